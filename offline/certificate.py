@@ -1,0 +1,216 @@
+"""The certificate, and its file format."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from offline.errors import InputError
+from offline.hardware import Encoder
+from offline.model import Model
+from offline.polynomial import Array, Polynomial, finite
+from offline.problem import Interval
+from offline.textfile import read_text, write_atomically
+
+FORMAT = 1
+MAX_BYTES = 50_000_000
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How the rig runs the controller. `state_error` and `input_error` are the user's; the last two are proven."""
+
+    rate_hz: float
+    delay_ticks: int
+    encoders: tuple[Encoder, ...]
+    window_ticks: int  # over which a velocity is estimated
+    state_error: tuple[float, ...]
+    input_error: tuple[float, ...]
+    estimation_error: tuple[float, ...]  # bounds |estimate - state| at a tick
+    staleness: tuple[float, ...]  # bounds |the estimate behind the input now applied - the state now|
+
+
+@dataclass(frozen=True, eq=False)
+class Certificate:
+    """A controller, the safe region `lyapunov <= level`, the model that they are proven for, and the proof.
+
+    With `input_as_state` the inputs follow the states in `states`, and `controller` gives their rates.
+    """
+
+    name: str
+    lyapunov: Polynomial
+    level: float
+    inner_level: float
+    controller: Mapping[str, Polynomial]
+    model: Model
+    state_limits: tuple[Interval, ...]
+    input_limits: tuple[Interval, ...]
+    angles: tuple[str, ...] = ()
+    input_as_state: bool = False
+    confidence: float | None = None  # None where the user set eta, or nothing is uncertain
+    sampling: Sampling | None = None
+    proof: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return self.model.states
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return self.model.inputs
+
+    def contains(self, states: ArrayLike) -> NDArray[np.bool_]:
+        """Whether each of `states[..., n]` lies in the safe region."""
+        return self.lyapunov(states) <= self.level
+
+    def control(self, states: ArrayLike) -> Array:
+        """The controller's output at `states[..., n]`, as `[..., inputs]`."""
+        outputs = np.zeros((*np.shape(states)[:-1], len(self.inputs)))
+        for k, name in enumerate(self.inputs):
+            outputs[..., k] = self.controller[name](states)
+        return outputs
+
+    def __repr__(self) -> str:
+        return (
+            f"Certificate({self.name!r}, states={list(self.states)}, inputs={list(self.inputs)}, "
+            f"lyapunov_degree={self.lyapunov.degree}, level={self.level:.6g}, inner_level={self.inner_level:.3g})"
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        def limits(names: tuple[str, ...], intervals: tuple[Interval, ...]) -> dict[str, list[float | None]]:
+            pairs = zip(names, intervals, strict=True)
+            return {name: [end if math.isfinite(end) else None for end in interval] for name, interval in pairs}
+
+        return {
+            "format": FORMAT,
+            "name": self.name,
+            "states": list(self.states),
+            "inputs": list(self.inputs),
+            "lyapunov": self.lyapunov.to_json(),
+            "level": self.level,
+            "inner_level": self.inner_level,
+            "controller": {name: self.controller[name].to_json() for name in self.inputs},
+            "model": self.model.to_json(),
+            "assumptions": {
+                "state_limits": limits(self.states, self.state_limits),
+                "input_limits": limits(self.inputs, self.input_limits),
+                "angles": list(self.angles),
+                "input_as_state": self.input_as_state,
+                "confidence": self.confidence,
+                "sampling": self.sampling and dataclasses.asdict(self.sampling),
+            },
+            "proof": dict(self.proof),
+        }
+
+    def save(self, path: str | Path) -> None:
+        lines = (f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in self.to_json().items())
+        write_atomically(path, "{" + ",\n ".join(lines) + "}\n")
+
+
+def load_certificate(path: str | Path) -> Certificate:
+    """Read a certificate. This checks its form only; `verify` checks its proof."""
+    try:
+        data = json.loads(read_text(path, MAX_BYTES), object_pairs_hook=_without_repeats)
+    except (ValueError, RecursionError) as error:
+        raise _damaged(str(path), f"it is not valid JSON: {error}") from None
+    return certificate_from_json(data, str(path))
+
+
+def certificate_from_json(data: Any, source: str) -> Certificate:
+    if not isinstance(data, Mapping) or type(data.get("format")) is not int or data["format"] < 1:
+        raise _damaged(source, "it has no format number")
+    if data["format"] > FORMAT:
+        raise InputError(f"{source}: has format {data['format']}, newer than the {FORMAT} read here. Upgrade Upright.")
+    try:
+        return _read(data)
+    except KeyError as error:
+        raise _damaged(source, f"the key {error} is missing") from None
+    except (ValueError, TypeError, AttributeError, OverflowError) as error:
+        raise _damaged(source, str(error)) from None
+
+
+def _damaged(source: str, cause: str) -> InputError:
+    return InputError(f"{source}: is damaged or not a certificate: {cause}. Restore it, or run `upright synth` again.")
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    # Another JSON reader might keep the other value, and so read a claim that was never checked.
+    if len(dict(pairs)) != len(pairs):
+        raise ValueError("a key stands twice in one object")
+    return dict(pairs)
+
+
+def _read(data: Mapping[str, Any]) -> Certificate:
+    states, inputs, assumptions = _names(data["states"]), _names(data["inputs"]), data["assumptions"]
+    if not states or set(data["controller"]) != set(inputs):
+        raise ValueError("it needs states, and one controller for each input")
+
+    def limits(names: tuple[str, ...], entries: Any) -> tuple[Interval, ...]:
+        pairs = [entries[name] for name in names]
+        return tuple((-math.inf if a is None else finite(a), math.inf if b is None else finite(b)) for a, b in pairs)
+
+    angles = _names(assumptions["angles"])
+    if not set(angles) <= set(states):
+        raise ValueError("an angle is not a state")
+    if bool(assumptions["input_as_state"]) != (bool(inputs) and states[-len(inputs) :] == inputs):
+        raise ValueError("input_as_state does not match the states")
+    sampling = assumptions["sampling"]
+    return Certificate(
+        name=str(data["name"]),
+        lyapunov=Polynomial.from_json(data["lyapunov"], len(states)),
+        level=finite(data["level"]),
+        inner_level=finite(data["inner_level"]),
+        controller={name: Polynomial.from_json(data["controller"][name], len(states)) for name in inputs},
+        model=Model.from_json(data["model"], states, inputs),
+        state_limits=limits(states, assumptions["state_limits"]),
+        input_limits=limits(inputs, assumptions["input_limits"]),
+        angles=angles,
+        input_as_state=bool(assumptions["input_as_state"]),
+        confidence=None if assumptions["confidence"] is None else finite(assumptions["confidence"]),
+        sampling=None if sampling is None else _read_sampling(sampling, len(states), len(inputs)),
+        proof=dict(data["proof"]),
+    )
+
+
+def _names(data: Any) -> tuple[str, ...]:
+    if not isinstance(data, list) or not all(isinstance(name, str) for name in data) or len(set(data)) != len(data):
+        raise ValueError(f"{data!r:.60} is not a list of distinct names")
+    return tuple(data)
+
+
+def _read_sampling(data: Any, states: int, inputs: int) -> Sampling:
+    def bounds(key: str, count: int) -> tuple[float, ...]:
+        if len(data[key]) != count or min(map(finite, data[key]), default=0) < 0:
+            raise ValueError(f"{key} must hold {count} numbers, none negative")
+        return tuple(map(finite, data[key]))
+
+    def whole(value: Any, low: int, high: int) -> int:
+        if type(value) is not int or not low <= value <= high:
+            raise ValueError(f"{value!r:.20} is not a whole number from {low} to {high}")
+        return value
+
+    def encoder(entry: Any) -> Encoder:
+        velocity = None if entry["velocity"] is None else whole(entry["velocity"], 0, states - 1)
+        return Encoder(whole(entry["position"], 0, states - 1), velocity, finite(entry["step"]))
+
+    encoders = tuple(map(encoder, data["encoders"]))
+    if min([finite(data["rate_hz"]), *(encoder.step for encoder in encoders)]) <= 0:
+        raise ValueError("rate_hz and each encoder's step must be positive")
+    return Sampling(
+        rate_hz=finite(data["rate_hz"]),
+        delay_ticks=whole(data["delay_ticks"], 0, 1000),
+        encoders=encoders,
+        window_ticks=whole(data["window_ticks"], 1, 1000),
+        state_error=bounds("state_error", states),
+        input_error=bounds("input_error", inputs),
+        estimation_error=bounds("estimation_error", states),
+        staleness=bounds("staleness", states),
+    )

@@ -1,0 +1,201 @@
+"""The expression language of problem files. Expressions are parsed, never executed."""
+
+from __future__ import annotations
+
+import difflib
+import functools
+import math
+import re
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+MAX_DEPTH = 50
+MAX_LENGTH = 20_000
+CONSTANTS = {"pi": math.pi, "deg": math.pi / 180}
+
+# name: (number of arguments, numpy's name for it)
+FUNCTIONS = {
+    **{name: (1, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "exp", "log", "sqrt", "abs", "sign")},
+    **{f"a{name}": (1, f"arc{name}") for name in ("sin", "cos", "tan")},
+    "atan2": (2, "arctan2"),
+    "min": (2, "minimum"),
+    "max": (2, "maximum"),
+    "clip": (3, "clip"),
+}
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": lambda *terms: functools.reduce(np.add, terms),
+    "*": lambda *factors: functools.reduce(np.multiply, factors),
+    "-": np.negative,
+    "/": np.divide,
+    "^": np.power,
+}
+_TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|[^\W\d]\w*|\*\*|\S")
+_TYPED_FORMS = str.maketrans({"\u2212": "-", "\u00b0": " deg", "\u00b2": "^2", "\u00b3": "^3", "\u00b7": "*"})
+
+
+class ExpressionError(ValueError):
+    """What is wrong with an expression, and the mend. The caller adds the file and the key."""
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+
+
+@dataclass(frozen=True)
+class Name:
+    name: str
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function, or an operator: `+` and `*` take any number of arguments, `-` one, `/` and `^` two."""
+
+    function: str
+    arguments: tuple[Expression, ...]
+    text: str = field(default="", compare=False)
+
+
+Expression = Number | Name | Call
+
+
+def suggestion(word: str, choices: Collection[str]) -> str:
+    """The mend for a word that is none of `choices`."""
+    lowered = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word.lower(), lowered, n=1)
+    return (f"Did you mean {lowered[close[0]]!r}? " if close else "") + f"Known here: {', '.join(choices) or 'none'}."
+
+
+def parse(text: str, names: Collection[str]) -> Expression:
+    """The tree of `text`, which may use `names`, the constants and the functions."""
+    if len(text) > MAX_LENGTH:
+        raise ExpressionError(f"it is {len(text)} characters long, and the limit is {MAX_LENGTH}. Shorten it.")
+    parser = _Parser(text.translate(_TYPED_FORMS), names)
+    tree = parser.sum(0)
+    parser.expect("")
+    return tree
+
+
+def evaluate(tree: Expression, values: Mapping[str, Any]) -> Any:
+    """The expression's value, on numbers or numpy arrays. What is undefined comes out as NaN or infinity."""
+    if isinstance(tree, Number):
+        return np.float64(tree.value)
+    if isinstance(tree, Name):
+        return np.asarray(values[tree.name], dtype=float)[()]
+    function = _OPERATORS.get(tree.function) or getattr(np, FUNCTIONS[tree.function][1])
+    with np.errstate(all="ignore"):
+        return function(*(evaluate(argument, values) for argument in tree.arguments))
+
+
+def to_source(tree: Expression, names: Mapping[str, str]) -> str:
+    """Python source for scalars, using `np`. It holds only numbers, fixed function names and the values of `names`."""
+    if isinstance(tree, Number):
+        return repr(tree.value)
+    if isinstance(tree, Name):
+        return f"({names[tree.name]})"
+    parts = [to_source(argument, names) for argument in tree.arguments]
+    if tree.function == "-":
+        return f"(-{parts[0]})"
+    if tree.function == "^":
+        whole = isinstance(tree.arguments[1], Number) and tree.arguments[1].value in range(64)
+        return f"({parts[0]} ** {parts[1].removesuffix('.0') if whole else parts[1]})"
+    if tree.function in _OPERATORS:
+        return f"({f' {tree.function} '.join(parts)})"
+    if tree.function == "clip":
+        return "min(max({}, {}), {})".format(*parts)
+    return f"np.{FUNCTIONS[tree.function][1]}({', '.join(parts)})"
+
+
+class _Parser:
+    def __init__(self, text: str, names: Collection[str]) -> None:
+        self.text, self.names, self.position = text, names, 0
+        self.tokens = [(match[0], match.start()) for match in _TOKEN.finditer(text)] + [("", len(text))]
+
+    def take(self, *wanted: str) -> bool:
+        found = self.tokens[self.position][0] in wanted
+        self.position += found
+        return found
+
+    def expect(self, wanted: str) -> None:
+        if not self.take(wanted):
+            mend = "Close the bracket, and write * between factors." if wanted else "Write * between factors."
+            raise self.unexpected(mend)
+
+    def unexpected(self, mend: str) -> ExpressionError:
+        token, column = self.tokens[self.position]
+        if token == ",":
+            mend = "Write a decimal point, not a decimal comma."
+        elif token and not re.match(r"[\w()+*/^-]|\.\d", token):
+            mend = "Use only numbers, names, functions, brackets and + - * / ^."
+        return ExpressionError(f"unexpected {repr(token) if token else 'end'} at column {column + 1}. {mend}")
+
+    def call(self, function: str, arguments: list[Expression], start: int) -> Expression:
+        if function in "+*" and len(arguments) == 1:
+            return arguments[0]
+        return Call(
+            function, tuple(arguments), self.text[self.tokens[start][1] : self.tokens[self.position][1]].strip()
+        )
+
+    def sum(self, depth: int) -> Expression:
+        start, terms = self.position, [self.product(depth)]
+        while self.tokens[self.position][0] in ("+", "-"):
+            terms.append(self.product(depth))
+        return self.call("+", terms, start)
+
+    def product(self, depth: int) -> Expression:
+        start, factors = self.position, [self.signed(depth)]
+        while True:
+            if self.take("*"):
+                factors.append(self.signed(depth))
+            elif self.take("/"):
+                depth += 1
+                factors = [self.call("/", [self.call("*", factors, start), self.signed(depth)], start)]
+            else:
+                return self.call("*", factors, start)
+
+    def signed(self, depth: int) -> Expression:
+        if depth > MAX_DEPTH:
+            raise ExpressionError(f"it is nested deeper than the limit of {MAX_DEPTH}. Name its parts as parameters.")
+        start = self.position
+        if self.take("+"):
+            return self.signed(depth + 1)
+        if self.take("-"):
+            return self.call("-", [self.signed(depth + 1)], start)
+        base = self.primary(depth)
+        if self.take("deg"):
+            base = self.call("*", [base, Number(CONSTANTS["deg"])], start)
+        return self.call("^", [base, self.signed(depth + 1)], start) if self.take("^", "**") else base
+
+    def primary(self, depth: int) -> Expression:
+        start, token = self.position, self.tokens[self.position][0]
+        if self.take("("):
+            inner = self.sum(depth + 1)
+            self.expect(")")
+            return inner
+        if re.match(r"\.?[0-9]", token):
+            self.position += 1
+            if not math.isfinite(float(token)):
+                raise ExpressionError(f"the number {token[:20]} is too large. Use one below 1e308.")
+            return Number(float(token))
+        if not token.isidentifier():
+            raise self.unexpected("A number, a name or a bracket belongs there.")
+        self.position += 1
+        if self.take("("):
+            if token not in FUNCTIONS:
+                raise ExpressionError(f"unknown function {token!r}. {suggestion(token, FUNCTIONS)}")
+            arguments = [self.sum(depth + 1)]
+            while self.take(","):
+                arguments.append(self.sum(depth + 1))
+            self.expect(")")
+            if len(arguments) != FUNCTIONS[token][0]:
+                raise ExpressionError(f"{token} takes {FUNCTIONS[token][0]} argument(s), not {len(arguments)}.")
+            return self.call(token, arguments, start)
+        if token in self.names:
+            return Name(token)
+        if token in CONSTANTS:
+            return Number(CONSTANTS[token])
+        choices = [*self.names, *CONSTANTS]
+        raise ExpressionError(f"unknown name {token!r}. {suggestion(token, choices)} Define others in [parameters].")

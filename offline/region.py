@@ -1,0 +1,113 @@
+"""The shape of a certified region, measured along rays from the origin. For reports and tests, not for proofs."""
+
+import functools
+import math
+
+import numpy as np
+
+from offline.certificate import Certificate
+from offline.polynomial import Array, Polynomial, monomial_values
+
+
+@functools.cache
+def directions(dimension: int, count: int) -> Array:
+    """Unit vectors spread evenly, always the same ones. In the plane they go round in order."""
+    if dimension == 1:
+        return np.array([[1.0], [-1.0]])
+    if dimension == 2:
+        angles = np.arange(count) * math.tau / count
+        return np.column_stack([np.cos(angles), np.sin(angles)])
+    half = np.random.default_rng(0).standard_normal(((count + 1) // 2, dimension))
+    for _ in range(4):  # evens out the second moments, which halves the error of a volume
+        half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half)).T if len(half) > dimension else half
+        half /= np.linalg.norm(half, axis=1, keepdims=True)
+    return np.vstack([half, -half])[:count]
+
+
+def along_rays(polynomial: Polynomial, rays: Array) -> Array:
+    """The coefficients of `r -> polynomial(r * ray)`, as `[power, ray]`."""
+    by_degree = polynomial.powers.sum(axis=1) == np.arange(polynomial.degree + 1)[:, None]
+    return (by_degree * polynomial.coefficients) @ monomial_values(polynomial.powers, rays).T
+
+
+def crossing(lyapunov: Polynomial, level: float, rays: Array) -> Array:
+    """How many times each ray's length it is from the origin to where `lyapunov` first reaches `level`."""
+    if level <= 0:
+        return np.zeros(len(rays))
+    coefficients = along_rays(lyapunov, rays)
+    powers = np.arange(len(coefficients))[:, None]
+
+    def inside(radii: Array) -> Array:
+        return np.polynomial.polynomial.polyval(radii, coefficients, tensor=False) < level
+
+    with np.errstate(all="ignore"):
+        # Up to here no term exceeds its share of the level.
+        low = np.min((level / len(powers) / np.abs(coefficients[1:])) ** (1 / powers[1:]), axis=0)
+        for _ in range(200):
+            grows = inside(1.2 * low)
+            if not grows.any():
+                break
+            low = np.where(grows, 1.2 * low, low)
+        step = 0.1 * low
+        for _ in range(30):
+            low += step * inside(low + step)
+            step /= 2
+    return low
+
+
+def frame_of(lyapunov: Polynomial, level: float) -> Array:
+    """The matrix `T` for which the set `lyapunov(T @ y) <= level` is about the unit ball."""
+    n = lyapunov.variables
+    frame = np.diag(crossing(lyapunov, level, np.eye(n)))
+    for _ in range(12):
+        correction = rounding(lyapunov, level, frame)
+        frame = frame @ correction
+        if np.abs(correction - np.eye(n)).max() < 0.1:
+            break
+    return frame
+
+
+def rounding(lyapunov: Polynomial, level: float, frame: Array) -> Array:
+    """The symmetric matrix that takes the unit ball to the set's ellipsoid of inertia, seen in `frame`."""
+    n = lyapunov.variables
+    rays = directions(n, 32 * n * n)
+    radii = crossing(lyapunov, level, rays @ frame.T)
+    values, vectors = np.linalg.eigh((rays.T * radii ** (n + 2)) @ rays * n / np.sum(radii**n))
+    return vectors * np.sqrt(np.maximum(values, 1e-6 * values[-1])) @ vectors.T
+
+
+def set_volume(lyapunov: Polynomial, level: float) -> float:
+    n, frame = lyapunov.variables, frame_of(lyapunov, level)
+    radii = crossing(lyapunov, level, directions(n, 1000 * n) @ frame.T)
+    return float(math.pi ** (n / 2) / math.gamma(n / 2 + 1) * abs(np.linalg.det(frame)) * np.mean(radii**n))
+
+
+def volume(certificate: Certificate) -> float:
+    """The region's volume, in the product of the states' units."""
+    return set_volume(certificate.lyapunov, certificate.level)
+
+
+def boundary(certificate: Certificate, count: int, level: float | None = None) -> Array:
+    """Points spread over the edge of the region, or of the set at another `level`."""
+    level = certificate.level if level is None else level
+    rays = directions(len(certificate.states), count) @ frame_of(certificate.lyapunov, level or certificate.level).T
+    return rays * crossing(certificate.lyapunov, level, rays)[:, None]
+
+
+def sample_inside(certificate: Certificate, count: int, rng: np.random.Generator) -> Array:
+    """Random points throughout the region."""
+    n = len(certificate.states)
+    rays = rng.standard_normal((count, n)) @ frame_of(certificate.lyapunov, certificate.level).T
+    return rays * (crossing(certificate.lyapunov, certificate.level, rays) * rng.random(count) ** (1 / n))[:, None]
+
+
+def reach_from_rest(certificate: Certificate, level: float | None = None) -> Array:
+    """How far each state may go with all others at zero, as `[state, (low, high)]`."""
+    axes, level = np.eye(len(certificate.states)), certificate.level if level is None else level
+    return np.column_stack([sign * crossing(certificate.lyapunov, level, sign * axes) for sign in (-1, 1)])
+
+
+def extent(certificate: Certificate, level: float | None = None) -> Array:
+    """Each state's range over the region, as `[state, (low, high)]`."""
+    edge = boundary(certificate, 2000 * len(certificate.states), level)
+    return np.column_stack([edge.min(axis=0), edge.max(axis=0)])
