@@ -32,6 +32,10 @@ class Hardware:
     state_error: Mapping[str, float] = field(default_factory=dict)  # bound on a sensor's error, beyond its encoder step
     input_error: Mapping[str, float] = field(default_factory=dict)  # bound on the actuator's error
     pins: Mapping[str, str] = field(default_factory=dict)
+    pwm_hz: float = 20_000
+    pwm_duty: tuple[float, float] = (0.0, 1.0)  # what the driver reads as no command and as its full command
+    enable_active_low: bool = False
+    adapted_to: str | None = None  # the board whose delay and errors are included above; no key of the file
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ def encoders(problem: Problem) -> tuple[Encoder, ...]:
 
 
 def read_hardware(top: Table, states: Sequence[str], inputs: Sequence[str]) -> Hardware:
-    table = top.table("hardware", [entry.name for entry in fields(Hardware)])
+    table = top.table("hardware", [entry.name for entry in fields(Hardware) if entry.name != "adapted_to"])
     counts, travel, zero, state_error = (
         table.table(key, states) for key in ("encoder_counts", "travel_per_turn", "encoder_zero", "state_error")
     )
@@ -87,7 +91,19 @@ def read_hardware(top: Table, states: Sequence[str], inputs: Sequence[str]) -> H
         state_error={name: state_error.number(name, low=0) for name in state_error},
         input_error={name: input_error.number(name, low=0) for name in input_error},
         pins={name: pins.text(name) for name in pins},
+        pwm_hz=table.number("pwm_hz", Hardware.pwm_hz, low=10, high=200_000),
+        pwm_duty=_duty(table),
+        enable_active_low=table.flag("enable_active_low"),
     )
+
+
+def _duty(table: Table) -> tuple[float, float]:
+    if "pwm_duty" not in table:
+        return Hardware.pwm_duty
+    duty = [table.to_number("pwm_duty", value) for value in table.items("pwm_duty")]
+    if len(duty) != 2 or not 0 <= duty[0] < duty[1] <= 1:
+        raise table.error("pwm_duty", "must be two rising shares from 0 to 1, such as [0.1, 0.9].")
+    return duty[0], duty[1]
 
 
 def _signs(table: Table) -> dict[str, int]:
