@@ -7,18 +7,28 @@ from offline.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from offline.certificate import Certificate, load_certificate
+    from offline.learning import Fit, check_log, fit, fit_prior, widen_prior
+    from offline.log import Log
+    from offline.logfiles import read_log
     from offline.problem import Problem
     from offline.problem_file import load_problem, make_problem
 
 __all__ = [
     "Certificate",
+    "Fit",
     "InputError",
+    "Log",
     "Problem",
     "Refusal",
     "UprightError",
+    "check_log",
+    "fit",
+    "fit_prior",
     "load_certificate",
     "load_problem",
     "make_problem",
+    "read_log",
+    "widen_prior",
 ]
 
 # No submodule may share a name with an export: importing it would replace the export.
@@ -26,6 +36,13 @@ __getattr__ = lazy_exports(
     __name__,
     {
         "Certificate": "certificate",
+        "Fit": "learning",
+        "Log": "log",
+        "check_log": "learning",
+        "fit": "learning",
+        "fit_prior": "learning",
+        "read_log": "logfiles",
+        "widen_prior": "learning",
         "Problem": "problem",
         "load_certificate": "certificate",
         "load_problem": "problem_file",

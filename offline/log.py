@@ -10,12 +10,11 @@ from pathlib import Path
 from types import MappingProxyType
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from offline.errors import InputError
+from offline.polynomial import Array
 from offline.textfile import write_atomically
-
-Array = NDArray[np.float64]
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -23,8 +22,8 @@ class Log:
     """Samples of the states and of the inputs really applied, in SI units.
 
     Row k's input acts from `time[k]` to `time[k + 1]`. Lost samples are gaps in `time`.
-    A velocity may be left out of `states` when its position is there. `held_inputs=False`
-    says that the inputs are samples of a signal that moves between rows.
+    A velocity may be left out of `states` when its position is there. `held_inputs` is False where the
+    inputs are samples of a signal that moves between rows, and None to let the data decide.
     `notes` says what reading the file had to decide.
     """
 
@@ -32,7 +31,7 @@ class Log:
     states: Mapping[str, Array]
     inputs: Mapping[str, Array]
     source: str
-    held_inputs: bool
+    held_inputs: bool | None
     notes: tuple[str, ...]
 
     def __init__(
@@ -42,7 +41,7 @@ class Log:
         inputs: Mapping[str, ArrayLike] | None = None,
         source: str = "log",
         *,
-        held_inputs: bool = True,
+        held_inputs: bool | None = None,
         notes: tuple[str, ...] = (),
     ) -> None:
         stamps = _column(time, "time", source)
@@ -57,9 +56,7 @@ class Log:
         if len(set(names)) < len(names):
             raise InputError(f"{source}: the columns {', '.join(names)} need distinct names.")
         for field, columns in (("states", states), ("inputs", inputs or {})):
-            checked = {
-                name: _column(values, name, source, len(stamps)) for name, values in columns.items()
-            }
+            checked = {name: _column(values, name, source, len(stamps)) for name, values in columns.items()}
             object.__setattr__(self, field, MappingProxyType(checked))
         object.__setattr__(self, "time", stamps)
         object.__setattr__(self, "source", str(source))

@@ -1,0 +1,21 @@
+"""From logs to a model: regression targets, the Gaussian process, and the checks of both against the data."""
+
+from offline.learning.findings import Check, Finding
+from offline.learning.fitting import fit
+from offline.learning.log_check import check_log
+from offline.learning.priors import fit_prior, widen_prior
+from offline.learning.result import EquationFit, Fit, RegressionData, Stretch, Term
+
+__all__ = [
+    "Check",
+    "EquationFit",
+    "Finding",
+    "Fit",
+    "RegressionData",
+    "Stretch",
+    "Term",
+    "check_log",
+    "fit",
+    "fit_prior",
+    "widen_prior",
+]

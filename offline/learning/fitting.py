@@ -1,0 +1,178 @@
+"""`fit`: a problem and its logs in, a checked model out."""
+
+import dataclasses
+import os
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from offline.errors import InputError
+from offline.hardware import encoders
+from offline.learning import misfit, model_check
+from offline.learning.disturbances import stretch_numbers
+from offline.learning.findings import Check
+from offline.learning.gp import condition
+from offline.learning.identifiability import unidentified
+from offline.learning.motion import Layout, Motion, prepare
+from offline.learning.periodic import continue_periodically
+from offline.learning.regression import Regression, regress, with_input_timing
+from offline.learning.result import EquationFit, Fit, RegressionData, Stretch, Term
+from offline.log import Log
+from offline.logfiles import read_log
+from offline.model import Posterior, confidence_radius
+from offline.polynomial import Array
+from offline.problem import Problem
+
+LogSource = Log | str | os.PathLike[str]
+
+_REACH_WITHOUT_LIMIT = 2.0  # times the largest value in the logs
+
+
+def fit(problem: Problem, logs: LogSource | Iterable[LogSource] = (), *, certificates: int = 1) -> Fit:
+    """Learn the problem's unknown terms from logs, given as `Log` values or files, and check the result.
+
+    `certificates` is how many certificates share the risk `1 - confidence`. A prior that the data contradict raises
+    nothing: the result says that it is `refuted`, and why.
+    """
+    if certificates < 1:
+        raise InputError(f"fit: certificates is {certificates}. Give the number that share the risk, 1 or more.")
+    given = [logs] if isinstance(logs, Log | str | os.PathLike) else list(logs)
+    read = [_as_log(log, problem) for log in given]
+    if read and not problem.model.unknown:
+        raise InputError(
+            f"{problem.source}: has no [unknown.STATE] table, so a log can teach it nothing. Add one for each "
+            "uncertain equation, with `variances` or `terms`."
+        )
+    estimated = [encoder.velocity for encoder in encoders(problem)]
+    layout = Layout.of(problem.model, problem.angles, estimated)
+    numbers = np.array([number for number, log in enumerate(read) if len(log) > 1], dtype=np.int64)
+    motions = [prepare(read[number], layout) for number in numbers]
+    model, notes = continue_periodically(layout, motions)
+    priors = tuple(_with_shared_risk(prior, problem, certificates) for prior in model.unknown)
+    layout = dataclasses.replace(layout, model=dataclasses.replace(model, unknown=priors))
+    motions = [with_input_timing(motion, layout) for motion in motions]
+    notes += [note for motion in motions for note in (*motion.log.notes, *motion.notes)]
+
+    posteriors, equations, findings, aside, unknowable = [], [], [], [], []
+    for prior in priors:
+        state, regression = model.states[prior.state], regress(motions, layout, prior)
+        posterior = _posterior(prior, regression, _reach(problem, layout, motions)) if regression else prior
+        data = _data(regression, posterior, layout)
+        posteriors.append(posterior)
+        equations.append(
+            _equation(state, prior, posterior, regression, dataclasses.replace(data, log=numbers[data.log]))
+        )
+        if regression:
+            kind = model_check.check_kind(regression, data, state)
+            findings += [model_check.check_size(regression, prior, state), kind]
+            findings += model_check.check_share(data, [motion.log.source for motion in motions], state)
+            aside += _stretches(regression, data, motions, state)
+            unknowable += unidentified(regression, layout, prior)
+            if kind.ok and (advice := model_check.lacking_advice(regression, state)):
+                notes.append(advice)
+        elif read:
+            unknowable.append(
+                f"The logs hold too little unbroken motion to learn {state}' from, so its prior stands. "
+                "Record a longer run in which the machine moves."
+            )
+    return Fit(
+        model=dataclasses.replace(model, unknown=tuple(posteriors)),
+        equations=tuple(equations),
+        check=Check(tuple(findings)),
+        set_aside=tuple(aside),
+        unidentified=tuple(dict.fromkeys(unknowable)),
+        notes=tuple(notes),
+    )
+
+
+def _as_log(log: object, problem: Problem) -> Log:
+    if isinstance(log, str | os.PathLike):
+        return read_log(log, problem)
+    if not isinstance(log, Log):
+        raise InputError(
+            f"fit: got a {type(log).__name__} for a log. Give a file's path, or Log(time, states, inputs)."
+        )
+    return log
+
+
+def _with_shared_risk(prior: Posterior, problem: Problem, certificates: int) -> Posterior:
+    shares = certificates * len(problem.model.unknown)
+    eta = problem.synthesis.eta or confidence_radius(len(prior.names), problem.synthesis.confidence, shares)
+    return dataclasses.replace(prior, eta=eta)
+
+
+def _reach(problem: Problem, layout: Layout, motions: Sequence[Motion]) -> Array:
+    """How far each physical state and input may go in a region proven on this fit."""
+    limits = np.abs(problem.limits_of((*problem.states, *problem.inputs))).max(axis=1)
+    seen = np.max([np.abs(np.hstack([layout.wrapped(m.states), m.inputs])).max(axis=0) for m in motions], axis=0)
+    return np.where(np.isfinite(limits), limits, _REACH_WITHOUT_LIMIT * seen)
+
+
+def _posterior(prior: Posterior, regression: Regression, reach: Array) -> Posterior:
+    """Condition the features and the drifts together, then fold the drifts into the features' ellipsoid."""
+    count, deviations = len(prior.names), np.append(np.diag(prior.factor), regression.drift_scales)
+    joint = condition(
+        dataclasses.replace(prior, mean=np.zeros(len(deviations)), factor=np.diag(deviations)),
+        np.hstack([regression.design, regression.drift_design]) / np.where(deviations, deviations, 1.0),
+        regression.targets,
+        regression.variance,
+    )
+    # The drifts were measured against the real residual, which may be far below the noise that the user stated.
+    sizes = regression.drift_scales / 2
+    features = regression.rows.features[regression.kept]
+    radii = np.minimum(misfit.drift_radii(regression.drifting, sizes, features, reach) / prior.eta, deviations[:count])
+    factor = misfit.cover(np.linalg.qr(joint.factor[:count].T, mode="r").T, radii, features)
+    return dataclasses.replace(prior, mean=joint.mean[:count], factor=factor, noise_variance=regression.sample_variance)
+
+
+def _data(regression: Regression | None, posterior: Posterior, layout: Layout) -> RegressionData:
+    count, inputs = len(layout.states), len(layout.model.inputs)
+    if regression is None:
+        none = np.zeros(0)
+        return RegressionData(
+            none.astype(np.int64), none, np.zeros((0, count)), np.zeros((0, inputs)), none, none, none, none > 0
+        )
+    rows, windows = regression.rows, regression.rows.windows
+    places = windows.average(lambda at: at[:, : count + inputs])
+    for angle in layout.angles:  # a plain average would put a window across the wrap at the origin
+        places[:, angle] = np.angle(windows.average(lambda at: np.exp(1j * at[:, angle])))  # noqa: B023
+    band = windows.average(lambda at: np.linalg.norm(posterior.feature_values(at) @ posterior.factor, axis=-1))
+    return RegressionData(
+        log=windows.log,
+        time=(windows.start + windows.end) / 2,
+        states=places[:, :count],
+        inputs=places[:, count:],
+        target=rows.targets,
+        predicted=rows.features @ posterior.mean,
+        band=posterior.eta * band,
+        used=regression.kept,
+    )
+
+
+def _equation(
+    state: str, prior: Posterior, posterior: Posterior, regression: Regression | None, data: RegressionData
+) -> EquationFit:
+    columns = (posterior.mean, np.linalg.norm(posterior.factor, axis=1), np.diag(prior.factor))
+    terms = tuple(map(Term, prior.names, *(column.tolist() for column in columns)))
+    if regression is None:
+        return EquationFit(state, terms, prior.eta, prior.noise_variance, 0.0, 0.0, data)
+    seconds = float(np.median(regression.rows.windows.end - regression.rows.windows.start))
+    return EquationFit(
+        state, terms, prior.eta, posterior.noise_variance, regression.residual, seconds, data, regression
+    )
+
+
+def _stretches(regression: Regression, data: RegressionData, motions: Sequence[Motion], state: str) -> list[Stretch]:
+    windows, errors = regression.rows.windows, np.abs(data.target - data.predicted)
+    aside = np.flatnonzero(~data.used)
+    groups = np.split(aside, np.flatnonzero(np.diff(stretch_numbers(windows, ~data.used)[aside])) + 1)
+    return [
+        Stretch(
+            motions[windows.log[group[0]]].log.source,
+            float(windows.start[group[0]]),
+            float(windows.end[group[-1]]),
+            f"disturbed: {state}' is off by up to {errors[group].max():.2g}, against {regression.residual:.2g} elsewhere",
+        )
+        for group in groups
+        if group.size
+    ]

@@ -1,0 +1,124 @@
+"""Looks in the residual for terms that the prior leaves out, and bounds what they can do where no data lie.
+
+Most such terms are a feature times a monomial: theta^5 is theta^3 * theta^2. That is the same as a weight that drifts
+with the state, by a bounded amount within the limits, so a wider ellipsoid of weights covers it. A term that is no
+multiple of a feature cannot be covered in that way, and is named to the user.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import orth
+
+from offline.learning.gp import rms
+from offline.learning.motion import Layout
+from offline.model import Atom, Posterior
+from offline.polynomial import Array, Polynomial, Powers, monomials
+
+_MOST_CANDIDATES = 300
+_MOST_TERMS = 8
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """`polynomial * atom`. Each of `drifts` is (feature, monomial) whose product it is; none means it is lacking."""
+
+    name: str
+    polynomial: Polynomial
+    atom: Atom | None = None
+    drifts: tuple[tuple[int, Powers], ...] = ()
+
+    def __call__(self, variables: Array) -> Array:
+        values = self.polynomial(variables)
+        return values * self.atom(variables[:, : len(self.atom.weights)]) if self.atom else values
+
+
+def candidates(layout: Layout, prior: Posterior, extent: Array) -> list[Candidate]:
+    """`extent` is how far the data go in each state."""
+    model, count = layout.model, prior.features[0].variables
+    physical, one = (*layout.states, *model.inputs), Polynomial.constant(count, 1.0)
+
+    def of_state(function: str, index: int) -> Candidate:
+        atom = Atom(function, tuple(float(i == index) for i in range(len(model.states))))
+        return Candidate(atom.format(model.states), one, atom)
+
+    lacking = [Candidate("1", one)]
+    lacking += [Candidate(name, Polynomial.variable(count, i)) for i, name in enumerate(physical)]
+    lacking += [of_state("sign", index) for index in sorted({prior.state, *layout.positions})]
+    # In small swings these would only stand in for powers of the angle, and hide a drift that must be covered.
+    lacking += [
+        of_state(function, angle) for angle in layout.angles if extent[angle] > 1 for function in ("sin", "cos")
+    ]
+    products: dict[Polynomial, list[tuple[int, Powers]]] = {}
+    for short in monomials(len(physical), 1, 2):
+        powers = short + (0,) * (count - len(physical))
+        for index, feature in enumerate(prior.features):
+            product = feature * Polynomial(count, {powers: 1.0})
+            in_inputs = product.powers[:, len(layout.states) : len(physical)].sum(axis=1).max(initial=0)
+            if in_inputs <= 1 and product not in prior.features:
+                products.setdefault(product, []).append((index, short))
+    names = [*model.states, *model.inputs, *(atom.format(model.states) for atom in model.atoms)]
+    # Where there are too many, the products of few variables are the likelier physics.
+    simplest = sorted(products, key=lambda product: (np.count_nonzero(product.powers.any(axis=0)), product.degree))
+    drifting = [Candidate(p.format(names), p, drifts=tuple(products[p])) for p in simplest[:_MOST_CANDIDATES]]
+    # First, so that a term that is both (the state, in a prior with a bias) is taken as the drift that can be covered.
+    return drifting + [term for term in lacking if term.atom or term.polynomial not in products]
+
+
+def values_of(terms: Sequence[Candidate], variables: Array) -> Array:
+    return np.array([term(variables) for term in terms]).reshape(len(terms), len(variables)).T
+
+
+def select(design: Array, targets: Array, columns: Array) -> list[int]:
+    """The columns that explain a clear share of what `design` cannot: forward selection, then pruning."""
+    columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+    basis = orth(design / np.maximum(np.linalg.norm(design, axis=0), 1e-300), rcond=1e-10)
+    freedom = len(targets) - basis.shape[1]
+    floor = 1e-20 * float(targets @ targets)
+    targets, columns = targets - basis @ (basis.T @ targets), columns - basis @ (basis.T @ columns)
+
+    def gains(chosen: list[int]) -> tuple[Array, float]:
+        """The share of the remaining sum of squares that each column would remove, and the share that convinces."""
+        taken = np.linalg.qr(columns[:, chosen])[0]
+        left, free = targets - taken @ (taken.T @ targets), columns - taken @ (taken.T @ columns)
+        sizes = np.sum(free**2, axis=0)
+        shares = (left @ free) ** 2 / np.where(sizes > 1e-16, sizes, np.inf) / (left @ left + floor + 1e-300)
+        # A likelihood ratio of 20, after halving the degrees of freedom because windows overlap.
+        return shares, max(0.1, 1 - np.exp(-40 / (freedom - len(chosen))))
+
+    chosen: list[int] = []
+    while len(chosen) < _MOST_TERMS and freedom - len(chosen) > 8:
+        shares, needed = gains(chosen)
+        if shares.max(initial=0) < needed:
+            break
+        chosen.append(int(shares.argmax()))
+    for column in list(chosen):
+        shares, needed = gains([other for other in chosen if other != column])
+        if shares[column] < needed:
+            chosen.remove(column)
+    return chosen
+
+
+def drift_radii(terms: Sequence[Candidate], sizes: Array, features: Array, reach: Array) -> Array:
+    """How far each weight can drift where `|variables| <= reach`, given a bound on each term's coefficient."""
+    radii = np.zeros(features.shape[1])
+    for term, size in zip(terms, sizes, strict=True):
+        options = [(index, float(np.prod(reach ** np.array(powers)))) for index, powers in term.drifts]
+        index, most = min(options, key=lambda option: option[1] * rms(features[:, option[0]]))
+        radii[index] += size * most
+    return radii
+
+
+def cover(factor: Array, radii: Array, features: Array) -> Array:
+    """A factor whose ellipsoid holds that of `factor` plus the box `radii`: the one narrowest on `features`.
+
+    For any a_i > 0, the sum of the ellipsoids Q_i lies in (sum a_i) (sum Q_i / a_i).
+    """
+    parts = [factor, *(np.diag(radii)[:, [index]] for index in np.flatnonzero(radii))]
+    if len(parts) == 1:
+        return factor
+    sizes = np.array([np.linalg.norm(features @ part) for part in parts])
+    sizes = np.maximum(sizes, 0.1 * sizes.max() + 1e-300)  # away from the data, a small part may be the large one
+    stacked = np.hstack([part * np.sqrt(sizes.sum() / size) for part, size in zip(parts, sizes, strict=True)])
+    return np.linalg.qr(stacked.T, mode="r").T

@@ -1,0 +1,78 @@
+"""Whether the data contradict the prior: in the size of its terms, or in their kind."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from offline.learning.findings import Finding
+from offline.learning.gp import Spectrum, rms, solve
+from offline.learning.regression import Regression
+from offline.learning.result import RegressionData
+from offline.model import Posterior, confidence_radius
+
+_MOST_OUTSIDE = 0.03  # of the windows; noise alone puts less than 1 in 1000 outside
+_MOST_ASIDE = 0.5  # of one log
+_FOREIGN = "For another program's log, check the units, signs and zeros under [log] as well."
+
+
+def check_size(regression: Regression, prior: Posterior, state: str) -> Finding:
+    """Fails where no weights in the prior's ellipsoid lie in the ellipsoid that the data allow by themselves."""
+    radius = max(prior.eta, confidence_radius(len(prior.names), 0.999))
+    drifts = np.linalg.qr(regression.drift_design)[0]
+    design, targets = (part - drifts @ (drifts.T @ part) for part in (regression.design, regression.targets))
+    if Spectrum.of(design, targets).distance_to_ball(radius) <= radius**2 * regression.variance:
+        return Finding("prior", True, f"The terms of {state}' are of a size that the prior allows.")
+    loosened = 10.0
+    weights = loosened * solve(design * loosened, targets, regression.variance)[0]
+    worst = [j for j in np.argsort(-np.abs(weights))[:3] if abs(weights[j]) >= 0.4 * np.abs(weights).max()]
+    shown = ", ".join(
+        f"{prior.names[j]} {weights[j] * prior.factor[j, j]:+.3g} ({abs(weights[j]):.1f} prior deviations)"
+        for j in worst
+    )
+    return Finding(
+        "prior",
+        False,
+        f"The data contradict the prior of {state}': they ask for {shown}. "
+        f"Correct [model], or widen [unknown.{state}]. {_FOREIGN}",
+    )
+
+
+def check_kind(regression: Regression, data: RegressionData, state: str) -> Finding:
+    """Fails where the band that would be proven against does not hold the very data that it came from."""
+    errors, band = np.abs(data.target - data.predicted)[data.used], data.band[data.used]
+    allowed = 4 * regression.noise / regression.rows.scale[data.used] + 0.1 * regression.rows.negligible
+    outside = errors > band + allowed
+    if outside.mean() > _MOST_OUTSIDE and outside.sum() > 2:
+        cause = f"{outside.mean():.0%} of the data lie outside its band, by up to {(errors - band).max():.2g}"
+    elif regression.slow_noise > max(1.5 * rms(band), 0.1 * regression.rows.negligible):
+        cause = f"a slow error of {regression.slow_noise:.2g} remains, and the band is only {rms(band):.2g}"
+    else:
+        return Finding("band", True, f"The band of {state}' holds the data.")
+    mend = lacking_advice(regression, state) or f"Correct [model], or give [unknown.{state}] more or wider terms."
+    return Finding("band", False, f"The data contradict the model of {state}': {cause}. {mend} {_FOREIGN}")
+
+
+def check_share(data: RegressionData, sources: Sequence[str], state: str) -> list[Finding]:
+    """Fails for each log of which so much was set aside that it can no longer be called a disturbance."""
+    shares = {log: 1 - data.used[data.log == log].mean() for log in np.unique(data.log)}
+    return [
+        Finding(
+            "agreement",
+            False,
+            f"The data contradict each other: {share:.0%} of the motion in {sources[log]} does not follow the {state}' "
+            "that fits the rest. Leave out logs of a changed or handled machine, or add what [model] lacks.",
+        )
+        for log, share in shares.items()
+        if share > _MOST_ASIDE
+    ]
+
+
+def lacking_advice(regression: Regression, state: str) -> str:
+    """Names the terms that the data show and the prior lacks, if they are large enough to matter."""
+    windows, enough = regression.rows.windows, 0.1 * regression.rows.negligible
+    large = {term.name: size for term, size in regression.lacking.items() if rms(size * windows.average(term)) > enough}
+    if not large:
+        return ""
+    seen = " ".join(f"{size:+.2g}" + f"*{name}" * (name != "1") for name, size in large.items())
+    entries = ", ".join(f'"{name}" = {abs(size):.2g}' for name, size in large.items())
+    return f"The data show {seen} in {state}', which the prior lacks. Add {entries} to `terms` in [unknown.{state}]."

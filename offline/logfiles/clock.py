@@ -1,0 +1,65 @@
+"""Makes time stamps rise strictly, whatever the logger's clock did."""
+
+import numpy as np
+
+from offline.errors import InputError
+from offline.polynomial import Array
+
+
+def seconds_per_unit(stamps: Array) -> float:
+    """Epoch stamps show their unit by their size: since 2001, seconds have had ten digits."""
+    for power in (9, 6, 3):
+        if 1e9 <= stamps[0] / 10**power < 1e10:
+            return 10.0**-power
+    return 1.0
+
+
+def put_in_order(time: Array, values: Array, lines: Array, source: str) -> tuple[Array, Array, list[str]]:
+    """Strictly rising times, their rows, and notes on what had to be done."""
+    notes: list[str] = []
+    if np.all(np.diff(time) > 0):
+        return time, values, notes
+    if time.min() == time.max():
+        raise InputError(f"{source}: time is {time[0]:g} in every row. Name the right column under [log].")
+    if np.sum(np.diff(time) < 0) > 3 * np.sum(np.diff(time) > 0):
+        time, values, lines = time[::-1], values[::-1], lines[::-1]
+    steps = np.diff(time)
+    if (steps < 0).any():
+        step = float(np.median(np.diff(np.unique(time))))
+        order = np.argsort(time, kind="stable")
+        rising = float(np.median(steps[steps > 0]))
+        interleaved = np.mean(np.diff(time[order]) < 0.6 * rising) > np.mean(np.abs(steps) < 0.6 * rising) + 0.02
+        restarts = steps < -20 * max(step, rising)
+        if restarts.any() and interleaved:
+            line = int(lines[np.argmax(restarts) + 1])
+            notes.append(f"{source}: time starts again at row {line}; each run follows the last after a gap.")
+            time = time + np.append(0.0, np.cumsum(np.where(restarts, 100 * rising - steps, 0.0)))
+            order = np.argsort(time, kind="stable")
+        if (np.diff(order) != 1).any():
+            notes.append(f"{source}: the rows were sorted by time.")
+        time, values = time[order], values[order]
+    same = np.diff(time) == 0
+    copies = same & np.all(values[1:] == values[:-1], axis=1)
+    if np.mean(same & ~copies) > 0.2:
+        notes.append(f"{source}: the clock is coarser than the sampling, so rows were spread evenly between its ticks.")
+        return _spread(time), values, notes
+    if same.any():
+        notes.append(f"{source}: {same.sum()} rows repeat a time stamp and were left out.")
+    first = np.append(True, ~same)
+    return time[first], values[first], notes
+
+
+def _spread(time: Array) -> Array:
+    """Within each unbroken run of ticks, a steady rate if that fits the stamps; else straight lines between ticks."""
+    ticks, starts = np.unique(time, return_index=True)
+    tick = float(np.median(np.diff(ticks)))
+    parts = []
+    for run in np.split(time, starts[1:][np.diff(ticks) > 2.5 * tick]):
+        rows = np.arange(len(run))
+        own, first = np.unique(run, return_index=True)
+        spread = np.interp(rows, np.append(first, len(run)), np.append(own, own[-1] + tick))
+        if len(own) > 2:
+            steady = np.polynomial.Polynomial.fit(rows, run, 1)(rows)
+            spread = steady if np.abs(steady - run).max() <= 0.75 * tick else spread
+        parts.append(spread)
+    return np.concatenate(parts)
