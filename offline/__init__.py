@@ -10,7 +10,9 @@ if TYPE_CHECKING:
     from offline.learning import Fit, check_log, fit, fit_prior, widen_prior
     from offline.log import Log
     from offline.logfiles import read_log
+    from offline.checker.verdict import Verdict, verify
     from offline.problem import Problem
+    from offline.synthesis import synthesize
     from offline.problem_file import load_problem, make_problem
 
 __all__ = [
@@ -27,6 +29,9 @@ __all__ = [
     "load_certificate",
     "load_problem",
     "make_problem",
+    "synthesize",
+    "verify",
+    "Verdict",
     "read_log",
     "widen_prior",
 ]
@@ -47,5 +52,8 @@ __getattr__ = lazy_exports(
         "load_certificate": "certificate",
         "load_problem": "problem_file",
         "make_problem": "problem_file",
+        "synthesize": "synthesis",
+        "verify": "checker.verdict",
+        "Verdict": "checker.verdict",
     },
 )

@@ -161,4 +161,4 @@ def confidence_radius(features: int, confidence: float, shares: int = 1) -> floa
     """The `eta` whose ellipsoid holds Gaussian weights with all but `1/shares` of the risk `1 - confidence`."""
     from scipy.special import chdtri  # slow to import, and checking a certificate does not need it
 
-    return math.sqrt(chdtri(features, (1 - confidence) / shares))
+    return math.sqrt(chdtri(features, (1 - confidence) / shares)) * (1 + 1e-9)  # rounded up, for the exact check

@@ -4,9 +4,11 @@ import functools
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from offline.certificate import Certificate
-from offline.polynomial import Array, Polynomial, monomial_values
+from offline.jit import compiled
+from offline.polynomial import MAX_STORED_DEGREE, Array, Polynomial
 
 
 @functools.cache
@@ -24,35 +26,42 @@ def directions(dimension: int, count: int) -> Array:
     return np.vstack([half, -half])[:count]
 
 
-def along_rays(polynomial: Polynomial, rays: Array) -> Array:
-    """The coefficients of `r -> polynomial(r * ray)`, as `[power, ray]`."""
-    by_degree = polynomial.powers.sum(axis=1) == np.arange(polynomial.degree + 1)[:, None]
-    return (by_degree * polynomial.coefficients) @ monomial_values(polynomial.powers, rays).T
-
-
 def crossing(lyapunov: Polynomial, level: float, rays: Array) -> Array:
     """How many times each ray's length it is from the origin to where `lyapunov` first reaches `level`."""
     if level <= 0:
         return np.zeros(len(rays))
-    coefficients = along_rays(lyapunov, rays)
-    powers = np.arange(len(coefficients))[:, None]
+    return _crossing(lyapunov.powers, lyapunov.coefficients, float(level), np.ascontiguousarray(rays, dtype=float))
 
-    def inside(radii: Array) -> Array:
-        return np.polynomial.polynomial.polyval(radii, coefficients, tensor=False) < level
 
-    with np.errstate(all="ignore"):
-        # Up to here no term exceeds its share of the level.
-        low = np.min((level / len(powers) / np.abs(coefficients[1:])) ** (1 / powers[1:]), axis=0)
-        for _ in range(200):
-            grows = inside(1.2 * low)
-            if not grows.any():
-                break
-            low = np.where(grows, 1.2 * low, low)
-        step = 0.1 * low
-        for _ in range(30):
-            low += step * inside(low + step)
-            step /= 2
-    return low
+@compiled
+def _crossing(powers: NDArray[np.int64], coefficients: Array, level: float, rays: Array) -> Array:
+    radii, along = np.zeros(len(rays)), np.zeros(MAX_STORED_DEGREE + 1)
+    for ray in range(len(rays)):
+        top = 1
+        for term in range(len(powers)):
+            degree, value = 0, coefficients[term]
+            for i in range(rays.shape[1]):
+                for _ in range(powers[term, i]):
+                    degree, value = degree + 1, value * rays[ray, i]
+            along[degree] += value
+            top = max(top, degree)
+        low = np.inf  # up to here, no term exceeds its share of the level
+        for degree in range(1, top + 1):
+            if along[degree] != 0:
+                low = min(low, (level / (top + 1) / abs(along[degree])) ** (1 / degree))
+        step, passed = 0.1 * low, False
+        while 1e-10 * low < step < 1e100:
+            value = 0.0
+            for degree in range(top, -1, -1):
+                value = value * (low + step) + along[degree]
+            if value < level:
+                low += step
+            passed = passed or value >= level
+            step = step / 2 if passed else 0.1 * low
+        radii[ray] = low
+        for degree in range(top + 1):
+            along[degree] = 0.0
+    return radii
 
 
 def frame_of(lyapunov: Polynomial, level: float) -> Array:

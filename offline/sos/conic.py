@@ -1,0 +1,131 @@
+"""A condition as conic data: one equation for each monomial, over the Gram matrices and the decision variables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from offline.polynomial import Array
+from offline.sos.form import Form, Indices, degree_of, product_table
+from offline.sos.layout import Basis, Condition, Fact, Products, choose_bases, products
+
+
+@dataclass(frozen=True)
+class Block:
+    """A Gram matrix. Its entry `[i, j]` adds `values[t]` times itself to equation `rows[index[i, j], t]`."""
+
+    index: Indices
+    rows: Indices
+    values: Array
+
+    def apply(self, gram: Array, equations: int) -> Array:
+        coefficients = np.bincount(self.index.ravel(), gram.ravel(), len(self.rows))
+        return np.bincount(self.rows.ravel(), np.outer(coefficients, self.values).ravel(), equations)
+
+
+@dataclass(frozen=True)
+class Identity:
+    """`sum(block.apply(gram)) = target + gains @ z`, with every Gram matrix positive semidefinite."""
+
+    blocks: tuple[Block, ...]
+    target: Array
+    gains: Array
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise `cost @ z + z @ curvature @ z / 2`, to within the share `gap`, subject to the identities."""
+
+    identities: tuple[Identity, ...]
+    cost: Array
+    curvature: Array
+    gap: float
+
+
+@dataclass(frozen=True)
+class Solution:
+    """Where a solver stopped: `z`, and each identity's Gram matrices. It proves nothing."""
+
+    z: Array
+    grams: tuple[tuple[Array, ...], ...]
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """An identity in units of about 1. Block k stands for `units[k] * gram` over `bases[k]`; block 0 is the main one."""
+
+    identity: Identity
+    facts: tuple[Fact, ...]
+    bases: tuple[Basis, ...]
+    units: tuple[float, ...]
+
+
+def assemble(condition: Condition, variables: int) -> Assembly | None:
+    """None where some term is no product of the basis, so that the condition cannot hold."""
+    main, multipliers = choose_bases(condition)
+    unit = condition.form.norm()
+    if not 0 < unit < np.inf:
+        return None
+    while len(main):
+        rows = products(main)
+        blocks = [Block(rows.index, np.arange(len(rows.codes))[:, None], np.ones(1))]
+        blocks += [_multiplier_block(fact.form, basis, rows) for fact, basis in multipliers]
+        data = _coefficients(condition.form, rows, variables)
+        if data is None or any(block.rows.min() < 0 for block in blocks):
+            return None
+        dropped = _forced_to_zero(blocks, ~data.any(axis=1))
+        if not any(dropped):
+            facts, bases = (tuple(pair[k] for pair in multipliers) for k in (0, 1))
+            identity = Identity(tuple(blocks), data[:, 0] / unit, data[:, 1:] / unit)
+            return Assembly(identity, facts, (main, *bases), (unit, *(unit / fact.form.norm() for fact in facts)))  # type: ignore[union-attr, arg-type]
+        main = main.without(dropped[0])
+        multipliers = [(fact, basis.without(gone)) for (fact, basis), gone in zip(multipliers, dropped[1:], strict=True)]
+        multipliers = [(fact, basis) for fact, basis in multipliers if len(basis)]
+    return None
+
+
+def _rows_at(rows: Products, key: tuple[int, ...], positions: Indices) -> Indices:
+    if key not in rows.starts or positions.max(initial=0) >= rows.lengths[key]:
+        return np.full(positions.shape, -1)
+    return rows.row_of_code[rows.starts[key] + positions]
+
+
+def _coefficients(form: Form, rows: Products, variables: int) -> Array | None:
+    data = np.zeros((len(rows.codes), 1 + variables))
+    for key, part in form.parts.items():
+        used = np.flatnonzero(part.any(axis=1))
+        places = _rows_at(rows, key, used)
+        if places.min(initial=0) < 0:
+            return None
+        data[places, : part.shape[1]] = part[used]
+    return data
+
+
+def _multiplier_block(fact: Form, basis: Basis, rows: Products) -> Block:
+    own = products(basis)
+    places, values = [], []
+    for key, part in fact.parts.items():
+        used = np.flatnonzero(part[:, 0])
+        table = product_table(basis.n, degree_of(basis.n, own.lengths[()]), fact.degree(key))
+        places.append(_rows_at(rows, key, table[own.codes[:, None], used]))
+        values.append(part[used, 0])
+    return Block(own.index, np.hstack(places), np.concatenate(values) / fact.norm())
+
+
+def _forced_to_zero(blocks: list[Block], is_zero: Array) -> list[set[int]]:
+    """Basis monomials that no solution can use: with them, no Gram matrix could be strictly positive.
+
+    An equation `0 = sum of diagonal entries, all of one sign` makes each of those entries zero.
+    """
+    can_rise, can_fall = np.zeros((2, len(is_zero)), dtype=bool)
+    for block in blocks:
+        has_any_sign = np.ones(len(block.rows), dtype=bool)
+        diagonal = block.index.diagonal()
+        has_any_sign[diagonal] = np.bincount(block.index.ravel())[diagonal] > 1
+        can_rise[block.rows[has_any_sign[:, None] | (block.values > 0)]] = True
+        can_fall[block.rows[has_any_sign[:, None] | (block.values < 0)]] = True
+    stuck = is_zero.astype(bool) & (can_rise != can_fall)
+    if not stuck.any():
+        return []
+    return [set(np.flatnonzero(stuck[block.rows[block.index.diagonal()]].any(axis=1)).tolist()) for block in blocks]

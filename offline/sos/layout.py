@@ -1,0 +1,136 @@
+"""Chooses the Gram bases of a condition: the smallest that hold all its terms and leave it an interior."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from offline.sos.form import Form, Indices, Key, count, degree_of, product_table
+
+# A multiplier's degree rises, as far as the main basis allows, while it keeps to this many monomials.
+_MULTIPLIER_BUDGET = 6
+
+
+@dataclass(frozen=True)
+class Fact:
+    """`form >= 0` wherever the condition matters. It may be about one disturbance; otherwise it bounds the region."""
+
+    name: str
+    form: Form
+    about: int | None = None
+
+
+@dataclass(frozen=True)
+class Condition:
+    """`form - sum(multiplier * fact)` is a sum of squares, and so is each multiplier.
+
+    `vanishes`: the form is 0 at the origin. `richness`: half-degrees spent beyond the least that could work.
+    """
+
+    name: str
+    form: Form
+    facts: tuple[Fact, ...] = ()
+    vanishes: bool = False
+    richness: int = 0
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Groups of monomials in the states, by their positions, each group times one disturbance or none."""
+
+    n: int
+    groups: tuple[tuple[Key, tuple[int, ...]], ...]
+
+    def __len__(self) -> int:
+        return sum(len(positions) for _, positions in self.groups)
+
+    def without(self, dropped: set[int]) -> Basis:
+        numbers = itertools.count()
+        groups = [(key, tuple(p for p in positions if next(numbers) not in dropped)) for key, positions in self.groups]
+        return Basis(self.n, tuple(group for group in groups if group[1]))
+
+
+@dataclass(frozen=True)
+class Products:
+    """The distinct products of a basis with itself. Each key owns a range of codes, one for each monomial."""
+
+    starts: dict[Key, int]
+    lengths: dict[Key, int]
+    codes: Indices  # of the distinct products, in order
+    index: Indices  # [i, j]: which of them basis[i] * basis[j] is
+    row_of_code: Indices  # -1 for a monomial that is no product
+
+
+@functools.lru_cache(maxsize=512)
+def products(basis: Basis) -> Products:
+    n, starts, lengths, grid = basis.n, dict[Key, int](), dict[Key, int](), []
+    for a, left in basis.groups:
+        line = []
+        for b, right in basis.groups:
+            degrees, key = (degree_of(n, left[-1] + 1), degree_of(n, right[-1] + 1)), tuple(sorted(a + b))
+            if key not in starts:
+                starts[key], lengths[key] = sum(lengths.values()), count(n, sum(degrees))
+            line.append(starts[key] + product_table(n, *degrees)[np.ix_(left, right)])
+        grid.append(line)
+    codes, index = np.unique(np.block(grid), return_inverse=True)
+    row_of_code = np.full(sum(lengths.values()), -1)
+    row_of_code[codes] = np.arange(len(codes))
+    return Products(starts, lengths, codes, index.reshape(len(basis), len(basis)), row_of_code)
+
+
+def choose_bases(condition: Condition) -> tuple[Basis, list[tuple[Fact, Basis]]]:
+    """The main basis, and a multiplier's basis for each fact that bears on the condition."""
+    form, n = condition.form, condition.form.n
+    present = {number for key in form.parts for number in key}
+    for fact in reversed(condition.facts):  # a disturbance's bound may depend on earlier ones
+        if fact.about in present:
+            present.update(number for key in fact.form.parts for number in key)
+    facts = [fact for fact in condition.facts if fact.about is None or fact.about in present]
+    low = _lowest_degree(form) // 2 if condition.vanishes else 0
+    least = max([_half(form.degree()), *(_half(f.form.degree()) + low for f in facts if f.about is None)])
+    bounds = {fact.about: fact.form for fact in facts if fact.about is not None and () in fact.form.parts}
+    high, halves = _degrees(form, bounds, least, condition.richness)
+
+    def span(first: int, last: int) -> tuple[int, ...]:
+        return tuple(range(count(n, first - 1), count(n, last)))
+
+    def multiplier(fact: Fact) -> tuple[int, ...]:
+        if fact.about is None:
+            return span(low, high - _half(fact.form.degree()))
+        if () in fact.form.parts:
+            return span(0, halves[fact.about])
+        return span(0, min(halves[fact.about], (high + halves[fact.about] - fact.form.degree((fact.about,))) // 2))
+
+    main = Basis(n, (((), span(low, high)), *(((number,), span(0, halves[number])) for number in sorted(halves))))
+    return main, [(fact, Basis(n, (((), multiplier(fact)),))) for fact in facts]
+
+
+def _half(degree: int) -> int:
+    return (degree + 1) // 2
+
+
+def _lowest_degree(form: Form) -> int:
+    used = np.flatnonzero(form.parts[()].any(axis=1))
+    return degree_of(form.n, used[0] + 1) if len(used) else 0
+
+
+def _degrees(form: Form, bounds: dict[int, Form], least: int, richness: int) -> tuple[int, dict[int, int]]:
+    """The main basis's degree, and for each disturbance the degree of the monomials that it is multiplied by."""
+    affordable = max(degree for degree in range(_MULTIPLIER_BUDGET) if count(form.n, degree) <= _MULTIPLIER_BUDGET)
+
+    def attempt(high: int, wanted: int) -> dict[int, int] | None:
+        halves: dict[int, int] = {}
+        for number in sorted(bounds, reverse=True):
+            square = (number, number)
+            inherited = [halves[j] + _half(bounds[j].degree(square)) for j in halves if square in bounds[j].parts]
+            needed, room = max([0, form.degree((number,)) - high, *inherited]), high - _half(bounds[number].degree())
+            if needed > room:
+                return None
+            halves[number] = max(needed, min(wanted, room))
+        return halves
+
+    high = next(high for high in itertools.count(least) if attempt(high, 0) is not None) + richness
+    return high, next(halves for wanted in range(affordable, -1, -1) if (halves := attempt(high, wanted)) is not None)

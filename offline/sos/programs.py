@@ -1,0 +1,101 @@
+"""The three questions that synthesis asks of conditions: does it hold, how low can a bound go, which way is better."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from offline.polynomial import Array
+from offline.sos.conic import Assembly, Identity, Program, assemble
+from offline.sos.form import Form
+from offline.sos.layout import Basis, Condition, products
+from offline.sos.solvers import Solver
+
+_MULTIPLIER_MARGIN = 0.01  # as a share of the main Gram matrix's
+_LEAST_MARGIN = 1e-10  # below this, rounding to the user's coordinates would undo the proof
+_BOUND_MARGIN = 1e-4
+
+
+@dataclass(frozen=True)
+class Square:
+    """The sum of squares `basis' gram basis`."""
+
+    basis: Basis
+    gram: Array
+
+    def form(self) -> Form:
+        """For a basis without disturbances, as every multiplier has."""
+        own = products(self.basis)
+        return Form(self.basis.n, {(): np.bincount(own.codes[own.index].ravel(), self.gram.ravel(), own.lengths[()])[:, None]})
+
+
+@dataclass(frozen=True)
+class Witness:
+    """Floating-point evidence that a condition holds, for the exact checker to judge."""
+
+    square: Square
+    multipliers: Mapping[str, Square]
+
+
+def find_witness(condition: Condition, solve: Solver) -> Witness | None:
+    """Maximise t, with every Gram matrix at least t times the identity. The condition holds if t > 0."""
+    assembly = assemble(condition, 0)
+    if assembly is None:
+        return None
+    identity = replace(assembly.identity, gains=-_margin_column(assembly.identity)[:, None])
+    solution = solve(Program((identity,), -np.ones(1), np.zeros((1, 1)), gap=0.9))
+    return solution and _witness(assembly, solution.grams[0], solution.z[0], assembly.identity.target)
+
+
+def least_bound(condition: Condition, solve: Solver) -> tuple[float, Witness] | None:
+    """About the smallest number `bound` for which the condition holds of `bound + form`."""
+    unit = condition.form.norm()
+    assembly = assemble(replace(condition, form=condition.form + Form(condition.form.n, {(): np.array([[0, unit]])})), 1)
+    if assembly is None:
+        return None
+    plain = assembly.identity
+    identity = replace(plain, target=plain.target - _BOUND_MARGIN * _margin_column(plain))
+    solution = solve(Program((identity,), np.ones(1), np.zeros((1, 1)), gap=0.002))
+    witness = solution and _witness(assembly, solution.grams[0], _BOUND_MARGIN, plain.target + plain.gains @ solution.z)
+    return (float(solution.z[0] * unit), witness) if solution and witness else None
+
+
+def best_step(
+    conditions: Sequence[Condition], witnesses: Mapping[str, Witness], cost: Array, curvature: Array, solve: Solver
+) -> Array | None:
+    """The best move of the decision variables, with each product `multiplier * fact` linearised at its witness."""
+    identities = []
+    for condition in conditions:
+        known = witnesses[condition.name].multipliers if condition.facts else {}
+        drift = [known[f.name].form() * (f.form - f.form.value()) for f in condition.facts if f.name in known]
+        assembly = assemble(replace(condition, form=condition.form - Form.total(condition.form.n, drift)), len(cost))
+        if assembly is None:
+            return None
+        identities.append(assembly.identity)
+    solution = solve(Program(tuple(identities), cost, curvature, gap=GAP))
+    return None if solution is None else solution.z
+
+GAP = 0.3
+
+def _margin_shares(identity: Identity) -> list[float]:
+    return [1.0] + [_MULTIPLIER_MARGIN] * (len(identity.blocks) - 1)
+
+
+def _margin_column(identity: Identity) -> Array:
+    pairs = zip(identity.blocks, _margin_shares(identity), strict=True)
+    return np.sum([block.apply(share * np.eye(len(block.index)), len(identity.target)) for block, share in pairs], axis=0)
+
+
+def _witness(assembly: Assembly, grams: Sequence[Array], margin: float, target: Array) -> Witness | None:
+    """Adds the margin back, moves the solver's residual into the main matrix, and tests what is left."""
+    if margin < _LEAST_MARGIN:
+        return None
+    blocks = assembly.identity.blocks
+    pairs = zip(grams, _margin_shares(assembly.identity), strict=True)
+    grams = [(gram + gram.T) / 2 + margin * share * np.eye(len(gram)) for gram, share in pairs]
+    residual = target - np.sum([block.apply(g, len(target)) for block, g in zip(blocks, grams, strict=True)], axis=0)
+    grams[0] += (residual / np.bincount(blocks[0].index.ravel()))[blocks[0].index]
+    if any(np.linalg.eigvalsh(gram)[0] < _MULTIPLIER_MARGIN * _LEAST_MARGIN for gram in grams):
+        return None
+    main, *others = (Square(b, g * unit) for b, g, unit in zip(assembly.bases, grams, assembly.units, strict=True))
+    return Witness(main, {fact.name: square for fact, square in zip(assembly.facts, others, strict=True)})

@@ -1,0 +1,38 @@
+"""Natural units for a model, found from its own coefficients and limits, so that the user's units do not matter."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from offline.model import Model
+from offline.polynomial import Array
+from offline.problem import Interval
+
+
+def natural_units(model: Model, limits: Sequence[Interval]) -> tuple[Array, float]:
+    """A size for each of `(*states, *inputs)`, and a rate, in which the known equations' terms are all about 1.
+
+    This is least squares on logarithms. Terms that come out small are then weighted down, as they matter little.
+    """
+    count = len(limits)
+    unit = np.eye(count + 1)  # the unknowns: each variable's log size, then the log rate
+    rows, targets, weights = [], [], []
+    for i, known in enumerate(model.known):
+        for powers, coefficient in (model.smoothed(known, 3) if model.atoms else known).terms.items():
+            rows.append(np.append(powers, -1.0) - unit[i])
+            targets.append(-math.log(abs(coefficient)))
+            weights.append(1.0 if sum(powers) == 1 else 0.3)
+    terms = len(rows)
+    for j, (low, high) in enumerate(limits):
+        if math.isfinite(bound := min(-low, high)):
+            rows.append(unit[j])
+            targets.append(math.log(bound))
+            weights.append(0.5)
+    matrix, target = np.vstack([*rows, unit]), np.append(targets, np.zeros(count + 1))
+    weight = np.append(weights, np.full(count + 1, 1e-4))  # what nothing decides stays 1
+    trust = np.ones(len(target))
+    for _ in range(4):
+        logs = np.linalg.lstsq(matrix * (weight * trust)[:, None], target * weight * trust)[0]
+        trust[:terms] = np.exp(np.clip(matrix @ logs - target, -4, 0)[:terms] / 2)
+    return np.exp(logs[:count]), math.exp(logs[count])

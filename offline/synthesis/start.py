@@ -1,0 +1,153 @@
+"""First designs: LQR on the linearisation, each with about the largest region that it can keep."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from offline.errors import InputError, Refusal
+from offline.polynomial import Array, Polynomial
+from offline.region import directions
+from offline.sos.form import Form, count
+from offline.synthesis.design import Design, chart_for
+from offline.synthesis.setting import Setting
+from offline.synthesis.survey import sampled_bounds, survey
+
+FIRST_INNER_SHARE = 0.6
+_FARTHEST = 100.0  # in natural units: where nothing ends the region, it ends here
+
+
+def first_designs(setting: Setting) -> list[Design]:
+    """Raises Refusal if the linearisation shows that no controller can work."""
+    units = setting.units[: setting.n]
+    designs = []
+    for lyapunov, gain in _candidates(setting):
+        level = float(np.median(lyapunov(directions(setting.n, 16) * units)))
+        if not level > 0:
+            raise InputError(f"{setting.problem.source}: [synthesis] lyapunov: is not positive. Give one that is.")
+        controller = tuple(Polynomial.linear(-row) for row in gain)
+        designs.append(sized(Design(chart_for(setting, lyapunov, level), lyapunov, controller, level)))
+    return [design for design in designs if design]
+
+
+def sized(design: Design) -> Design | None:
+    """The design with its level, inner level and severity set by surveys. None if V does not fall even nominally."""
+    nominal = _grown(replace(design, inner=0.0, severity=0.0))
+    if nominal is None or not (design.setting.disturbances[len(design.controller) :] or design.setting.hardware):
+        return nominal and replace(nominal, severity=1.0)
+    if not design.setting.has_inner_set:
+        at_origin = survey(nominal, sampled_bounds(nominal)).severity_at_origin
+        return _grown(replace(nominal, severity=1.0 if at_origin > 1.1 else 0.7 * at_origin))
+    best, trial = None, replace(nominal, level=0.98 * nominal.level, inner=FIRST_INNER_SHARE * nominal.level)
+    for _ in range(30):
+        trial = replace(trial, severity=min(1.0, 0.9 * survey(trial, sampled_bounds(trial)).severity))
+        if best and trial.severity < 1.02 * best.severity and trial.severity < 1:
+            break
+        best = trial
+        if trial.severity == 1:
+            break
+        trial = replace(trial, level=0.7 * trial.level, inner=0.7 * trial.inner).rounded()
+    return best
+
+
+def _grown(design: Design) -> Design | None:
+    """Moves the level to where the first condition fails."""
+    setting, ceiling = design.setting, math.inf
+    for _ in range(40):
+        reached = np.abs(design.chart.frame / setting.units[: setting.n, None]).max()
+        if reached < 1e-9:
+            return None
+        limit = survey(design, sampled_bounds(design)).level
+        if not limit > 0:
+            return None
+        if 0.9 < limit / design.level < 1.15 or (limit > design.level and (reached > _FARTHEST or ceiling < 1.5 * limit)):
+            return replace(design, level=min(limit, 1.15 * design.level))
+        if limit < design.level:
+            ceiling, level = design.level, max(limit, 1e-3 * design.level)
+        else:
+            level = min(4 * limit, math.sqrt(limit * ceiling))
+        design = replace(design, level=level).rounded()
+    return None
+
+
+def at_full_degree(design: Design) -> Design:
+    """Adds a little of V's highest power to a V of lower degree, so that the search starts inside the SOS cone."""
+    missing = design.setting.lyapunov_degree - design.lyapunov.degree
+    if missing <= 0:
+        return design
+    square = sum((Polynomial.linear(row) ** 2 for row in design.chart.inverse), 0.0 * design.lyapunov)
+    share = 0.02
+
+    def lifted(height: float) -> float:
+        return height * (1 + share * (height / design.level) ** (missing // 2))
+
+    shape = design.lyapunov * (1 / design.level) if design.lyapunov.degree == 2 else square
+    lyapunov = design.lyapunov + design.lyapunov * shape ** (missing // 2) * share
+    return replace(design, lyapunov=lyapunov, level=lifted(design.level), inner=lifted(design.inner))
+
+
+def _candidates(setting: Setting) -> Iterator[tuple[Polynomial, Array]]:
+    """Pairs of V and K, for `u = -K x`. The algebra is done in natural units."""
+    n, fixed = setting.n, setting.problem.synthesis.lyapunov
+    x, u = setting.units[:n], setting.units[n:]
+    a = np.array([_linear_part(equation, ())[1:] for equation in setting.mean]) * x / x[:, None] / setting.rate
+    b = np.array([[_linear_part(equation, (k,))[0] for k in range(len(u))] for equation in setting.mean])
+    b = b.reshape(n, len(u)) * u / x[:, None] / setting.rate
+    is_marginal = _require_stabilisable(setting, a, b)
+    pairs = [] if is_marginal or (fixed and not len(u)) else list(_riccati_solutions(a, b))
+    if fixed or is_marginal:
+        shape = np.eye(n)
+        if fixed and len(u):
+            origin = np.zeros(n)
+            hessian = np.array([[fixed.derivative(i).derivative(j)(origin) for i in range(n)] for j in range(n)])
+            shape = hessian * np.outer(x, x) if hessian.any() else shape
+        slope = b.T @ shape / max(np.linalg.norm(b @ b.T @ shape), 1e-300)
+        pairs += [(shape, strength * slope) for strength in ((0.3, 1, 3, 10, 100) if len(u) else (0,))]
+    for matrix, gain in pairs:
+        axes, user = [Polynomial.variable(n, i) for i in range(n)], matrix / np.outer(x, x)
+        quadratic = sum((axis * Polynomial.linear(row) for axis, row in zip(axes, user, strict=True)), Polynomial(n))
+        yield fixed or quadratic, gain * u[:, None] / x
+
+
+def _linear_part(equation: Form, key: tuple[int, ...]) -> Array:
+    part = np.zeros(count(equation.n, 1))
+    if key in equation.parts:
+        part[: len(equation.parts[key])] = equation.parts[key][: len(part), 0]
+    return part
+
+
+def _riccati_solutions(a: Array, b: Array) -> Iterator[tuple[Array, Array]]:
+    identity = np.eye(len(a))
+    if not b.size:
+        yield linalg.solve_continuous_lyapunov(a.T, -identity), b.T
+        shifted = a - 0.5 * np.linalg.eigvals(a).real.max() * identity
+        yield np.linalg.inv(linalg.solve_continuous_lyapunov(shifted, -identity)), b.T
+        return
+    for effort, decay in ((1.0, 0.0), (30.0, 0.0), (0.05, 0.0), (30.0, 0.3), (1.0, 0.5)):
+        try:
+            matrix = linalg.solve_continuous_are(a + decay * identity, b, identity, effort * np.eye(b.shape[1]))
+        except (linalg.LinAlgError, ValueError):
+            continue  # a mode that no input reaches decays more slowly than asked
+        if np.linalg.eigvalsh(matrix)[0] > 0:
+            yield matrix, b.T @ matrix / effort
+
+
+def _require_stabilisable(setting: Setting, a: Array, b: Array) -> bool:
+    """The Hautus test. Returns whether a mode that no input reaches is marginal, so that higher terms decide."""
+    is_marginal, size = False, max(np.linalg.norm(np.hstack([a, b])), 1e-300)
+    values, vectors = np.linalg.eig(a)
+    for value, vector in zip(values, vectors.T, strict=True):
+        pencil = np.hstack([a - value * np.eye(len(a)), b])
+        if value.real < -1e-9 * size or np.linalg.svd(pencil, compute_uv=False)[-1] > 1e-9 * size:
+            continue
+        is_marginal = True
+        if value.real > 1e-7 * size:
+            mend = "Check that an input acts on it, directly or through another state" if b.size else "Add an input"
+            raise Refusal(
+                f"{setting.problem.source}: [model] cannot be stabilised: a motion, mostly of "
+                f"{setting.model.states[np.abs(vector).argmax()]}, grows at {value.real * setting.rate:.3g}/s and no "
+                f"input reaches it. {mend}, and check the signs."
+            )
+    return is_marginal

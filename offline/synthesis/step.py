@@ -1,0 +1,119 @@
+"""The V-step. It moves V, the controller and the multipliers together, in one program linearised at the last design:
+
+    maximise    the first-order gain in merit - |move|^2 / (2 trust)
+    subject to  every condition, with each product of unknowns replaced by its first-order expansion
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+
+from offline.polynomial import Array
+from offline.sos.form import Form, count, powers
+from offline.sos.programs import Witness, best_step
+from offline.synthesis import conditions
+from offline.synthesis.bounds import Bounds
+from offline.synthesis.design import Design, Forms
+from offline.synthesis.rays import Rays
+
+_INNER_WEIGHT = 1.0
+_RINGS = (0.3, 0.65, 1.0, 1.25)
+KW=0.3
+
+def log_volume(rays: Rays, radii: Array) -> float:
+    return math.log(np.mean(radii**rays.n)) + np.linalg.slogdet(rays.design.chart.frame)[1]
+
+
+def merit(design: Design) -> float:
+    """The logarithm of the region's mean radius, less a penalty that grows with the inner set's share of it."""
+    if design.severity < 1:
+        return math.log(max(design.severity, 1e-300)) - 1e3
+    rays = Rays(design)
+    return log_volume(rays, rays.edge) / rays.n - _INNER_WEIGHT * _inner_share(rays) ** 2
+
+
+def _inner_share(rays: Rays) -> float:
+    return float(np.mean(rays.radii_at(rays.design.inner) ** rays.n) / np.mean(rays.edge**rays.n)) ** (1 / rays.n)
+
+
+def propose(
+    design: Design, bounds: Bounds, witnesses: Mapping[str, Witness], trust: float
+) -> Callable[[float], Design] | None:
+    """The designs along the best move, by the share of it taken. None if the solver failed."""
+    rays, setting = Rays(design), design.setting
+    forms, metric = _free_forms(rays)
+    if design.severity < 1:
+        gain = forms.severity.parts[()][0, 1:] / design.severity
+    else:
+        gain = _radius_gain(rays, forms.lyapunov, rays.edge)
+        if design.inner:
+            inner_gain = _radius_gain(rays, forms.lyapunov - forms.inner, rays.radii_at(design.inner))
+            gain = gain - 2 * _INNER_WEIGHT * _inner_share(rays) ** 2 * (inner_gain - gain)
+    is_fixed = setting.problem.synthesis.lyapunov is not None
+    every = [conditions.decrease(design, forms, bounds)[0], *conditions.limits(design, forms)]
+    every += [] if is_fixed else [conditions.positive(forms)]
+    move = best_step(every, witnesses, -gain, metric / (2 * trust), setting.solve)
+    if move is None:
+        return None
+
+    def along(share: float) -> Design:
+        step, chart = share * move, design.chart
+        controller = tuple(chart.to_user(law.moved(step)) for law in forms.controller)
+        inner, severity = (float(form.moved(step).parts[()][0, 0]) for form in (forms.inner, forms.severity))
+        moved = replace(design, controller=controller, inner=max(inner, 0.3 * design.inner), severity=min(severity, 1.0))
+        if is_fixed:  # it was scaled, which is the same as a change of level
+            factor = max(1 + step[0], 0.2)
+            return replace(moved, level=design.level / factor, inner=moved.inner / factor)
+        return replace(moved, lyapunov=chart.to_user(forms.lyapunov.moved(step)))
+
+    return along
+
+
+def _free_forms(rays: Rays) -> tuple[Forms, Array]:
+    """The design's forms with a decision variable for each coefficient, and a metric for the size of a move."""
+    design, setting, n = rays.design, rays.design.setting, rays.n
+    metrics: list[Array] = []
+
+    def freed(form: Form, directions: Array, metric: Array) -> Form:
+        columns = np.hstack([np.zeros((len(directions), 1 + sum(map(len, metrics)))), directions])
+        metrics.append(metric + 1e-4 * np.trace(metric) / len(metric) * np.eye(len(metric)))
+        return form + Form(n, {(): columns})
+
+    def relative(degree: int, directions: Array, size: Callable[[Array], Array]) -> Array:
+        rings = [rays.monomials(degree, ring * rays.edge) @ directions / size(ring * rays.edge)[:, None] for ring in _RINGS]
+        return sum(ring.T @ ring for ring in rings) / (len(rings) * len(rays.edge))
+
+    now, degree = design.forms, setting.lyapunov_degree
+    own = now.lyapunov.parts[()]
+    directions = own if setting.problem.synthesis.lyapunov else design.level * np.eye(count(n, degree))[:, n + 1 :]
+    lyapunov = freed(now.lyapunov, directions, relative(degree, directions, lambda r: rays.values(own, r[None])[0]))
+    controller, degree = [], setting.controller_degree
+    for k, law in enumerate(now.controller):
+        size = max(np.abs(rays.values(law.parts[()], rays.edge[None])).max(), 0.3 * _input_size(design, k))
+        directions = size * np.eye(count(n, degree))[:, 1:]
+        controller.append(freed(law, directions, KW * relative(degree, directions, lambda r, size=size: size * r / rays.edge)))
+    inner, severity = now.inner, now.severity
+    if design.severity < 1:
+        severity = freed(severity, np.array([[design.severity]]), np.array([[0.5]]))
+    elif design.inner:
+        inner = freed(inner, np.array([[design.inner]]), np.array([[0.02]]))
+    metric = linalg.block_diag(*metrics)
+    widen = Form(n, {(): np.zeros((1, 1 + len(metric)))})
+    return Forms(lyapunov + widen, tuple(controller), inner, severity + (widen if design.severity < 1 else 0.0)), metric
+
+
+def _input_size(design: Design, k: int) -> float:
+    setting, (low, high) = design.setting, design.setting.input_limits[k]
+    reached = np.abs(design.chart.frame / setting.units[: setting.n, None]).max()
+    return min(-low, high, setting.units[setting.n + k] * reached)
+
+
+def _radius_gain(rays: Rays, height: Form, radii: Array) -> Array:
+    """The gradient of the log mean radius of the set `height <= constant`, whose edge is at `radii`."""
+    values, part = rays.monomials(height.degree(), radii), height.parts[()]
+    outward = values @ (part[:, 0] * powers(rays.n, height.degree()).sum(axis=1))  # r dV/dr
+    weights = radii**rays.n / np.sum(radii**rays.n)
+    return -(weights / np.maximum(outward, 0.1 * np.median(outward))) @ values @ part[:, 1:]
