@@ -1,7 +1,7 @@
 /* USART2, 8N1, with a ring each way. Only the interrupt moves received.head, and only the main loop sending.head. */
 #include "chip.h"
 
-#define RING_BYTES 512u /* a power of two */
+#define RING_BYTES 256u /* a power of two, and more than the longest request */
 #define USART_FUNCTION 7u
 #define RUNNING (USART2_CR1_UE | USART2_CR1_TE | USART2_CR1_RE | USART2_CR1_RXNEIE)
 #define BELOW_THE_TICK 0x80u /* a larger number is a lower priority */

@@ -1,0 +1,148 @@
+"""Makes a problem describe the rig as a board really runs it, so that its certificate covers the board."""
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+from firmware_bridge.boards import BOARDS, DEFAULT_BOARD, nucleo
+from firmware_bridge.boards.wiring import hardware_error, wire
+from firmware_bridge.rig_config import RigConfig, rig_config
+from offline.errors import InputError
+from offline.expression import suggestion
+from offline.hardware import Hardware, encoders
+from offline.problem import Problem
+
+DEFAULT_ENCODER_COUNTS = 16384
+_EXPORT = "export"
+# One for rounding the pulse, one for the cycles of a tick that are left over after its last whole period.
+_PWM_ERROR_STEPS = 2
+
+
+def adapt_to_board(problem: Problem, board: str = DEFAULT_BOARD) -> Problem:
+    """The problem with the board's encoders, delay and PWM resolution. Adapting twice changes nothing."""
+    if board not in BOARDS:
+        raise InputError(
+            f"Unknown board {board!r:.40}. {suggestion(board, BOARDS)} For any other board, use `upright export`."
+        )
+    if _hardware(problem).adapted_to == board:
+        return problem
+    hardware = _with_delay_and_encoders(problem, problem.angles)
+    _require_encoders(replace(problem, hardware=hardware), hardware, board)
+    _require_timing(problem, hardware, board)
+    scale = {name: _input_scale(problem, hardware, name) for name in problem.inputs}
+    error = {
+        name: hardware.input_error.get(name, 0.0) + _PWM_ERROR_STEPS * scale[name] / (m.most_counts - m.zero_counts)
+        for name, m in zip(problem.inputs, wire(problem, hardware).motors, strict=True)
+    }
+    return replace(problem, hardware=replace(hardware, input_scale=scale, input_error=error, adapted_to=board))
+
+
+def adapt_to_export(problem: Problem) -> Problem:
+    """The problem as exported firmware runs it. An angle gets an encoder unless `state_error` tells of another sensor."""
+    hardware = _hardware(problem)
+    if hardware.adapted_to is not None:
+        return problem
+    unsensed = tuple(name for name in problem.angles if name not in hardware.state_error)
+    return replace(problem, hardware=replace(_with_delay_and_encoders(problem, unsensed), adapted_to=_EXPORT))
+
+
+def adapt_to_rig(problem: Problem, rig: RigConfig) -> Problem:
+    """Of the problem and its adaptations, the one that a connected rig's firmware is nearest to.
+
+    Where several fit, that is a board's, which has the most error.
+    """
+    candidates = []
+    for adapt in (*(partial(adapt_to_board, board=board) for board in BOARDS), adapt_to_export):
+        with suppress(InputError):  # then no such firmware can have been built
+            candidates.append(adapt(problem))
+    distances = [len(rig.differences(rig_config(candidate))) for candidate in (*candidates, problem)]
+    return (*candidates, problem)[distances.index(min(distances))]
+
+
+def describe_adaptation(problem: Problem, adapted: Problem) -> list[str]:
+    """A line for each thing that adapting assumed, with the key of `[hardware]` that sets it."""
+    before, after = _hardware(problem), _hardware(adapted)
+    lines = [
+        f"{name} has an encoder of {counts} counts a turn (encoder_counts)."
+        for name, counts in after.encoder_counts.items()
+        if name not in before.encoder_counts
+    ]
+    lines += [
+        f"{name} is {math.degrees(zero):g} degrees at power-on and at every reset (encoder_zero)."
+        for name, zero in after.encoder_zero.items()
+        if name not in before.encoder_zero
+    ]
+    lines += [
+        f"The driver's full command gives {name} = {scale:.4g} (input_scale)."
+        for name, scale in after.input_scale.items()
+        if name not in before.input_scale
+    ]
+    if after.delay_ticks != before.delay_ticks:
+        lines.append("Each input acts one tick after its sample (delay_ticks).")
+    return lines + [
+        f"The PWM's steps add {error - before.input_error.get(name, 0.0):.2g} to the error of {name} (input_error)."
+        for name, error in after.input_error.items()
+        if error != before.input_error.get(name)
+    ]
+
+
+def _hardware(problem: Problem) -> Hardware:
+    if not problem.inputs:
+        raise InputError(f"{problem.source}: has no inputs, so a board has nothing to drive. List them in `inputs`.")
+    if problem.hardware is None:
+        raise InputError(f"{problem.source}: has no [hardware] table. Add one, with a line such as `rate_hz = 500`.")
+    return problem.hardware
+
+
+def _with_delay_and_encoders(problem: Problem, angles: tuple[str, ...]) -> Hardware:
+    hardware = _hardware(problem)
+    counts = {**dict.fromkeys(angles, DEFAULT_ENCODER_COUNTS), **hardware.encoder_counts}
+    # Counting starts at power-on, when an unstable angle is at its far side. Taking that for 0 would catch it there.
+    zero = {**{name: math.pi for name in problem.angles if name in counts}, **hardware.encoder_zero}
+    return replace(hardware, delay_ticks=max(hardware.delay_ticks, 1), encoder_counts=counts, encoder_zero=zero)
+
+
+def _require_encoders(problem: Problem, hardware: Hardware, board: str) -> None:
+    sensed = {index for encoder in encoders(problem) for index in (encoder.position, encoder.velocity)}
+    missing = [name for index, name in enumerate(problem.states) if index not in sensed]
+    for name in missing:
+        trial = replace(problem, hardware=replace(hardware, encoder_counts={name: DEFAULT_ENCODER_COUNTS}))
+        if encoders(trial)[0].velocity is not None:
+            raise hardware_error(
+                problem,
+                "encoder_counts",
+                f"{board} senses only through encoders, and {name} has none. Add {name} = (counts in a turn) here, "
+                f"and {name} = (its change in a turn) to travel_per_turn unless that is 2 pi.",
+            )
+    if missing:
+        raise hardware_error(
+            problem,
+            "encoder_counts",
+            f"{board} senses only positions and their rates, and cannot sense {', '.join(missing)}. Name a position's "
+            'encoder here; its rate needs `position = "rate"` in [model], with no [unknown.position]. For any other '
+            "sensor, give its state_error and use `upright export`.",
+        )
+
+
+def _require_timing(problem: Problem, hardware: Hardware, board: str) -> None:
+    low, high = nucleo.SLOWEST_RATE_HZ, nucleo.FASTEST_RATE_HZ
+    if not low <= hardware.rate_hz <= high:
+        raise hardware_error(problem, "rate_hz", f"is {hardware.rate_hz:g}. For {board}, make it {low} to {high}.")
+    divisor = nucleo.SERIAL_CLOCK_HZ / hardware.baud
+    if hardware.baud > nucleo.FASTEST_BAUD or abs(round(divisor) / divisor - 1) > 0.015:
+        raise hardware_error(problem, "baud", f"{board} cannot make {hardware.baud}. Use 115200, 460800 or 921600.")
+
+
+def _input_scale(problem: Problem, hardware: Hardware, name: str) -> float:
+    largest = max(abs(limit) for limit in problem.limits_of([name])[0])
+    if math.isinf(largest):
+        raise InputError(f"{problem.source}: [limits] {name}: a motor needs a limit each way. Add `{name} = ...`.")
+    scale = hardware.input_scale.get(name, largest)
+    if scale < largest:
+        raise hardware_error(
+            problem,
+            "input_scale",
+            f"the driver's full command gives {name} = {scale:g}, but [limits] counts on {largest:g}. Lower the limit.",
+        )
+    return scale
