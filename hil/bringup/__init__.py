@@ -1,0 +1,6 @@
+"""The bring-up check: link, loop rate, sensors and motor, judged through the serial port alone."""
+
+from hil.bringup.check import check_rig
+from hil.bringup.findings import Checkup, Finding
+
+__all__ = ["Checkup", "Finding", "check_rig"]

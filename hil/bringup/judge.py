@@ -1,0 +1,156 @@
+"""Compares the measured responses with the rig file, and says what to change in it."""
+
+import math
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from hil.bringup.expectation import Expectation
+from hil.bringup.findings import Finding
+from hil.bringup.response import Response
+from offline.hardware import Hardware
+from offline.polynomial import Array
+
+Responses = Mapping[int, Response | None]  # by coordinate
+_CLEAR = 4.0  # standard errors
+_GAIN_RATIO = 1.45  # a model may be off by this much without saying so
+_ANGLE_TOLERANCE = math.radians(1.5)
+
+
+def hanging_angles(expected: Expectation, rest: Array, responses: Responses) -> list[int]:
+    """The angles that would topple from the origin, and were found to swing back to where they rest."""
+    return [
+        i
+        for i, response in responses.items()
+        if expected.topples(i) and (response.stiffness < 0 if _has_stiffness(response) else abs(rest[i]) > math.pi / 2)
+    ]
+
+
+def judge_input(expected: Expectation, rest: Array, responses: Responses, index: int) -> Iterator[Finding]:
+    """The motor's sign, and the scale of each sensor that it moves."""
+    problem, hardware = expected.problem, _hardware(expected)
+    name, hanging = problem.inputs[index], hanging_angles(expected, rest, responses)
+    known = [i for i in hanging if expected.knows_hanging(i)]
+    gains, doubts = expected.gain_at(np.array([math.pi * (i in known) for i in range(len(rest))]), index)
+    driven = [i for i in expected.coordinates if abs(gains[expected.equation(i)]) > 0]
+    ratios = {
+        i: response.gains[index] / gains[expected.equation(i)]
+        for i in driven
+        if (response := responses[i]) and abs(response.gains[index]) > _CLEAR * response.gain_errors[index]
+    }
+    if not driven:
+        yield Finding(f"motor {name}", None, "In [model] it moves nothing at rest, so its sign was not checked.")
+        return
+    if not ratios:
+        states = " or ".join(problem.states[i] for i in driven)
+        mend = "Check the driver's power and enable, the sensor's wires, and [hardware] input_scale."
+        yield Finding(f"motor {name}", False, f"It made no clear move of {states}. {mend}")
+        return
+    # Hanging, a pole on a cart answers the other way round, and one with a reaction wheel the same way.
+    # Their linearisations about upright do not tell the two apart.
+    unsure = [i for i in hanging if i not in known and len(driven) > 1]
+    sure = [i for i in ratios if i not in unsure]
+    reversed_motor = bool(sure) and all(ratios[i] < 0 for i in sure)
+    moved = ", ".join(problem.states[i] for i in sure)
+    if reversed_motor:
+        mend = f"Set [hardware] motor_sign = {{ {name} = {-hardware.motor_sign.get(name, 1)} }}."
+        alike = " A sensor that counts backwards looks the same; encoder_sign mends that."
+        yield Finding(f"motor {name}", False, f"It moves {moved} the wrong way. {mend}{alike}")
+    elif sure:
+        yield Finding(f"motor {name}", True, "Its sign agrees with [model].")
+    for i in driven:
+        state, row = problem.states[i], expected.equation(i)
+        if i not in ratios:
+            yield _unmoved(state, name, responses[i], index, gains[row])
+            continue
+        if i in unsure:
+            way = "the same way as" if (ratios[i] > 0) != reversed_motor else "the opposite way to"
+            yield Finding(
+                f"sign of {state}",
+                None,
+                f"Hanging, it answers {name} {way} what [model] has for upright. The opposite is right where the motor "
+                "moves the pivot, as on a cart, and the same where it does not. Check that yourself, or write [model] "
+                f"with sin({state}) and cos({state}) to have it checked.",
+            )
+        elif ratios[i] < 0 and not reversed_motor:
+            mend = _mend(expected, i, f"encoder_sign = {{ {state} = {-hardware.encoder_sign.get(state, 1)} }}")
+            yield Finding(f"sign of {state}", False, f"It reads backwards. {mend}")
+        yield _judge_scale(expected, i, name, abs(ratios[i]), doubts[row] / abs(gains[row]))
+
+
+def _unmoved(state: str, name: str, response: Response | None, index: int, gain: float) -> Finding:
+    if response and _CLEAR * response.gain_errors[index] > abs(gain) / 2:
+        return Finding(f"scale of {state}", None, f"Its answer to {name} is too faint to measure.")
+    return Finding(
+        f"scale of {state}", False, f"It did not answer {name}. Check that it is free, and its sensor's wires."
+    )
+
+
+def _judge_scale(expected: Expectation, coordinate: int, name: str, ratio: float, doubt: float) -> Finding:
+    state = expected.problem.states[coordinate]
+    low, high = min(1 / _GAIN_RATIO, 0.9 * max(1 - doubt, 0.1)), max(_GAIN_RATIO, 1.1 * (1 + doubt))
+    measured = f"It answers {name} {ratio:.2f} times as strongly as [model] says"
+    if low <= ratio <= high:
+        unseen = "An error in that range cannot be told from one in the model."
+        return Finding(f"scale of {state}", True, f"{measured}, and {low:.2f} to {high:.2f} passes. {unseen}")
+    counts = _hardware(expected).encoder_counts.get(state)
+    sensor = (
+        f"If its encoder has about {counts * ratio:.0f} counts a turn, all edges counted, put that in [hardware] encoder_counts"
+        if counts
+        else "Check that its sensor reads in SI units"
+    )
+    return Finding(
+        f"scale of {state}", False, f"{measured}. {sensor}; if not, mend input_scale or the gain in [model]."
+    )
+
+
+def judge_zero(expected: Expectation, rest: Array, responses: Responses, coordinate: int, swing: float) -> Finding:
+    """Where the coordinate balances must read pi if it hangs, and 0 otherwise. `swing` is how far the probes took it."""
+    problem, response = expected.problem, responses[coordinate]
+    state, row = problem.states[coordinate], expected.equation(coordinate)
+    name, stiffness = f"zero of {state}", expected.stiffness[row, coordinate]
+    hangs = coordinate in hanging_angles(expected, rest, responses)
+    if not hangs and not (stiffness and _has_stiffness(response)):
+        if abs(rest[coordinate]) > expected.reach[coordinate]:
+            return Finding(
+                name, False, f"It reads {rest[coordinate]:.4g}, beyond its limit. Move it to 0, then reset the board."
+            )
+        return Finding(
+            name, None, f"Nothing was seen to pull it to one place. It reads {rest[coordinate]:.4g} at rest."
+        )
+    # Friction can hold it off its balance point, so the fit is better than the reading at rest.
+    reading, spread = rest[coordinate], 0.0
+    if response and _has_stiffness(response):
+        reading, spread = response.balance, 2 * response.balance_error
+    proper = np.where(np.arange(len(rest)) == coordinate, math.pi * hangs, 0.0)
+    error = float(expected.from_rest(np.full(len(rest), reading), proper)[coordinate])
+    reach = expected.reach[coordinate]
+    base = _ANGLE_TOLERANCE if expected.is_angle(coordinate) else 0.03 * reach if reach < math.inf else 0.2 * swing
+    bias = problem.model.bound(np.zeros(len(problem.model.states)))[row] / abs(stiffness)  # that the prior allows
+    tolerance = base + expected.steps.get(coordinate, 0.0) + min(spread, base) + bias
+    place = f"{'Hanging' if hangs else 'In balance'}, it reads {_amount(expected, coordinate, abs(error))} from {'pi' if hangs else '0'}"
+    if abs(error) <= tolerance:
+        return Finding(name, True, f"{place}, and {_amount(expected, coordinate, tolerance)} passes.")
+    zero = _hardware(expected).encoder_zero.get(state, 0.0) - error
+    mend = _mend(expected, coordinate, f"encoder_zero = {{ {state} = {zero:.4f} }}")
+    still = " If it was not at rest when the board started, steady it and reset the board instead."
+    return Finding(name, False, f"{place}. {mend}{still * (coordinate in expected.steps)}")
+
+
+def _has_stiffness(response: Response | None) -> bool:
+    return response is not None and abs(response.stiffness) > _CLEAR * response.stiffness_error
+
+
+def _amount(expected: Expectation, state: int, value: float) -> str:
+    return f"{math.degrees(value):.1f} degrees" if expected.is_angle(state) else f"{value:.3g}"
+
+
+def _mend(expected: Expectation, state: int, line: str) -> str:
+    if state in expected.steps:
+        return f"Set [hardware] {line}."
+    return "It has no encoder in [hardware], so correct it where the board reads its sensor."
+
+
+def _hardware(expected: Expectation) -> Hardware:
+    assert expected.problem.hardware
+    return expected.problem.hardware

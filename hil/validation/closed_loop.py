@@ -1,0 +1,232 @@
+"""The true plant under a controller, and the claims to test on it, as equations on a tape."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from offline import region
+from offline.certificate import Certificate
+from offline.errors import InputError, Refusal
+from offline.expression import Expression
+from offline.hardware import Encoder, encoders
+from offline.polynomial import Array, Polynomial
+from offline.problem import Interval
+from rigs.bench import NOISE_CUT
+from rigs.lanes import iterate
+from rigs.plant import Plant
+from rigs.rig import Rig
+from rigs.steppers import Vector
+from rigs.tape import Op, Tape, Value, apply, clip, dot, less, select, trace_polynomial
+
+ROUNDING = 1e-9  # relative; a claim that is off by less than this is not called false
+_ESCAPED = 1e3  # times the region's size
+
+
+class Outcome(IntEnum):
+    """How the run from one start ended."""
+
+    SETTLED = 1
+    LEFT = 2
+    LIMIT = 3
+    ROSE = 4
+    STALLED = 5
+    UNDECIDED = 6  # V was still falling when the budget of steps ran out
+    LOST = 7  # beyond a state limit, fallen over, or far away
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """How the rig samples. `noise` bounds each sensor's error."""
+
+    tick_s: float
+    delay_ticks: int
+    window_ticks: int
+    encoders: tuple[Encoder, ...]
+    noise: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class ClosedLoop:
+    """With `input_as_state` the plant's inputs follow its states, and the controller gives their rates."""
+
+    plant: Plant
+    angles: tuple[int, ...]
+    controller: tuple[Polynomial, ...]
+    state_limits: tuple[Interval, ...]
+    input_limits: tuple[Interval, ...]
+    lyapunov: Polynomial
+    level: float
+    inner_level: float
+    frame: Array  # takes the unit ball to about the region, so that tolerances do not depend on units
+    input_as_state: bool = False
+    sensors: Sensors | None = None
+
+    @property
+    def scales(self) -> list[float]:
+        return np.linalg.norm(self.frame, axis=1).tolist()
+
+    @functools.cached_property
+    def probes(self) -> Array:
+        """Points at about the region's edge, and nearer in, at which to size things up."""
+        edge = region.directions(len(self.frame), 32) @ self.frame.T
+        return np.vstack([edge, 0.3 * edge])
+
+    def control(self, x: Vector) -> Vector:
+        laws = zip(self.controller, self.input_limits, strict=True)
+        return [clip(trace_polynomial(law, x), *limits) for law, limits in laws]
+
+    def flow(self, x: Vector, widths: Mapping[Expression, float]) -> Vector:
+        """`x'` under continuous control."""
+        n, u = len(self.plant.states), self.control(x)
+        if not self.input_as_state:
+            return self.plant_flow(x, u, widths)
+        return self.plant_flow(x[:n], x[n:], widths) + u
+
+    def plant_flow(self, x: Vector, u: Vector, widths: Mapping[Expression, float]) -> Vector:
+        """Each sign() is a ramp of the given half-width, or 0 if none is given.
+
+        On the ramp it takes the values in [-1, 1] that sticking friction does, and it never aids the motion.
+        """
+        return self.plant.trace(x, u, lambda term, g: clip(g / widths[term], -1, 1) if term in widths else 0.0)
+
+    def ramp_widths(self, share: float, step_s: float = 0.0) -> dict[Expression, float]:
+        """This share of each sign()'s argument; wider if a fixed step of `step_s` could jump the ramp."""
+        n, widths = len(self.plant.states), {}
+
+        def sizes(term: Expression, x: Vector) -> Vector:
+            u, seen = x[n:] if self.input_as_state else self.control(x), list[Value]()
+
+            def rates(state: Vector, side: float) -> Vector:
+                def sign(other: Expression, argument: Value) -> Value:
+                    if other != term:
+                        return 0.0
+                    seen.append(argument)
+                    return side
+
+                return self.plant.trace(state, u, sign)
+
+            after = []
+            for side in (1.0, -1.0):
+                rates([value + step_s * rate for value, rate in zip(x[:n], rates(x[:n], side), strict=True)], side)
+                after.append(seen[-1] if seen else 0.0)
+            return [share * seen[0] if seen else 0.0, (after[0] - after[1]) / 2]
+
+        for term in self.plant.switched_program()[1]:
+            found = np.abs(evaluate(functools.partial(sizes, term), self.probes))
+            widths[term] = float(np.max(found, initial=1e-300, where=np.isfinite(found)))
+        return widths
+
+    def size_squared(self, x: Vector) -> Value:
+        y = [dot(row.tolist(), x) for row in np.linalg.inv(self.frame)]
+        return dot(y, y)
+
+    def breaks_limit(self, x: Vector, value: Value) -> Value:
+        """Whether this is a state of the region at which a state, or the controller's demand, is past its limit."""
+        demands = [trace_polynomial(law, x) for law in self.controller]
+        return less(value, self.level) * _beyond([*x, *demands], [*self.state_limits, *self.input_limits])
+
+    def is_lost(self, x: Vector) -> Value:
+        fallen = _beyond([x[i] for i in self.angles], [(-math.pi, math.pi)] * len(self.angles))
+        return _beyond(x, self.state_limits) + fallen + (1 - less(self.size_squared(x), _ESCAPED**2))
+
+
+def _beyond(values: Sequence[Value], limits: Sequence[Interval]) -> Value:
+    broken: Value = 0.0
+    for value, (low, high) in zip(values, limits, strict=True):
+        broken += less(value, low * (1 + ROUNDING)) if math.isfinite(low) else 0.0
+        broken += less(high * (1 + ROUNDING), value) if math.isfinite(high) else 0.0
+    return broken
+
+
+def first_outcome(conditions: Mapping[Outcome, Value]) -> Value:
+    """The first outcome whose condition holds, or 0."""
+    outcome: Value = 0.0
+    for name, condition in reversed(list(conditions.items())):
+        outcome = select(condition, float(name), outcome)
+    return outcome
+
+
+def improves(value: Value, best: Value) -> Value:
+    """Whether V is clearly lower than it has been."""
+    return less(value, best - 1e-4 * apply(Op.ABS, best))
+
+
+def evaluate(function: Callable[[Vector], Vector], points: Array) -> Array:
+    """The values of a traced function at `points[count, n]`."""
+    tape = Tape()
+    _, *x = tape.arguments(1 + points.shape[1])
+    values = function(x)
+    tape.arguments(len(values))
+    rows = np.column_stack([np.zeros(len(points)), points, np.zeros((len(points), len(values)))])
+    return iterate(tape.assemble([1.0, *x, *values]), rows)[:, 1 + len(x) :]
+
+
+def jacobians(function: Callable[[Vector], Vector], points: Array, nudges: Array) -> Array:
+    """By central differences, as `[point, value, variable]`."""
+    steps = np.diag(nudges)
+    around = points[:, None, None, :] + np.stack([steps, -steps])
+    values = evaluate(function, around.reshape(-1, len(nudges))).reshape(len(points), 2, len(nudges), -1)
+    return np.swapaxes(values[:, 0] - values[:, 1], 1, 2) / (2 * nudges)
+
+
+def close_loop(certificate: Certificate, rig: Rig) -> ClosedLoop:
+    """The certificate's controller on the rig's plant. A limit in either of them counts."""
+    problem = rig.problem
+    states = (*problem.states, *problem.inputs) if certificate.input_as_state else problem.states
+    if (certificate.states, certificate.inputs) != (states, problem.inputs):
+        raise InputError(
+            f"{rig.path}: has the states {list(problem.states)} and inputs {list(problem.inputs)}, but the certificate "
+            f"is for {list(certificate.states)} and {list(certificate.inputs)}. Name the rig that it was made for."
+        )
+    own_inputs = certificate.input_limits if certificate.input_as_state else problem.limits_of(problem.inputs)
+    return ClosedLoop(
+        plant=rig.plant,
+        angles=tuple(states.index(name) for name in problem.angles),
+        controller=tuple(certificate.controller[name] for name in certificate.inputs),
+        state_limits=_tighter(certificate.state_limits, problem.limits_of(states)),
+        input_limits=_tighter(certificate.input_limits, own_inputs),
+        lyapunov=certificate.lyapunov,
+        level=certificate.level,
+        inner_level=certificate.inner_level,
+        frame=_frame(certificate),
+        input_as_state=certificate.input_as_state,
+        sensors=_sensors(certificate, rig),
+    )
+
+
+def _tighter(first: Sequence[Interval], second: Sequence[Interval]) -> tuple[Interval, ...]:
+    return tuple((max(a[0], b[0]), min(a[1], b[1])) for a, b in zip(first, second, strict=True))
+
+
+def _frame(certificate: Certificate) -> Array:
+    lyapunov, level = certificate.lyapunov, certificate.level
+    with np.errstate(all="ignore"):
+        try:
+            frame = region.frame_of(lyapunov, level)
+            rays = region.directions(len(frame), 64) @ frame.T
+            reached = lyapunov(rays * region.crossing(lyapunov, level, rays)[:, None])
+            if np.isfinite(np.linalg.inv(frame)).all() and np.allclose(reached, level, rtol=1e-3, atol=0):
+                return frame
+        except ValueError:  # numpy's LinAlgError is one
+            pass
+    raise Refusal("The certificate is false: its region is not a bounded set around the origin, so it has no edge.")
+
+
+def _sensors(certificate: Certificate, rig: Rig) -> Sensors | None:
+    """The rig's own, where it has any: it is the rig that the certificate must hold on."""
+    sampling, hardware = certificate.sampling, rig.problem.hardware
+    if sampling is None:
+        return None
+    noise = tuple(NOISE_CUT * rig.emulation.noise.get(name, 0.0) for name in rig.problem.states)
+    if hardware is None:
+        return Sensors(1 / sampling.rate_hz, sampling.delay_ticks, sampling.window_ticks, sampling.encoders, noise)
+    # A board adds delay and encoders that a rig file leaves open, and the certificate records them.
+    fitted = {encoder.position: encoder for encoder in (*sampling.encoders, *encoders(rig.problem))}
+    delay_ticks = max(hardware.delay_ticks, sampling.delay_ticks)
+    return Sensors(1 / hardware.rate_hz, delay_ticks, sampling.window_ticks, tuple(fitted.values()), noise)

@@ -1,0 +1,133 @@
+"""Follows a closed loop as the firmware runs it: encoders, velocity estimate, sensor noise, delay and hold."""
+
+import math
+from collections.abc import Collection
+
+import numpy as np
+
+from hil.validation.closed_loop import ClosedLoop, Outcome, Sensors, evaluate, first_outcome, improves, jacobians
+from hil.validation.continuous import Ends
+from offline.polynomial import Array
+from rigs.lanes import iterate
+from rigs.program import Program
+from rigs.steppers import Vector, rosenbrock, runge_kutta
+from rigs.tape import Op, Tape, Value, apply, clip, less, select, trace_polynomial
+
+_MOST_TICKS = 60_000
+_MOST_EXPLICIT_STEPS = 24  # in a tick; a stiffer plant gets the implicit formula
+_IMPLICIT_STEPS = 8
+_MODULUS, _MULTIPLIER = 2**31 - 1, 48271  # Park and Miller's generator, which is exact in doubles
+
+
+class SampledRun:
+    """As `ContinuousRun`, but a start has settled only once it has stayed below `target` for a while."""
+
+    def __init__(
+        self, loop: ClosedLoop, sensors: Sensors, watched: Collection[Outcome], target: float, care: int = 1
+    ) -> None:
+        self._loop, self._sensors, self._watched, self._target = loop, sensors, watched, target
+        self._differenced = [encoder for encoder in sensors.encoders if encoder.velocity is not None]
+        steps = math.ceil(sensors.tick_s * _fastest_rate(loop) / 0.25)
+        self._implicit = steps > _MOST_EXPLICIT_STEPS
+        self._steps = (_IMPLICIT_STEPS if self._implicit else max(steps, 1)) * care
+        self._widths = loop.ramp_widths(1e-6, sensors.tick_s / self._steps)
+        self._time_constant_ticks = 1 / max(_slowest_decay(loop) * sensors.tick_s, 1 / _MOST_TICKS)
+        self.program = self._assemble()
+
+    def __call__(self, starts: Array) -> Ends:
+        rows = iterate(self.program, self.first_rows(starts))
+        return Ends(rows[:, 0], (rows[:, 1] - 1) * self._sensors.tick_s, rows[:, 7 : 7 + starts.shape[1]])
+
+    def first_rows(self, starts: Array) -> Array:
+        """Before the start, each state is taken to have moved steadily, with the controller already acting."""
+        loop, sensors, count = self._loop, self._sensors, len(starts)
+        ago_s = sensors.tick_s * np.arange(1, sensors.window_ticks + 1)
+        positions = [
+            np.rint((starts[:, [e.position]] - starts[:, [e.velocity]] * ago_s) / e.step) for e in self._differenced
+        ]
+        commands = [evaluate(loop.control, starts)] * sensors.delay_ticks
+        seeds = np.random.default_rng(0).integers(1, _MODULUS, count)
+        counters = [np.zeros((count, 4)), np.full((count, 2), 1e300), seeds]
+        return np.column_stack([*counters, starts, *positions, *commands])
+
+    def _assemble(self) -> Program:
+        loop, sensors, tape = self._loop, self._sensors, Tape()
+        n, m = len(loop.plant.states), len(loop.plant.inputs)
+        _, ticks, idle, dwell, best, before, seed, *x = tape.arguments(7 + len(loop.frame))
+        histories = [tape.arguments(sensors.window_ticks) for _ in self._differenced]
+        queue = tape.arguments(m * sensors.delay_ticks)
+
+        estimate, histories, seed = self._estimate(x, histories, seed)
+        queue += loop.control(estimate)
+        applied = queue[:m]
+        if loop.input_as_state:
+            sums = zip(x[n:], applied, loop.state_limits[n:], strict=True)
+            applied = [clip(now + sensors.tick_s * rate, *limits) for now, rate, limits in sums]
+        end = self._hold(x[:n], applied) + (applied if loop.input_as_state else [])
+
+        value = trace_polynomial(loop.lyapunov, x)
+        better, settled = improves(value, best), less(apply(Op.ABS, value), self._target)
+        idle, dwell = select(better + settled, 0.0, idle + 1), settled * (dwell + 1)
+        claims = {
+            Outcome.LOST: loop.is_lost(x),
+            Outcome.LEFT: 1 - less(value, loop.level * (1 + 1e-6)),
+            Outcome.LIMIT: loop.breaks_limit(x, value),
+            Outcome.ROSE: less(before, loop.level) * less(apply(Op.MAX, before, self._target) * (1 + 1e-6), value),
+        }
+        # Where the question is only whether a start is recovered, arriving is enough.
+        stay_ticks = min(max(2 * self._time_constant_ticks, 100), 2000) if Outcome.LOST not in self._watched else 0
+        outcome = first_outcome(
+            {
+                **{name: broken for name, broken in claims.items() if name in self._watched},
+                Outcome.SETTLED: less(stay_ticks, dwell),
+                Outcome.STALLED: less(max(10 * self._time_constant_ticks, 500), idle),
+                Outcome.UNDECIDED: less(min(max(60 * self._time_constant_ticks, 2000), _MOST_TICKS), ticks),
+            }
+        )
+        x = [select(outcome, old, new) for old, new in zip(x, end, strict=True)]
+        counters = [outcome, ticks + 1, idle, dwell, select(better, value, best), value, seed]
+        return tape.assemble([*counters, *x, *(count for history in histories for count in history), *queue[m:]])
+
+    def _estimate(self, x: Vector, histories: list[Vector], seed: Value) -> tuple[Vector, list[Vector], Value]:
+        sensors, estimate, counts = self._sensors, list(x), {}
+        for i, bound in enumerate(sensors.noise):
+            if bound:  # uniform over the whole bound, which is harsher than the rig's own noise
+                seed = seed * _MULTIPLIER
+                seed = seed - _MODULUS * apply(Op.ROUND, seed / _MODULUS)
+                estimate[i] += seed * (2 * bound / _MODULUS)
+        for encoder in sensors.encoders:
+            counts[encoder] = apply(Op.ROUND, estimate[encoder.position] / encoder.step)
+            estimate[encoder.position] = counts[encoder] * encoder.step
+        shifted = []
+        for encoder, history in zip(self._differenced, histories, strict=True):
+            assert encoder.velocity is not None
+            estimate[encoder.velocity] = (counts[encoder] - history[-1]) * (
+                encoder.step / len(history) / sensors.tick_s
+            )
+            shifted.append([counts[encoder], *history[:-1]])
+        return estimate, shifted, seed
+
+    def _hold(self, x: Vector, inputs: Vector) -> Vector:
+        def flow(state: Vector) -> Vector:
+            return self._loop.plant_flow(state, inputs, self._widths)
+
+        h = self._sensors.tick_s / self._steps
+        for _ in range(self._steps):
+            x = rosenbrock(flow, x, flow(x), h, self._loop.scales)[0] if self._implicit else runge_kutta(flow, x, h)
+        return x
+
+
+def _fastest_rate(loop: ClosedLoop) -> float:
+    """Of the plant under a held input, in 1/s, over the region."""
+    n = len(loop.plant.states)
+    inputs = loop.probes[:, n:] if loop.input_as_state else evaluate(loop.control, loop.probes)
+    points = np.vstack([np.column_stack([loop.probes[:, :n], inputs]), np.zeros(n + inputs.shape[1])])
+    nudges = 1e-6 * np.array([*loop.scales[:n], *np.ones(inputs.shape[1])])
+    slopes = jacobians(lambda z: loop.plant_flow(z[:n], z[n:], {}), points, nudges)[:, :, :n]
+    return float(np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0))).max())
+
+
+def _slowest_decay(loop: ClosedLoop) -> float:
+    """Of the closed loop at the origin, in 1/s."""
+    slopes = jacobians(lambda x: loop.flow(x, {}), np.zeros((1, len(loop.frame))), 1e-4 * np.array(loop.scales))
+    return float(np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0)).real).min())

@@ -1,0 +1,85 @@
+"""The person at the bench, who sees the machine and its status light but knows no safe region."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+_MOVE_S = 0.3
+_NUDGE_S = 0.05
+_PATIENCE_S = 0.3  # how long it holds still before it tries nearer the origin,
+_PATIENCE_TICKS = 80  # plus time for any velocity estimate to forget the move
+_NEARER = (1.0, 0.4, 0.1, 0.01, 1e-4, 0.0)  # shares of the release offset, tried in turn
+_STEADY_AFTER_S = 5.0  # how long it lets the machine swing once the motor is off
+
+
+class Habits(NamedTuple):
+    """Each tuple has one entry for each state."""
+
+    rest: tuple[float, ...]
+    release: tuple[float, ...]
+    angles: tuple[bool, ...]
+    velocities: tuple[int | None, ...]  # the state that is this one's rate, if there is one
+    bounds: tuple[tuple[float, float], ...]  # it grabs an unpowered machine that passes these
+
+
+class Hand:
+    def __init__(self, habits: Habits) -> None:
+        self._habits = habits
+        self._holding = True
+        self._from = self._to = list(habits.rest)
+        self._move_s = self._elapsed_s = 0.0
+        self._attempt: int | None = None  # counts releases offered; None when not lifting
+        self._off_s: float | None = None  # time since the motor was last on
+
+    def let_go(self) -> None:
+        self._holding, self._attempt, self._off_s = False, None, None
+
+    def hold(self, state: Sequence[float], motor_on: bool, waiting: bool, seconds: float) -> list[float] | None:
+        """The state that the hand has the machine in `seconds` from now, or None if it is free."""
+        if motor_on:
+            self._holding, self._attempt, self._off_s = False, None, 0.0
+            return None
+        if self._off_s is not None:
+            self._off_s += seconds
+        if waiting:
+            self._offer(state, _PATIENCE_S + _PATIENCE_TICKS * seconds)
+        elif self._attempt is not None or (not self._holding and self._needs_steadying(state)):
+            self._attempt = None
+            self._start(state, self._habits.rest, _MOVE_S)
+        return self._move(seconds) if self._holding else None
+
+    def _needs_steadying(self, state: Sequence[float]) -> bool:
+        if self._off_s is not None and self._off_s > _STEADY_AFTER_S:
+            return True
+        bounds = zip(state, self._habits.bounds, strict=True)
+        return not all(low <= value <= high for value, (low, high) in bounds)
+
+    def _offer(self, state: Sequence[float], patience_s: float) -> None:
+        if self._attempt is None:
+            self._attempt = 0
+            self._start(state, self._habits.release, _MOVE_S)
+        elif self._elapsed_s > self._move_s + patience_s and self._attempt + 1 < len(_NEARER):
+            self._attempt += 1
+            share = _NEARER[self._attempt]
+            self._start(state, [share * offset for offset in self._habits.release], _NUDGE_S)
+
+    def _start(self, state: Sequence[float], goal: Sequence[float], seconds: float) -> None:
+        self._holding, self._off_s = True, None
+        self._move_s, self._elapsed_s = seconds, 0.0
+        self._from = list(state)
+        # An angle goes the short way round, and the encoder keeps its count of turns.
+        self._to = [
+            there + math.tau * round((here - there) / math.tau) if angle else there
+            for here, there, angle in zip(state, goal, self._habits.angles, strict=True)
+        ]
+
+    def _move(self, seconds: float) -> list[float]:
+        self._elapsed_s += seconds
+        if self._elapsed_s >= self._move_s:
+            return self._to
+        share = self._elapsed_s / self._move_s
+        state = [a + share * (b - a) for a, b in zip(self._from, self._to, strict=True)]
+        for position, velocity in enumerate(self._habits.velocities):
+            if velocity is not None:
+                state[velocity] = (self._to[position] - self._from[position]) / self._move_s
+        return state

@@ -1,0 +1,117 @@
+"""Finds and reads a rig file: the problem, and the two tables that the learner never sees."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from offline.errors import InputError
+from offline.expression import Name, suggestion
+from offline.problem import Problem
+from offline.problem_file import TOP_KEYS, read_problem
+from offline.table import Table
+from offline.textfile import read_toml
+from rigs.plant import Plant, read_plant
+
+_SHIPPED = Path(__file__).parent
+
+
+@dataclass(frozen=True)
+class Emulation:
+    """The `[emulation]` table. Each mapping is keyed by state, and holds only what the file gave."""
+
+    rest: Mapping[str, float]
+    release: Mapping[str, float]
+    noise: Mapping[str, float]  # standard deviations
+
+
+@dataclass(frozen=True, eq=False)
+class Rig:
+    path: Path
+    problem: Problem
+    plant: Plant
+    emulation: Emulation
+
+    def velocities(self) -> tuple[int | None, ...]:
+        """For each state, the state that is its rate, if there is one."""
+        states = self.problem.states
+        return tuple(
+            states.index(tree.name) if isinstance(tree, Name) and tree.name in states and tree.name != state else None
+            for state, tree in zip(states, self.plant.equations, strict=True)
+        )
+
+    def rest(self, own_simulator: bool = False) -> tuple[float, ...]:
+        """Where it lies unpowered: as the file says, or else at 0 but for the angles that hang at pi."""
+
+        def pull(index: int, angle: float) -> float:
+            velocity = self.velocities()[index]
+            state = angle * np.eye(len(self.problem.states))[index]
+            return float(self.plant.rates(state)[index if velocity is None else velocity])
+
+        def hangs(index: int) -> bool:
+            if own_simulator:  # the equations here may be a mere linearisation, good only near the origin
+                return pull(index, 0.01) > pull(index, -0.01)
+            return pull(index, math.pi - 0.5) > 0 > pull(index, math.pi + 0.5)
+
+        return tuple(
+            self.emulation.rest.get(name, math.pi if name in self.problem.angles and hangs(index) else 0.0)
+            for index, name in enumerate(self.problem.states)
+        )
+
+    def __repr__(self) -> str:
+        return f"Rig({self.problem.name!r}, path={str(self.path)!r})"
+
+
+def shipped_rigs() -> list[str]:
+    return sorted(path.stem for path in _SHIPPED.glob("*.toml"))
+
+
+def find_rig(name: str | Path) -> Path:
+    """The file at this path, or else the shipped rig of this name."""
+    path, shipped = Path(name), shipped_rigs()
+    try:
+        if path.exists() and not path.is_dir():
+            return path
+        is_folder, with_suffix = path.is_dir(), Path(f"{name}.toml").is_file()
+    except (OSError, ValueError):  # too long, or forbidden
+        is_folder = with_suffix = False
+    if str(name).strip().lower() in shipped:
+        return _SHIPPED / f"{str(name).strip().lower()}.toml"
+    if with_suffix:
+        return Path(f"{name}.toml")
+    what = "is a folder, not a rig file" if is_folder else "there is no such file"
+    raise InputError(f"{name}: {what}, and no shipped rig has that name. {suggestion(path.stem, shipped)}")
+
+
+def load_rig(rig: Rig | str | Path) -> Rig:
+    """Read a rig file, or the shipped rig of this name."""
+    if isinstance(rig, Rig):
+        return rig
+    path = find_rig(rig)
+    data = read_toml(path)
+    problem = read_problem(data, str(path), path.stem)
+    top = Table(data, TOP_KEYS, str(path), problem.parameters)
+    table = top.table("emulation", ("rest", "release", "noise"))
+    rest, release, noise = (table.table(key, problem.states) for key in ("rest", "release", "noise"))
+    emulation = Emulation(
+        rest={name: rest.number(name) for name in rest},
+        release={name: release.number(name) for name in release},
+        noise={name: noise.number(name, low=0) for name in noise},
+    )
+    loaded = Rig(path, problem, read_plant(top, problem), emulation)
+    for position, velocity in zip(problem.states, loaded.velocities(), strict=True):
+        if velocity is None:
+            continue
+        name = problem.states[velocity]
+        for part in (rest, release):
+            if name in part and part.number(name):
+                raise part.error(name, f"is the rate of {position}, and the rig is still there. Remove it.")
+        if name in noise and problem.hardware and position in problem.hardware.encoder_counts:
+            raise noise.error(name, f"has no sensor: it comes from the encoder. Put the noise on {position}.")
+    for name, value in emulation.release.items():
+        low, high = problem.limits_of([name])[0]
+        if not low <= value <= high or (name in problem.angles and abs(value) > math.pi):
+            raise release.error(name, f'{value:g} is beyond its limit. Units are SI: for degrees, write "3 deg".')
+    return loaded
