@@ -1,0 +1,114 @@
+/* Checks a bundle once, so that the tick can trust every index in it and its total work. */
+#include "upright_private.h"
+
+static bool within(float x, float low, float high) { return x >= low && x <= high; }
+
+static upright_result match_rig(const upright_header *h, const upright_config *config) {
+    if (h->states != config->states || h->inputs != config->inputs ||
+        memcmp(h->names, config->names, UPRIGHT_NAMES_BYTES) != 0) {
+        return RESULT_OTHER_NAMES;
+    }
+    for (unsigned j = 0; j < h->inputs; j++) {
+        if (!within(h->limit_low[j], config->input_low[j], 0.0f) ||
+            !within(h->limit_high[j], 0.0f, config->input_high[j])) {
+            return RESULT_HIGHER_LIMIT;
+        }
+    }
+    if (h->rate_hz != config->rate_hz || h->delay_ticks != config->delay_ticks) {
+        return RESULT_OTHER_TIMING;
+    }
+    for (unsigned i = 0; i < h->states; i++) {
+        const upright_channel *channel = &config->channel[i];
+        if (h->sensing[i] != channel->sensing || h->source[i] != channel->source ||
+            h->step[i] != channel->step) {
+            return RESULT_OTHER_SENSORS;
+        }
+    }
+    return RESULT_OK;
+}
+
+static bool header_is_sane(const upright_header *h, unsigned leaves) {
+    for (unsigned j = 0; j < h->inputs; j++) {
+        if (!(h->input_low[j] <= 0.0f && h->input_high[j] >= 0.0f && h->span[j] > 0.0f &&
+              within(h->box_low[j], -4.0f, 0.0f) && within(h->box_high[j], 0.0f, 4.0f))) {
+            return false;
+        }
+    }
+    return h->window_ticks >= 1 && h->window_ticks <= UPRIGHT_MAX_WINDOW_TICKS &&
+           h->policy <= POLICY_PAPER && h->input_as_state <= 1 && h->moves >= 1 &&
+           h->dither_ticks >= 1 && leaves <= h->hold_nodes && h->hold_nodes <= h->nodes &&
+           h->nodes <= UPRIGHT_MAX_NODES && h->lyapunov_terms <= h->hold_nodes &&
+           h->controller_terms <= h->hold_nodes && h->catch_level > 0.0f &&
+           within(h->handover_level, h->catch_level, 1.0f) && h->trip_level >= 1.0f &&
+           upright_finite(h->trip_level);
+}
+
+static bool products_are_ordered(const upright_bundle *bundle) {
+    const uint16_t *pair = &bundle->data.halves[2u * bundle->products_at];
+    for (unsigned node = bundle->leaves; node < bundle->data.header.nodes; node++, pair += 2) {
+        if (pair[0] >= node || pair[1] >= node) return false;
+    }
+    return true;
+}
+
+/* Walks the equations and adds their work. Returns the word after them, or 0 if malformed. */
+static uint32_t walk_equations(const upright_bundle *bundle, uint32_t words, uint32_t *work) {
+    const upright_header *h = &bundle->data.header;
+    uint32_t at = bundle->equations_at, passes = h->policy == POLICY_PAPER ? 3u : 1u;
+    for (unsigned e = 0; e < h->equations; e++) {
+        if (at + UPRIGHT_EQUATION_WORDS > words) return 0;
+        const uint16_t *head = &bundle->data.halves[2u * at], *end = head + 2;
+        uint32_t rank = head[1], terms = end[h->inputs];
+        if (head[0] >= bundle->variables || rank > 255u) return 0;
+        for (unsigned j = 0; j < h->inputs; j++) {
+            if (end[j] > end[j + 1]) return 0;
+        }
+        at += UPRIGHT_EQUATION_WORDS + (terms + 1u) / 2u + terms * (1u + rank);
+        if (at > words) return 0;
+        const uint16_t *node = head + 2u * UPRIGHT_EQUATION_WORDS;
+        for (unsigned k = 0; k < terms; k++) {
+            if (node[k] >= h->nodes) return 0;
+        }
+        *work += 100u + (1u + passes * rank) * (7u * terms + 30u * (1u + h->inputs));
+    }
+    return at;
+}
+
+/* `crc` is the finished CRC of the bytes from UPRIGHT_BUNDLE_CRC_FROM to `length`. */
+upright_result upright_bundle_open(upright_bundle *bundle, uint32_t length, uint32_t crc,
+                                   const upright_config *config) {
+    const upright_header *h = &bundle->data.header;
+    if (length < sizeof *h || length > UPRIGHT_MAX_BUNDLE_BYTES || length % 4u ||
+        h->magic != UPRIGHT_BUNDLE_MAGIC) {
+        return RESULT_BAD_BUNDLE;
+    }
+    if (h->format != UPRIGHT_BUNDLE_FORMAT) return RESULT_OTHER_FORMAT;
+    if (h->length != length || h->crc != crc) return RESULT_BAD_BUNDLE;
+    upright_result match = match_rig(h, config);
+    if (match != RESULT_OK) return match;
+
+    unsigned variables = h->states + (h->input_as_state ? h->inputs : 0u);
+    unsigned leaves = 1u + variables + h->atoms;
+    if (!header_is_sane(h, leaves)) return RESULT_BAD_BUNDLE;
+    bundle->variables = (uint16_t)variables;
+    bundle->leaves = (uint16_t)leaves;
+    bundle->products_at = sizeof *h / 4u;
+    bundle->lyapunov_at = (uint16_t)(bundle->products_at + h->nodes - leaves);
+    bundle->controller_at = (uint16_t)(bundle->lyapunov_at + h->lyapunov_terms);
+    bundle->atoms_at = (uint16_t)(bundle->controller_at + h->inputs * h->controller_terms);
+    bundle->equations_at = (uint16_t)(bundle->atoms_at + h->atoms * (1u + variables));
+    uint32_t words = length / 4u;
+    if (bundle->equations_at > words || !products_are_ordered(bundle)) return RESULT_BAD_BUNDLE;
+
+    /* About the instructions that a Cortex-M4F spends on this bundle in a tick, but for the QP. */
+    uint32_t work = 10u * h->nodes + 24u * h->lyapunov_terms +
+                    5u * h->inputs * h->controller_terms + h->atoms * (80u + 6u * variables);
+    if (h->policy == POLICY_PAPER) work += 20u * h->nodes + h->atoms * (80u + 14u * variables);
+    uint32_t moves_at = walk_equations(bundle, words, &work);
+    uint32_t move_words = 1u + UPRIGHT_MOVE_SEGMENTS * h->inputs / 2u;
+    if (!moves_at || moves_at + h->moves * move_words != words || work > UPRIGHT_MAX_WORK) {
+        return RESULT_BAD_BUNDLE;
+    }
+    bundle->moves_at = (uint16_t)moves_at;
+    return RESULT_OK;
+}

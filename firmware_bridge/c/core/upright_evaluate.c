@@ -1,0 +1,40 @@
+/* The Lyapunov function and the certified controller.
+ *
+ * Node 0 is 1, then come the scaled states and the atoms. Each later node is the product of
+ * two earlier ones, so a monomial costs one multiplication. */
+#include "upright_private.h"
+
+void upright_multiply(const upright_bundle *bundle, float *value, unsigned from, unsigned to) {
+    const uint16_t *pair = &bundle->data.halves[2u * (bundle->products_at + from - bundle->leaves)];
+    for (unsigned node = from; node < to; node++, pair += 2) {
+        value[node] = value[pair[0]] * value[pair[1]];
+    }
+}
+
+static float dot(const float *coefficient, const float *value, unsigned count) {
+    float sum = 0.0f;
+    for (unsigned k = 0; k < count; k++) sum += coefficient[k] * value[k];
+    return sum;
+}
+
+/* Returns V / level and sets the clamped `input`. NaN if any of them is not finite. */
+float upright_evaluate(const upright_bundle *bundle, const float *state, upright_nodes *nodes,
+                       float *input) {
+    const upright_header *h = &bundle->data.header;
+    const float *floats = bundle->data.floats;
+    float *value = nodes->value;
+    value[0] = 1.0f;
+    for (unsigned i = 0; i < bundle->variables; i++) value[1u + i] = state[i] * h->scale[i];
+    for (unsigned a = 1u + bundle->variables; a < bundle->leaves; a++) value[a] = 0.0f;
+    upright_multiply(bundle, value, bundle->leaves, h->hold_nodes);
+
+    float share = dot(floats + bundle->lyapunov_at, value, h->lyapunov_terms);
+    float poison = share - share;
+    for (unsigned j = 0; j < h->inputs; j++) {
+        const float *row = floats + bundle->controller_at + j * h->controller_terms;
+        float u = dot(row, value, h->controller_terms);
+        poison += u - u;
+        input[j] = upright_finite(u) ? upright_clamp(u, h->input_low[j], h->input_high[j]) : 0.0f;
+    }
+    return share + poison;
+}

@@ -1,0 +1,147 @@
+/* What the core's files share. */
+#ifndef UPRIGHT_PRIVATE_H
+#define UPRIGHT_PRIVATE_H
+
+#include <math.h>
+#include <string.h>
+
+#include "upright_state.h"
+
+#define UPRIGHT_PROTOCOL 1
+#define UPRIGHT_BUNDLE_MAGIC 0x42525055u /* "UPRB" */
+#define UPRIGHT_BUNDLE_FORMAT 1
+#define UPRIGHT_BUNDLE_CRC_FROM 12u
+#define UPRIGHT_MAX_WORK 17000u
+#define UPRIGHT_MOVE_SEGMENTS 8u
+#define UPRIGHT_EQUATION_WORDS 4u
+#define UPRIGHT_CRC_START 0xFFFFFFFFu
+#define UPRIGHT_MAX_RUN_TICKS 0x0FFFFFFFu
+
+#define UPRIGHT_DWELL_S 0.25f
+#define UPRIGHT_HOST_LOST_S 1.0f
+#define UPRIGHT_TRIAL_S 5.0f
+#define UPRIGHT_PROBE_S 5.0f
+#define UPRIGHT_PROBE_SHARE 0.5f
+
+/* Who chose an input. */
+enum {
+    ACTOR_NONE, ACTOR_CERTIFIED, ACTOR_EXPLORER, ACTOR_GUARD,
+    ACTOR_DOUBT, ACTOR_HOST, ACTOR_LATE, ACTOR_PROBE
+};
+enum { POLICY_BARRIER, POLICY_PAPER };
+enum { ATOM_SIN, ATOM_COS, ATOM_SIGN };
+enum { PUSH_IDLE, PUSH_RECEIVING, PUSH_PENDING, PUSH_TRIAL, PUSH_REVERTING };
+
+enum {
+    REQUEST_HELLO = 1, REQUEST_STATUS, REQUEST_POLL, REQUEST_STOP, REQUEST_CLEAR, REQUEST_ARM,
+    REQUEST_HOLD, REQUEST_EXPLORE, REQUEST_RECORD, REQUEST_PROBE, REQUEST_HOSTED, REQUEST_DRIVE,
+    REQUEST_MARK, REQUEST_BEGIN, REQUEST_CHUNK, REQUEST_COMMIT, REQUEST_CONFIRM, REQUEST_REVERT,
+    ANSWER_BIT = 0x80, ANSWER_DAMAGED = 0xFF
+};
+
+typedef enum {
+    RESULT_OK, RESULT_MALFORMED, RESULT_NOT_GREETED, RESULT_WRONG_MODE, RESULT_FAULTED,
+    RESULT_NO_BUNDLE, RESULT_BUSY, RESULT_ON_TRIAL, RESULT_NO_DELAY, RESULT_BAD_BUNDLE,
+    RESULT_OTHER_FORMAT, RESULT_OTHER_NAMES, RESULT_HIGHER_LIMIT, RESULT_OTHER_TIMING,
+    RESULT_OTHER_SENSORS
+} upright_result;
+
+static inline bool upright_finite(float x) { return x - x == 0.0f; }
+static inline float upright_abs(float x) { return x < 0.0f ? -x : x; }
+
+/* NaN passes through: check for it first. */
+static inline float upright_clamp(float x, float low, float high) {
+    return x < low ? low : x > high ? high : x;
+}
+
+static inline uint32_t upright_ticks_in(const upright_core *core, float seconds) {
+    return (uint32_t)(seconds * core->config->rate_hz) + 1u;
+}
+
+/* The share of the delay that the core adds. */
+static inline uint32_t upright_own_delay(const upright_core *core) {
+    return (uint32_t)core->config->delay_ticks - core->config->outside_delay_ticks;
+}
+
+static inline bool upright_closed_loop(const upright_core *core) {
+    return core->mode >= UPRIGHT_HOLDING && core->mode <= UPRIGHT_HOSTED;
+}
+
+/* The input that acts on the plant from `tick` to the next. */
+static inline const upright_command *upright_applied(const upright_core *core, uint32_t tick) {
+    return &core->output[(tick - core->config->outside_delay_ticks) % UPRIGHT_QUEUE_TICKS];
+}
+
+static inline uint16_t upright_u16(const uint8_t *at) { return (uint16_t)(at[0] | at[1] << 8); }
+
+static inline uint32_t upright_u32(const uint8_t *at) {
+    return upright_u16(at) | (uint32_t)upright_u16(at + 2) << 16;
+}
+
+/* upright_frame.c */
+uint32_t upright_crc(uint32_t running, const uint8_t *bytes, size_t count);
+bool upright_frame_intact(const upright_link *link);
+void upright_frame_release(upright_link *link);
+bool upright_answer_free(const upright_link *link);
+void upright_answer_begin(upright_link *link, uint8_t kind);
+void upright_answer_add(upright_link *link, const void *bytes, size_t count);
+bool upright_answer_seal(upright_link *link);
+
+/* upright_bundle.c */
+upright_result upright_bundle_open(upright_bundle *bundle, uint32_t length, uint32_t crc,
+                                   const upright_config *config);
+
+/* upright_evaluate.c */
+void upright_multiply(const upright_bundle *bundle, float *value, unsigned from, unsigned to);
+float upright_evaluate(const upright_bundle *bundle, const float *state, upright_nodes *nodes,
+                       float *input);
+
+/* upright_explore.c */
+void upright_explorer_start(upright_explorer *explorer, const upright_bundle *bundle,
+                            uint32_t seed);
+void upright_explorer_advance(upright_explorer *explorer, const upright_bundle *bundle);
+bool upright_explore(const upright_explorer *explorer, const upright_bundle *bundle,
+                     upright_nodes *nodes, float level_share, float *input);
+
+/* upright_qp.c: the point of the box nearest `desire` with row . point <= bound. */
+typedef struct {
+    float desire[UPRIGHT_MAX_INPUTS], row[UPRIGHT_MAX_INPUTS];
+    float low[UPRIGHT_MAX_INPUTS], high[UPRIGHT_MAX_INPUTS];
+    float answer[UPRIGHT_MAX_INPUTS];
+    float bound;
+} upright_qp;
+int32_t upright_qp_solve(upright_qp *qp, int32_t inputs);
+
+/* upright_sense.c */
+void upright_sense(upright_core *core, const upright_sensors *sensors);
+void upright_estimate(const upright_core *core, const upright_bundle *bundle, float *state);
+bool upright_encoder_jumped(const upright_core *core);
+
+/* upright_tick.c */
+void upright_enter(upright_core *core, upright_mode mode);
+void upright_start_exploring(upright_core *core);
+
+/* upright_record.c */
+void upright_record_start(upright_core *core, uint32_t ticks, bool follows_activity);
+void upright_record_clear(upright_core *core);
+void upright_record_tick(upright_core *core);
+bool upright_record_acknowledge(upright_core *core, uint32_t samples);
+uint32_t upright_record_frame_samples(const upright_core *core);
+void upright_record_answer(upright_core *core, uint32_t most);
+
+/* upright_push.c */
+upright_result upright_push_request(upright_core *core, uint8_t kind, const uint8_t *body,
+                                    size_t length);
+void upright_push_tick(upright_core *core);
+
+/* upright_store.c */
+void upright_store_load(upright_core *core);
+bool upright_store_is_busy(const upright_core *core);
+bool upright_store_step(upright_core *core);
+
+/* upright_request.c */
+upright_result upright_execute(upright_core *core, uint8_t kind, const uint8_t *body,
+                               size_t length);
+void upright_take_host_input(upright_core *core, const uint8_t *body, size_t length);
+
+#endif

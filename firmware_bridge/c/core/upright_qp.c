@@ -1,0 +1,89 @@
+/* The exploration QP, solved by OSQP's generated code and never taken on trust.
+ *
+ * OSQP's tolerances are absolute, it calls a solve on NaN "solved", and it reports infeasibility
+ * with a finite number. So the row is normalised, bad data never reach it, and each answer is
+ * checked and repaired. Its workspaces are global: solve from one thread at a time. */
+#include "upright_private.h"
+
+#include "osqp.h"
+#include "qp_one_workspace.h"
+#include "qp_many_workspace.h"
+
+#define FAR 16.0f       /* beyond any unit row over the box */
+#define TOLERANCE 1e-5f /* of the input's span: rounding only */
+
+static float along_row(const upright_qp *qp, const float *point, int32_t inputs) {
+    float sum = 0.0f;
+    for (int32_t j = 0; j < inputs; j++) sum += qp->row[j] * point[j];
+    return sum;
+}
+
+static bool normalise(upright_qp *qp, int32_t inputs) {
+    float poison = qp->bound - qp->bound, largest = 0.0f;
+    for (int32_t j = 0; j < inputs; j++) {
+        float sum = qp->desire[j] + qp->row[j] + qp->low[j] + qp->high[j];
+        poison += sum - sum;
+        if (upright_abs(qp->row[j]) > largest) largest = upright_abs(qp->row[j]);
+    }
+    if (poison != 0.0f) return false;
+    if (largest == 0.0f) {
+        qp->bound = qp->bound < 0.0f ? -FAR : FAR;
+        return true;
+    }
+    for (int32_t j = 0; j < inputs; j++) qp->row[j] /= largest;
+    qp->bound = upright_clamp(qp->bound / largest, -FAR, FAR);
+    return true;
+}
+
+/* Constraint 0 is the row and the rest are the box. Spare variables are pinned to zero. */
+static bool run_osqp(upright_qp *qp, int32_t inputs) {
+    OSQPSolver *solver = inputs == 1 ? &qp_one_solver : &qp_many_solver;
+    int32_t size = inputs == 1 ? 1 : UPRIGHT_MAX_INPUTS;
+    OSQPFloat cost[UPRIGHT_MAX_INPUTS], matrix[2 * UPRIGHT_MAX_INPUTS];
+    OSQPFloat low[1 + UPRIGHT_MAX_INPUTS], high[1 + UPRIGHT_MAX_INPUTS];
+    low[0] = -FAR;
+    high[0] = qp->bound;
+    for (int32_t j = 0; j < size; j++) {
+        bool used = j < inputs;
+        cost[j] = used ? -qp->desire[j] : 0.0f;
+        matrix[2 * j] = used ? qp->row[j] : 0.0f;
+        matrix[2 * j + 1] = 1.0f;
+        low[1 + j] = used ? qp->low[j] : 0.0f;
+        high[1 + j] = used ? qp->high[j] : 0.0f;
+    }
+    if (osqp_update_data_vec(solver, cost, low, high) ||
+        osqp_update_data_mat(solver, NULL, NULL, 0, matrix, NULL, 2 * size) || osqp_solve(solver)) {
+        return false;
+    }
+    OSQPInt status = solver->info->status_val;
+    if (status != OSQP_SOLVED && status != OSQP_SOLVED_INACCURATE &&
+        status != OSQP_MAX_ITER_REACHED) {
+        return false;
+    }
+    for (int32_t j = 0; j < inputs; j++) {
+        if (!(upright_abs(solver->solution->x[j]) < FAR)) return false;
+        qp->answer[j] = upright_clamp(solver->solution->x[j], qp->low[j], qp->high[j]);
+    }
+    return true;
+}
+
+/* 1 if `answer` lies in the box and meets the row, else 0. The box must hold the origin. */
+int32_t upright_qp_solve(upright_qp *qp, int32_t inputs) {
+    if (!normalise(qp, inputs)) return 0;
+    float safest[UPRIGHT_MAX_INPUTS];
+    for (int32_t j = 0; j < inputs; j++) {
+        safest[j] = qp->bound > 0.0f ? 0.0f : qp->row[j] > 0.0f ? qp->low[j] : qp->high[j];
+    }
+    float least = along_row(qp, safest, inputs);
+    if (least > qp->bound || !run_osqp(qp, inputs)) return 0;
+
+    float reached = along_row(qp, qp->answer, inputs);
+    if (reached > qp->bound) {
+        float share = (reached - qp->bound) / (reached - least);
+        for (int32_t j = 0; j < inputs; j++) {
+            float moved = qp->answer[j] + share * (safest[j] - qp->answer[j]);
+            qp->answer[j] = upright_clamp(moved, qp->low[j], qp->high[j]);
+        }
+    }
+    return along_row(qp, qp->answer, inputs) <= qp->bound + TOLERANCE;
+}

@@ -1,0 +1,75 @@
+/* From sensors to the state estimate that the certificate assumes. */
+#include "upright_private.h"
+
+#define PI 3.14159274f
+#define TURN 6.28318548f
+#define IDLE_WINDOW_TICKS 4u /* with no bundle to say otherwise */
+
+static float wrap(float angle) {
+    if (angle > -PI && angle <= PI) return angle;
+    if (!(upright_abs(angle) < 1e9f)) return angle;
+    angle -= TURN * (float)(int32_t)(angle / TURN);
+    return angle > PI ? angle - TURN : angle <= -PI ? angle + TURN : angle;
+}
+
+static float position(const upright_channel *channel, uint32_t unwrapped) {
+    int32_t counts = (int32_t)unwrapped, turn = channel->turn_counts;
+    /* Whole turns come off in integers, so that precision does not depend on them. */
+    if (channel->wraps && turn > 0) {
+        counts %= turn;
+        if (counts > turn / 2) counts -= turn;
+        if (counts < -(turn / 2)) counts += turn;
+    }
+    return (float)counts * channel->step + channel->zero_rest;
+}
+
+void upright_sense(upright_core *core, const upright_sensors *sensors) {
+    upright_senses *senses = &core->senses;
+    uint32_t *previous = senses->history[(core->tick - 1u) % UPRIGHT_MAX_WINDOW_TICKS];
+    for (unsigned i = 0; i < core->config->states; i++) {
+        const upright_channel *channel = &core->config->channel[i];
+        float value = sensors->values[i];
+        if (channel->sensing == UPRIGHT_ENCODER) {
+            uint32_t raw = (uint32_t)sensors->counts[i];
+            previous[i] = senses->counts[i];
+            senses->counts[i] = (channel->sign < 0 ? 0u - raw : raw) + (uint32_t)channel->zero_counts;
+            for (unsigned k = 0; !senses->started && k < UPRIGHT_MAX_WINDOW_TICKS; k++) {
+                senses->history[k][i] = senses->counts[i];
+            }
+            value = position(channel, senses->counts[i]);
+        }
+        senses->values[i] = channel->wraps ? wrap(value) : value;
+    }
+    senses->started = true;
+}
+
+static uint32_t moved(const upright_core *core, unsigned state, uint32_t ticks) {
+    const uint32_t *then = core->senses.history[(core->tick - ticks) % UPRIGHT_MAX_WINDOW_TICKS];
+    return core->senses.counts[state] - then[state];
+}
+
+/* The states, then the inputs that acted up to this tick. `bundle` may be NULL. */
+void upright_estimate(const upright_core *core, const upright_bundle *bundle, float *state) {
+    const upright_config *config = core->config;
+    uint32_t window = bundle ? bundle->data.header.window_ticks : IDLE_WINDOW_TICKS;
+    for (unsigned i = 0; i < config->states; i++) {
+        unsigned source = config->channel[i].source;
+        if (config->channel[i].sensing == UPRIGHT_VELOCITY) {
+            float travel = (float)(int32_t)moved(core, source, window) * config->channel[source].step;
+            state[i] = travel * config->rate_hz / (float)window;
+        } else {
+            state[i] = core->senses.values[i];
+        }
+    }
+    const upright_command *applied = upright_applied(core, core->tick - 1u);
+    for (unsigned j = 0; j < config->inputs; j++) state[config->states + j] = applied->input[j];
+}
+
+bool upright_encoder_jumped(const upright_core *core) {
+    for (unsigned i = 0; i < core->config->states; i++) {
+        if (core->config->channel[i].sensing != UPRIGHT_ENCODER) continue;
+        uint32_t forward = moved(core, i, 1), most = core->active->data.header.jump_counts[i];
+        if (forward > most && 0u - forward > most) return true;
+    }
+    return false;
+}

@@ -1,0 +1,99 @@
+"""The bytes of a bundle, as upright_state.h and upright_bundle.c read them."""
+
+import zlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from firmware_bridge.rig_config import MAX_INPUTS, MAX_STATES, NAMES_BYTES
+
+MAGIC = b"UPRB"
+FORMAT = 1
+CRC_FROM = 12
+MAX_BYTES = 8192
+MAX_NODES = 352
+MAX_WINDOW_TICKS = 32
+MAX_WORK = 17000
+POLICIES = ("barrier", "paper")
+ATOM_FUNCTIONS = ("sin", "cos", "sign")
+MOVE_UNIT = 1 / 2048
+
+HEADER = np.dtype(
+    [
+        ("magic", "S4"),
+        ("format", "<u2"),
+        ("length", "<u2"),
+        ("crc", "<u4"),
+        ("names", f"S{NAMES_BYTES}"),
+        ("rate_hz", "<f4"),
+        *((name, "u1") for name in ("states", "inputs", "delay_ticks", "window_ticks")),
+        *((name, "u1") for name in ("policy", "input_as_state", "atoms", "equations")),
+        *((name, "<u2") for name in ("nodes", "hold_nodes", "lyapunov_terms", "controller_terms")),
+        *((name, "<u2") for name in ("moves", "dither_ticks")),
+        *((name, "u1", MAX_STATES) for name in ("sensing", "source")),
+        ("step", "<f4", MAX_STATES),
+        ("jump_counts", "<u4", MAX_STATES),
+        ("scale", "<f4", MAX_STATES + MAX_INPUTS),
+        *((name, "<f4", MAX_INPUTS) for name in ("limit_low", "limit_high", "input_low", "input_high")),
+        *((name, "<f4", MAX_INPUTS) for name in ("span", "box_low", "box_high")),
+        *((name, "<f4") for name in ("catch_level", "handover_level", "trip_level")),
+        *((name, "<f4") for name in ("barrier_level", "barrier_rate", "paper_gain", "dither")),
+    ]
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """One state's rate, over terms `node * input`. Those free of inputs come first, then each input's."""
+
+    state: int
+    ends: tuple[int, ...]
+    nodes: tuple[int, ...]
+    mean: NDArray[np.float64]
+    factor: NDArray[np.float64]  # [rank, term]: eta * sigma is at most |factor @ terms| + remainder
+    remainder: float
+
+    def to_bytes(self) -> bytes:
+        ends = [*self.ends, 0, 0][: 1 + MAX_INPUTS]
+        head = halves([self.state, len(self.factor), *ends]) + floats([self.remainder])
+        return head + halves(self.nodes) + floats(self.mean) + floats(self.factor)
+
+
+def halves(values: ArrayLike) -> bytes:
+    """16-bit numbers, padded to whole words."""
+    data = np.asarray(values).astype("<u2").tobytes()
+    return data + bytes(len(data) % 4)
+
+
+def floats(values: ArrayLike) -> bytes:
+    with np.errstate(over="ignore"):
+        singles = np.asarray(values).astype("<f4")
+    if not np.isfinite(singles).all():
+        raise OverflowError("a number does not fit float32")
+    return singles.tobytes()
+
+
+def tick_work(header: dict[str, Any], equations: Sequence[Equation]) -> int:
+    """About the instructions that a Cortex-M4F spends on a bundle in a tick, but for the QP. The rig counts alike."""
+    inputs, nodes, atoms = header["inputs"], header["nodes"], header["atoms"]
+    variables, paper = header["states"] + inputs * header["input_as_state"], header["policy"] == POLICIES.index("paper")
+    work = 10 * nodes + 24 * header["lyapunov_terms"] + 5 * inputs * header["controller_terms"]
+    work += atoms * (80 + 6 * variables) + paper * (20 * nodes + atoms * (80 + 14 * variables))
+    return work + sum(
+        100 + (1 + (3 if paper else 1) * len(equation.factor)) * (7 * len(equation.nodes) + 30 * (1 + inputs))
+        for equation in equations
+    )
+
+
+def seal(fields: dict[str, Any], body: bytes) -> bytes:
+    header = np.zeros((), HEADER)
+    for name, value in {**fields, "magic": MAGIC, "format": FORMAT, "length": HEADER.itemsize + len(body)}.items():
+        if HEADER[name].shape:
+            header[name][: len(value)] = value
+        else:
+            header[name] = value
+    header["crc"] = zlib.crc32(header.tobytes()[CRC_FROM:] + body)
+    return header.tobytes() + body
