@@ -32,13 +32,13 @@ def clean_core(design: Array, targets: Array) -> Mask:
         for _ in range(4):
             residuals = targets - design @ loose_fit(design[core], targets[core]).weights
             core = _smallest(residuals, size)
-        if (squares := residuals[core] @ residuals[core]) < lowest:
+        if (squares := float(residuals[core] @ residuals[core])) < lowest:
             best, lowest = core, squares
     return best
 
 
 def grow(design: Array, targets: Array, kept: Mask, negligible: float) -> tuple[Mask, LooseFit]:
-    """`kept` and every window that the fit to it predicts, until no more join. Errors below `negligible` are no sign."""
+    """`kept` and every window that the fit to it predicts, until no more join. Errors up to `negligible` pass."""
     for _ in range(30):
         fitted = loose_fit(design[kept], targets[kept])
         spread = fitted.noise * np.sqrt(1 + np.sum((design @ fitted.factor) ** 2, axis=1))
@@ -62,10 +62,8 @@ def recurring(windows: Windows, places: Array, residuals: Array, kept: Mask) -> 
     votes = np.zeros(len(kept))
     for window, neighbours in zip(aside, nearest, strict=True):
         apart = np.abs(windows.start[neighbours] - windows.start[window]) > 2 * (windows.end - windows.start)[window]
-        elsewhere = (apart | (windows.log[neighbours] != windows.log[window])) & (
-            stretch[neighbours] != stretch[window]
-        )
-        others = neighbours[elsewhere][:3]
+        apart |= windows.log[neighbours] != windows.log[window]
+        others = neighbours[apart & (stretch[neighbours] != stretch[window])][:3]
         votes[window] = len(others) == 3 and np.all(residuals[others] / residuals[window] > 0.3)
     # Pushes may happen to look alike, but not most of them.
     found[aside] = votes[aside].mean() > 0.5

@@ -8,24 +8,21 @@ import numpy as np
 
 from offline.errors import InputError
 from offline.hardware import encoders
-from offline.learning import misfit, model_check
+from offline.learning import model_check
 from offline.learning.disturbances import stretch_numbers
 from offline.learning.findings import Check
-from offline.learning.gp import condition
 from offline.learning.identifiability import unidentified
 from offline.learning.motion import Layout, Motion, prepare
 from offline.learning.periodic import continue_periodically
+from offline.learning.posterior import posterior_of
 from offline.learning.regression import Regression, regress, with_input_timing
 from offline.learning.result import EquationFit, Fit, RegressionData, Stretch, Term
 from offline.log import Log
 from offline.logfiles import read_log
 from offline.model import Posterior, confidence_radius
-from offline.polynomial import Array
 from offline.problem import Problem
 
 LogSource = Log | str | os.PathLike[str]
-
-_REACH_WITHOUT_LIMIT = 2.0  # times the largest value in the logs
 
 
 def fit(problem: Problem, logs: LogSource | Iterable[LogSource] = (), *, certificates: int = 1) -> Fit:
@@ -53,10 +50,11 @@ def fit(problem: Problem, logs: LogSource | Iterable[LogSource] = (), *, certifi
     motions = [with_input_timing(motion, layout) for motion in motions]
     notes += [note for motion in motions for note in (*motion.log.notes, *motion.notes)]
 
+    limits = np.abs(problem.limits_of((*problem.states, *problem.inputs))).max(axis=1)
     posteriors, equations, findings, aside, unknowable = [], [], [], [], []
     for prior in priors:
         state, regression = model.states[prior.state], regress(motions, layout, prior)
-        posterior = _posterior(prior, regression, _reach(problem, layout, motions)) if regression else prior
+        posterior = posterior_of(prior, regression, layout, limits) if regression else prior
         data = _data(regression, posterior, layout)
         posteriors.append(posterior)
         equations.append(
@@ -99,30 +97,6 @@ def _with_shared_risk(prior: Posterior, problem: Problem, certificates: int) -> 
     shares = certificates * len(problem.model.unknown)
     eta = problem.synthesis.eta or confidence_radius(len(prior.names), problem.synthesis.confidence, shares)
     return dataclasses.replace(prior, eta=eta)
-
-
-def _reach(problem: Problem, layout: Layout, motions: Sequence[Motion]) -> Array:
-    """How far each physical state and input may go in a region proven on this fit."""
-    limits = np.abs(problem.limits_of((*problem.states, *problem.inputs))).max(axis=1)
-    seen = np.max([np.abs(np.hstack([layout.wrapped(m.states), m.inputs])).max(axis=0) for m in motions], axis=0)
-    return np.where(np.isfinite(limits), limits, _REACH_WITHOUT_LIMIT * seen)
-
-
-def _posterior(prior: Posterior, regression: Regression, reach: Array) -> Posterior:
-    """Condition the features and the drifts together, then fold the drifts into the features' ellipsoid."""
-    count, deviations = len(prior.names), np.append(np.diag(prior.factor), regression.drift_scales)
-    joint = condition(
-        dataclasses.replace(prior, mean=np.zeros(len(deviations)), factor=np.diag(deviations)),
-        np.hstack([regression.design, regression.drift_design]) / np.where(deviations, deviations, 1.0),
-        regression.targets,
-        regression.variance,
-    )
-    # The drifts were measured against the real residual, which may be far below the noise that the user stated.
-    sizes = regression.drift_scales / 2
-    features = regression.rows.features[regression.kept]
-    radii = np.minimum(misfit.drift_radii(regression.drifting, sizes, features, reach) / prior.eta, deviations[:count])
-    factor = misfit.cover(np.linalg.qr(joint.factor[:count].T, mode="r").T, radii, features)
-    return dataclasses.replace(prior, mean=joint.mean[:count], factor=factor, noise_variance=regression.sample_variance)
 
 
 def _data(regression: Regression | None, posterior: Posterior, layout: Layout) -> RegressionData:
@@ -171,7 +145,7 @@ def _stretches(regression: Regression, data: RegressionData, motions: Sequence[M
             motions[windows.log[group[0]]].log.source,
             float(windows.start[group[0]]),
             float(windows.end[group[-1]]),
-            f"disturbed: {state}' is off by up to {errors[group].max():.2g}, against {regression.residual:.2g} elsewhere",
+            f"disturbed: {state}' is off by up to {errors[group].max():.2g}, and usually by {regression.residual:.2g}",
         )
         for group in groups
         if group.size

@@ -109,5 +109,10 @@ def log_evidence(design: Array, targets: Array, noise_variance: float) -> tuple[
     return float(volume - misfit / 2), mean**2 + np.sum(factor**2, axis=1) - 1
 
 
+def square_factor(factor: Array) -> Array:
+    """A triangular factor of the same covariance as a wide one."""
+    return np.asarray(np.linalg.qr(factor.T, mode="r")).T
+
+
 def rms(values: Array) -> float:
     return float(np.sqrt(np.mean(np.square(values)))) if values.size else 0.0

@@ -62,7 +62,7 @@ def _tied_input(regression: Regression, layout: Layout, prior: Posterior, index:
     return (
         f"The input gain of {name} and the term {twin} (gravity, a spring or drag) cannot be told apart in "
         f"{layout.states[prior.state]}': {name} is nearly a function of the state, and only "
-        f"{rms(own) / rms(applied):.1%} of it varies on its own. Record a run with a free swing or an added test signal."
+        f"{rms(own) / rms(applied):.1%} of it varies on its own. Record a free swing, or add a test signal."
     )
 
 

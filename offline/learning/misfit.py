@@ -5,13 +5,13 @@ with the state, by a bounded amount within the limits, so a wider ellipsoid of w
 multiple of a feature cannot be covered in that way, and is named to the user.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import orth
 
-from offline.learning.gp import rms
+from offline.learning.gp import rms, square_factor
 from offline.learning.motion import Layout
 from offline.model import Atom, Posterior
 from offline.polynomial import Array, Polynomial, Powers, monomials
@@ -66,6 +66,18 @@ def candidates(layout: Layout, prior: Posterior, extent: Array) -> list[Candidat
     return drifting + [term for term in lacking if term.atom or term.polynomial not in products]
 
 
+def next_powers(layout: Layout, prior: Posterior) -> list[Candidate]:
+    """Where the features hold powers of a state, the terms with which that series would go on."""
+    found = []
+    for state, name in enumerate(layout.states):
+        bare = Polynomial.variable(prior.features[0].variables, state)
+        powers = {f.degree: index for index, f in enumerate(prior.features) if f.degree and f == bare**f.degree}
+        square = tuple(2 * (i == state) for i in range(len(layout.states) + len(layout.model.inputs)))
+        for degree in (degree for degree in powers if degree + 2 > max(powers)):
+            found.append(Candidate(f"{name}^{degree + 2}", bare ** (degree + 2), drifts=((powers[degree], square),)))
+    return found
+
+
 def values_of(terms: Sequence[Candidate], variables: Array) -> Array:
     return np.array([term(variables) for term in terms]).reshape(len(terms), len(variables)).T
 
@@ -100,10 +112,10 @@ def select(design: Array, targets: Array, columns: Array) -> list[int]:
     return chosen
 
 
-def drift_radii(terms: Sequence[Candidate], sizes: Array, features: Array, reach: Array) -> Array:
+def drift_radii(sizes: Mapping[Candidate, float], features: Array, reach: Array) -> Array:
     """How far each weight can drift where `|variables| <= reach`, given a bound on each term's coefficient."""
     radii = np.zeros(features.shape[1])
-    for term, size in zip(terms, sizes, strict=True):
+    for term, size in sizes.items():
         options = [(index, float(np.prod(reach ** np.array(powers)))) for index, powers in term.drifts]
         index, most = min(options, key=lambda option: option[1] * rms(features[:, option[0]]))
         radii[index] += size * most
@@ -121,4 +133,4 @@ def cover(factor: Array, radii: Array, features: Array) -> Array:
     sizes = np.array([np.linalg.norm(features @ part) for part in parts])
     sizes = np.maximum(sizes, 0.1 * sizes.max() + 1e-300)  # away from the data, a small part may be the large one
     stacked = np.hstack([part * np.sqrt(sizes.sum() / size) for part, size in zip(parts, sizes, strict=True)])
-    return np.linalg.qr(stacked.T, mode="r").T
+    return square_factor(stacked)

@@ -143,7 +143,7 @@ def _gaps(steps: Array, step: float, time_scale: float, inputs: Array, held: boo
 def _white_noise(time: Array, values: Array, gaps: Mask, step: float) -> float:
     """The sensor's noise, from third differences, in which smooth motion hardly shows."""
     spans = [slice(k, len(time) - 3 + k) for k in range(4)]
-    weights = [1 / math.prod((time[a] - time[b]) / step for b in spans if b != a) for a in spans]
+    weights = np.array([1 / np.prod([(time[a] - time[b]) / step for b in spans if b != a], axis=0) for a in spans])
     third = sum(w * values[a] for w, a in zip(weights, spans, strict=True)) / np.linalg.norm(weights, axis=0)
     sizes = np.abs(third[~(gaps[:-2] | gaps[1:-1] | gaps[2:])])
     return rms(np.minimum(sizes, np.quantile(sizes, 0.995))) if sizes.size else 0.0

@@ -48,6 +48,7 @@ class Regression:
     drift_design: Array
     drift_scales: Array  # the coefficient for which a column of `drift_design` stands
     lacking: dict[misfit.Candidate, float]  # with their coefficients
+    possible: dict[misfit.Candidate, float]  # higher powers that were not seen, and the most that could go unseen
     residual: float  # of a window, beside the features and drifts
     noise: float  # what is left of it beside the lacking terms too
     slow_noise: float  # what is left of that in long windows, if it does not average out as noise would; else 0
@@ -90,12 +91,25 @@ def regress(motions: Sequence[Motion], layout: Layout, prior: Posterior) -> Regr
         drift_design=columns[:, drifts] * room,
         drift_scales=units[drifts] * room,
         lacking={t: float(w) for t, w in zip(terms, whole.weights[count:] * units, strict=True) if not t.drifts},
+        possible={
+            term: _unseen(term, rows, kept, weight, np.hstack([design, columns]), targets)
+            for term in misfit.next_powers(layout, prior)
+            if term.polynomial not in [seen.polynomial for seen in terms]
+        },
         residual=covered.noise * unweighted,
         noise=max(_upper(whole) * unweighted, _stated(prior, steps)),
         slow_noise=_slow_noise(trials, prior),
         sample_variance=max(prior.noise_variance or 0.0, (covered.noise * unweighted) ** 2 * steps / 1.5),
         variance=_row_variance(residual, effective, steps, prior),
     )
+
+
+def _unseen(term: misfit.Candidate, rows: Rows, kept: Mask, weight: Array, design: Array, targets: Array) -> float:
+    """The largest coefficient of `term` that the data leave possible."""
+    column = rows.windows.average(term)[:, None]
+    unit = float(_units(column, rows)[0])
+    fitted = loose_fit(np.hstack([design, (column * unit * rows.scale[:, None])[kept] * weight[:, None]]), targets)
+    return unit * (abs(float(fitted.weights[-1])) + 4 * _upper(fitted) * float(np.linalg.norm(fitted.factor[-1])))
 
 
 def _row_variance(residual: float, count: float, steps: float, prior: Posterior) -> float:
@@ -224,7 +238,7 @@ def _importance(design: Array, fitted: LooseFit) -> Array:
 
 
 def with_input_timing(motion: Motion, layout: Layout) -> Motion:
-    """Where a log does not say whether its inputs were held or sampled, held stands unless sampled fits clearly better."""
+    """Where a log does not say whether its inputs were held or sampled, they are held unless sampled fits better."""
     if motion.log.held_inputs is not None or not layout.model.inputs:
         return motion
     note = f"{motion.log.source}: the inputs are read as samples of a moving signal, not as held between rows."

@@ -70,7 +70,7 @@ class EquationFit:
         basis = f"{self.windows} windows of {self.window_seconds:.3g} s, residual {self.residual:.2g}"
         lines = [f"{self.state}' = [model] plus these terms ({basis if self.windows else 'no data'}):"]
         lines += [
-            f"  {term.name:<{width}}  {term.mean:>+11.4g} +- {term.deviation:<8.2g} (prior +- {term.prior_deviation:.3g})"
+            f"  {term.name:<{width}}  {term.mean:>+11.4g} +- {term.deviation:<8.2g} (prior {term.prior_deviation:.3g})"
             for term in self.terms
         ]
         return "\n".join(lines)

@@ -33,7 +33,7 @@ def read_log(path: str | os.PathLike[str], problem: Problem) -> Log:
     values, lines, notes = table.read(list(found.values()))
     for name, column in zip(list(found), values.T, strict=True):
         if not np.isfinite(column).any():
-            raise InputError(f"{source}: the column {table.headings[found[name]].text!r} holds no numbers. Remove it.")
+            raise InputError(f"{source}: the column {table.headings[found[name]].text!r} is empty. Export it again.")
     whole = np.isfinite(values).all(axis=1)
     if not whole.all():
         notes.append(

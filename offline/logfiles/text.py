@@ -4,6 +4,7 @@ import csv
 import itertools
 import math
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -173,7 +174,10 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _tidy(cell: str) -> str:
-    return re.sub(r"[\s'’\u200b\ufeff]|^=|\"", "", cell).replace("\u2212", "-").replace("\u2013", "-")
+    """A number without its spaces and typography, and with any minus sign in front."""
+    cell = re.sub(r"[\s'\u2019\u200b\ufeff]|^=|\"", "", unicodedata.normalize("NFKC", cell))
+    cell = cell.replace("\u2212", "-").replace("\u2013", "-")
+    return re.sub(r"^(?:\(([\d.,]+)\)|([\d.,]+)-)$", r"-\1\2", cell)
 
 
 def _is_value(cell: str) -> bool:
