@@ -86,7 +86,7 @@ def board_factory(problem: Problem, name: str) -> Callable[[], UnicornBoard]:
 
 
 class UnicornBoard:
-    """Every reset counts as made at `encoder_zero`, as the manual asks: the encoders then travel to where the rig is."""
+    """Every reset counts as made at `encoder_zero`, as the manual asks. The encoders then catch up with the rig."""
 
     def __init__(self, image: bytes, harness: Harness, meter_library: Path) -> None:
         from rigs.stm32.chip import Chip

@@ -39,7 +39,7 @@ def adapt_to_board(problem: Problem, board: str = DEFAULT_BOARD) -> Problem:
 
 
 def adapt_to_export(problem: Problem) -> Problem:
-    """The problem as exported firmware runs it. An angle gets an encoder unless `state_error` tells of another sensor."""
+    """The problem as exported firmware runs it. An angle with no `state_error` gets an encoder."""
     hardware = _hardware(problem)
     if hardware.adapted_to is not None:
         return problem

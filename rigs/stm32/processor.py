@@ -56,6 +56,7 @@ class Processor:
     def __init__(self, flash: bytearray, meter_library: Path) -> None:
         self.flash, self.ram = flash, bytearray([RAM_AT_POWER_ON]) * RAM_BYTES
         self.asleep = False
+        self._error: ChipError | None = None
         self.meter = Meter(ctypes.cast(uclib.uc_emu_stop, ctypes.c_void_p), _address(flash), _address(self.ram))
         self.unicorn: Any = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB | unicorn.UC_MODE_MCLASS)
         self.unicorn.ctl_set_cpu_model(arm.UC_CPU_ARM_CORTEX_M4)
@@ -92,24 +93,39 @@ class Processor:
             return ChipError(f"The firmware used {size} bytes at {device.name} + {offset:#x}, which is not modelled.")
 
         def read(_: Any, offset: int, size: int, __: None) -> int:
-            if device.clocked and size == 4 and offset in device.registers:
-                return device.read(offset)
-            raise refuse(offset, size)
+            try:
+                if device.clocked and size == 4 and offset in device.registers:
+                    return device.read(offset)
+                raise refuse(offset, size)
+            except ChipError as error:
+                self._stop_for(error)
+                return 0
 
         def write(_: Any, offset: int, size: int, value: int, __: None) -> None:
-            if not (device.clocked and size == 4 and offset in device.registers):
-                raise refuse(offset, size)
-            device.write(offset, value)
+            try:
+                if not (device.clocked and size == 4 and offset in device.registers):
+                    raise refuse(offset, size)
+                device.write(offset, value)
+            except ChipError as error:
+                self._stop_for(error)
 
         pages = max(device.registers) // _PAGE_BYTES + 1
         self.unicorn.mmio_map(device.base, pages * _PAGE_BYTES, read, None, write, None)
 
     def on_flash_write(self, program: Callable[[int, int, int], None]) -> None:
         def hook(_: Any, __: int, address: int, size: int, value: int, ___: None) -> bool:
-            program(address - FLASH_ADDRESS, size, value & 0xFFFF_FFFF)
+            try:
+                program(address - FLASH_ADDRESS, size, value & 0xFFFF_FFFF)
+            except ChipError as error:
+                self._stop_for(error)
             return True
 
         self.unicorn.hook_add(unicorn.UC_HOOK_MEM_WRITE_PROT, hook)
+
+    def _stop_for(self, error: ChipError) -> None:
+        """An exception cannot pass through Unicorn's C, so it waits here until that returns."""
+        self._error = self._error or error
+        self.meter.limit = 0
 
     def vector(self, number: int) -> int:
         return int.from_bytes(self.flash[4 * number : 4 * number + 4], "little")
@@ -148,7 +164,9 @@ class Processor:
             self.unicorn.emu_start(address, 0)
         except unicorn.UcError as error:
             at = self.unicorn.reg_read(arm.UC_ARM_REG_PC)
-            raise ChipError(f"The firmware crashed near {at:#x}: {error}.") from None
+            self._stop_for(ChipError(f"The firmware crashed near {at:#x}: {error}."))
+        if self._error:
+            raise self._error
         if meter.outcome == _FPU_IS_OFF:
             raise ChipError("The firmware used the FPU without enabling it.")
         return meter.outcome == _RUNNING

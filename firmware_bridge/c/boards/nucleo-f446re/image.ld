@@ -14,7 +14,7 @@ SECTIONS
     .text : { *(.text .text.*) *(.rodata .rodata.*) . = ALIGN(8); } > FLASH
 
     /* Lowest in RAM, so that an overflow faults and cannot overwrite the controller. */
-    .stack (NOLOAD) : { . += 3K; stack_top = .; } > RAM
+    .stack (NOLOAD) : { . += 2560; stack_top = .; } > RAM
     .data : ALIGN(8) { data_start = .; *(.ram_code) *(.data .data.*) . = ALIGN(8); data_end = .; } > RAM AT > FLASH
     .bss (NOLOAD) : { bss_start = .; *(.bss .bss.* COMMON) . = ALIGN(8); bss_end = .; } > RAM AT > RAM
     data_in_flash = LOADADDR(.data);

@@ -1,4 +1,4 @@
-/* All of <string.h> that the image uses. The compiler's own runtime library defines them. */
+/* All of <string.h> that the image uses. memory.c and the compiler's runtime library define them. */
 #ifndef STRING_H
 #define STRING_H
 

@@ -1,0 +1,209 @@
+"""The very image that is flashed, run on the model of its chip around the true plant."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from firmware_bridge import toolchain
+from firmware_bridge.boards import adapt_to_board, build_image
+from firmware_bridge.client import connect
+from firmware_bridge.host_board import HostBoard
+from firmware_bridge.protocol import Fault, Mode, RigFault
+from firmware_bridge.rig_config import rig_config
+from offline import make_problem
+from rigs import EmulatedRig, parse_fault
+from rigs.board import Sensed
+from rigs.tick_cost import BenchPort, bench_around, function_address, measure_ticks
+from rigs.unicorn_board import board_factory
+
+NESTED_INTERRUPTS_BYTES = 400  # the model interrupts between ticks; the chip may do it twice, at the deepest call
+SPIN = b"\xfe\xe7"  # a branch to itself
+
+
+def history(bench):
+    """Columns: time, theta, omega, torque, motor on, held."""
+    return np.array(bench.history).reshape(-1, 6)
+
+
+@pytest.fixture
+def balancing(rig_with, bundle_for):
+    bench, board = bench_around(rig_with())
+    client = connect(BenchPort(bench))
+    client.push(bundle_for())
+    client.arm()
+    return bench, board, client
+
+
+def test_the_image_fits_and_its_files_agree(rig_with, tmp_path):
+    image = build_image(rig_with().problem)
+    assert 20_000 < image.flash_bytes <= 64 * 1024
+    assert 20_000 < image.ram_bytes <= 32 * 1024
+    assert image.save(tmp_path / "new").read_bytes() == image.binary
+    elf = (tmp_path / "new" / "firmware.elf").read_bytes()
+    assert int.from_bytes(image.binary[4:8], "little") == function_address(elf, "reset") | 1
+
+
+def test_the_worst_tick_and_the_stack_are_within_their_budgets(rig_with, bundle_for):
+    cost = measure_ticks(rig_with(), [bundle_for("barrier"), bundle_for("paper")], seconds=2)
+    stack_bytes = int.from_bytes(build_image(rig_with().problem).binary[:4], "little") - 0x2000_0000
+    assert max(cost.ticks) > 2 * min(cost.ticks) > 0  # the solver ran
+    assert cost.longest_step > 0
+    assert cost.worst <= 40_000
+    assert 0 < cost.stack_bytes <= stack_bytes - NESTED_INTERRUPTS_BYTES
+
+
+@pytest.mark.parametrize("policy", ["barrier", "paper"])
+def test_outputs_equal_the_host_builds_bit_for_bit(policy, rig_with, bundle_for):
+    rig = rig_with()
+    host = HostBoard(toolchain.host_library(), rig_config(adapt_to_board(rig.problem)).to_bytes())
+    efforts, at_the_pins = [], []
+
+    class Shadowed:
+        """Gives the host build the counts and the bytes that the image gets."""
+
+        def __init__(self, board):
+            self.board, self.boot = board, board.boot
+
+        def tick(self, sensed, received, room):
+            driven = self.board.tick(sensed, received, room)
+            efforts.append(host.tick([0, 0], [self.board.chip.encoders[0].position, 0], received).effort[0])
+            at_the_pins.append(driven.inputs[0])
+            return driven
+
+    bench, _ = bench_around(rig, Shadowed)
+    with connect(BenchPort(bench)) as client:
+        client.push(bundle_for(policy))
+        client.arm()
+        log = client.explore(2, seed=5).log
+        last_tick = client.status().tick
+    assert last_tick <= len(efforts) < last_tick + 10
+    ticks = np.rint(log.time * 500).astype(int)
+    on_the_board, on_the_host = log.inputs["torque"].astype("f4"), np.array(efforts, "f4")[ticks - 1]
+    assert len(np.unique(on_the_board)) > 20  # not merely zeros or limits
+    assert on_the_board.tobytes() == on_the_host.tobytes()
+    error = np.abs(np.subtract(at_the_pins, efforts))
+    assert error.max() <= adapt_to_board(rig.problem).hardware.input_error["torque"]
+    assert np.all(np.abs(at_the_pins) <= np.abs(efforts) * (1 + 1e-6))
+
+
+def test_other_pins_signs_and_drivers_give_the_same_torque_and_angle(rig_with):
+    rig = rig_with(
+        pins={"theta_a": "PC6", "theta_b": "PC7", "torque_pwm": "PB9", "enable": "A5", "stop": "PB12"},
+        encoder_counts={"theta": 100_000},
+        encoder_zero={"theta": 0.3},
+        encoder_sign={"theta": -1},
+        motor_sign={"torque": -1},
+        input_scale={"torque": 1.5},
+        pwm_hz=1000,
+        pwm_duty=(0.1, 0.9),
+        enable_active_low=True,
+        baud=460800,
+    )
+    bench, _ = bench_around(rig)
+    log = connect(BenchPort(bench)).probe([([0.15], 0.4), ([-0.1], 0.4)]).log
+    truth = history(bench)
+    driven = truth[truth[:, 4] == 1]
+    assert np.unique(driven[:, 3].round(3)).tolist() == [-0.1, 0, 0.15]
+    miss = np.exp(1j * (log.states["theta"][: len(driven)] - driven[: len(log.time), 1]))
+    assert np.ptp(driven[:, 1]) > 0.1
+    assert np.abs(np.angle(miss)).max() <= math.tau / 100_000
+
+
+def test_two_motors_and_two_encoders_keep_apart():
+    problem = make_problem(
+        model={"a": "p", "p": "a + u", "b": "q", "q": "b + w"},
+        inputs=["u", "w"],
+        limits={"u": 1, "w": 4},
+        hardware={"rate_hz": 333, "encoder_counts": {"a": 4096, "b": 1000}, "travel_per_turn": {"b": 0.1}},
+    )
+    board, seen = board_factory(problem, "nucleo-f446re")(), []
+
+    class Cable:
+        time_s, to_rig, waiting = 0.0, property(lambda self: self), b""
+
+        def put(self, data):
+            self.waiting += data
+
+        def tick(self):
+            received, self.waiting, self.time_s = self.waiting, b"", self.time_s + 1 / 333
+            seen.append(board.tick(Sensed([1.0, 0, -5.0, 0], [], False), received, 34))
+            return seen[-1].sent
+
+    client = connect(BenchPort(Cable()))
+    client.probe([([0.25, -1.5], 0.05)])
+    assert client.status().state == pytest.approx({"a": 1, "p": 0, "b": -5, "q": 0}, abs=1e-3)
+    assert [driven.inputs for driven in seen if driven.motor_on][5] == pytest.approx([0.25, -1.5], abs=1e-3)
+
+
+def test_the_motor_is_off_until_the_catch_and_the_controller_outlives_a_reset(balancing, bundle_for):
+    bench, _, _ = balancing
+    truth = history(bench)
+    assert not truth[np.cos(truth[:, 1]) < 0.9, 4].any()
+    bench.inject(parse_fault("reset"))
+    status = connect(BenchPort(bench)).status()
+    assert (status.mode, status.fault, status.bundle_crc) == (Mode.OFF, Fault.NONE, bundle_for().crc)
+
+
+def test_the_emergency_stop_cuts_the_motor_in_its_own_tick_and_latches(balancing):
+    bench, _, client = balancing
+    bench.inject(parse_fault("emergency-stop+0.002"))
+    bench.tick()
+    assert history(bench)[-2:, 4].tolist() == [1, 0]
+    assert client.status().fault == Fault.EMERGENCY_STOP
+    assert client.clear_fault().mode == Mode.OFF
+
+
+def patch_flash(board, address, code):
+    before = bytes(board.chip.memory[address - 0x0800_0000 :][: len(code)])
+    board.chip.processor.unicorn.mem_write(address, code)
+    board.chip.processor.unicorn.ctl_flush_tb()
+    return before
+
+
+@pytest.mark.parametrize(("ticks", "fault"), [(2, Fault.MISSED_DEADLINE), (8, Fault.BOARD)])
+def test_a_stuck_loop_loses_the_motor_at_the_next_edge_and_then_meets_the_watchdog(ticks, fault, balancing, rig_with):
+    bench, board, _ = balancing
+    address = function_address(build_image(rig_with().problem).elf, "upright_tick")
+    before = patch_flash(board, address, SPIN)
+    for _ in range(ticks):
+        bench.tick()
+    assert history(bench)[-ticks:, 4].tolist() == [1] + [0] * (ticks - 1)
+    patch_flash(board, address, before)
+    assert connect(BenchPort(bench)).status().fault == fault
+
+
+def test_without_its_clock_the_board_answers_but_cannot_be_driven(rig_with):
+    bench, board = bench_around(rig_with())
+    board.chip.surroundings = replace(board.chip.surroundings, has_external_clock=False)
+    client = connect(BenchPort(bench))
+    assert client.status().fault == Fault.BOARD
+    with pytest.raises(RigFault):
+        client.clear_fault()
+    assert not history(bench)[:, 4].any()
+
+
+def test_an_erase_neither_trips_the_watchdog_nor_loses_counts(rig_with, bundle_for):
+    rig = rig_with(encoder_counts={"theta": 1_000_000})  # the swing then wraps the timer many times
+    bench, board = bench_around(rig)
+    board.chip.memory[0x1_0000:0x3_0000] = bytes(0x2_0000)  # as other firmware may leave it
+    bench.inject(parse_fault("push=omega:5@0.1"))
+    stalled = []
+    client = connect(BenchPort(bench, lambda: stalled.append(board.chip.meter.flash_busy)))
+    assert client.mark_checked().stored
+    log = client.record(0.05).log
+    assert sum(stalled) > 500
+    assert client.status().fault == Fault.NONE
+    assert np.abs(np.angle(np.exp(1j * (history(bench)[-100:, 1] - log.states["theta"][-1])))).min() < 1e-5
+    bench.inject(parse_fault("reset"))
+    assert connect(BenchPort(bench)).status().checked
+
+
+def test_the_image_serves_a_real_port_in_its_own_process(bundle_for):
+    with EmulatedRig("pendulum", board="nucleo-f446re", faults=["flip=0.001"]) as rig, rig.connect() as client:
+        client.require(rig.problem)
+        client.push(bundle_for())
+        recording = client.explore(0.5)
+        assert client.status().mode == Mode.HOLDING
+    assert recording.health.samples > 200
