@@ -1,0 +1,51 @@
+"""The learning loop, validation, run folders, the report and the command line."""
+
+from typing import TYPE_CHECKING
+
+from offline.lazy import lazy_exports
+
+if TYPE_CHECKING:
+    from hil.bringup import Checkup, check_rig
+    from hil.learning import RunStopped, learn
+    from hil.progress import Progress
+    from hil.report import plot_fit, plot_learned_term, plot_lyapunov, plot_regions, plot_signal, write_report
+    from hil.run import Round, Run
+    from hil.run_folder import load_run
+    from hil.synthesis import synth
+    from hil.validation import Validation, validate
+
+__all__ = [
+    "Checkup",
+    "Progress",
+    "Round",
+    "Run",
+    "RunStopped",
+    "Validation",
+    "check_rig",
+    "learn",
+    "load_run",
+    "plot_fit",
+    "plot_learned_term",
+    "plot_lyapunov",
+    "plot_regions",
+    "plot_signal",
+    "synth",
+    "validate",
+    "write_report",
+]
+
+# No submodule may share a name with an export: importing it would replace the export.
+__getattr__ = lazy_exports(
+    __name__,
+    {
+        **dict.fromkeys(("Checkup", "check_rig"), "bringup"),
+        **dict.fromkeys(("RunStopped", "learn"), "learning"),
+        **dict.fromkeys(("Round", "Run"), "run"),
+        **dict.fromkeys(("Validation", "validate"), "validation"),
+        **{name: "report" for name in __all__ if name.startswith("plot_")},
+        "Progress": "progress",
+        "load_run": "run_folder",
+        "synth": "synthesis",
+        "write_report": "report",
+    },
+)

@@ -1,0 +1,28 @@
+"""What a long job tells whoever watches it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from firmware_bridge.protocol import Status
+
+
+@dataclass(frozen=True)
+class Progress:
+    """`activity` is what is going on, and `detail` its latest step. A `note` is news that is worth keeping."""
+
+    round: int | None = None
+    activity: str = ""
+    detail: str = ""
+    status: Status | None = None
+    note: str = ""
+
+
+Watcher = Callable[[Progress], None]
+
+
+def unwatched(_: Progress) -> None:
+    """The watcher of a job that nobody watches."""
