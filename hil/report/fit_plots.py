@@ -1,0 +1,183 @@
+"""What was learned, beside the data that it was learned from."""
+
+import io
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from hil.report import style, traces
+from hil.report.time_plots import mark_logs
+from hil.report.units import require_known, units_of
+from offline.errors import InputError
+from offline.learning.result import EquationFit, Fit
+from offline.model import Model, Posterior
+from offline.polynomial import Array
+from offline.problem import Interval
+from offline.textfile import write_atomically
+
+Rates = Callable[[Array, Array], Array]
+
+_TIME_LABEL = "time in motion (s)"
+_FORMATS = ("png", "svg", "pdf")
+_MOST_DOTS = 700
+_MOST_PANELS = 3  # for one equation
+
+
+def plot_learned_term(
+    ax: Axes,
+    fit: Fit,
+    state: str | None = None,
+    *,
+    against: str | None = None,
+    span: Interval | None = None,
+    angles: Collection[str] = (),
+    truth: Rates | None = None,
+    legend: bool = True,
+) -> Axes:
+    """Draw the unknown term of `state`'s equation along one state or input, with all others at zero.
+
+    By default that is the first uncertain equation, along what it depends on most. Each measurement is moved onto
+    that line by taking off what the mean model ascribes to the other variables. `span` is a range to cover besides
+    the data's, in the problem's units. `truth(states, inputs)` gives the true rates, if they are known.
+    """
+    equation, posterior = _equation(fit, state)
+    names = _physical(fit.model)
+    against = against or leading_variables(fit, equation.state)[0]
+    require_known(against, names, "a state or an input")
+    index, unit, data = names.index(against), units_of(fit.model, angles)[against], equation.data
+    measured = np.hstack([data.states, data.inputs])[data.used, index]
+    ends = [*(span or ()), *measured] or [-1.0, 1.0]
+    low, high = min(ends), max(ends)
+    grid = np.linspace(*((low, high) if low < high else style.padded(low, high)), 201)
+
+    def on_line(values: Array) -> Array:
+        return np.outer(values, np.arange(len(names)) == index)
+
+    features = posterior.feature_values(_variables(fit.model, on_line(grid)))
+    mean, x = features @ posterior.mean, grid * unit.scale
+    band = posterior.eta * np.linalg.norm(features @ posterior.factor, axis=1)
+    prior = posterior.eta * np.linalg.norm(features * [term.prior_deviation for term in equation.terms], axis=1)
+    shown = [mean - band, mean + band]
+    ax.fill_between(x, -prior, prior, color=style.PALE_SAND, linewidth=0, label="prior band")
+    if measured.size:
+        ax.fill_between(x, mean - band, mean + band, color=style.PALE_BLUE, linewidth=0, label=_band_label(equation))
+        kept = traces.evenly(len(measured), _MOST_DOTS)
+        moved = posterior.feature_values(_variables(fit.model, on_line(measured[kept]))) @ posterior.mean
+        shown.append(moved + (data.target - data.predicted)[data.used][kept])
+        _dots(ax, measured[kept] * unit.scale, shown[-1])
+        ax.plot(x, mean, color=style.BLUE, linewidth=1.6, zorder=1.8, label="learned mean")
+    if truth:
+        points, count = on_line(grid), data.states.shape[1]
+        known = fit.model.known[posterior.state](_variables(fit.model, points))
+        shown.append(truth(points[:, :count], points[:, count:])[:, posterior.state] - known)
+        ax.plot(x, shown[-1], color=style.ALERT, linestyle="--", linewidth=1.3, zorder=1.9, label="true term")
+    heights = np.concatenate(shown)
+    heights = heights[np.isfinite(heights)]
+    ax.set(xlim=(x[0], x[-1]), ylim=style.padded(heights.min(), heights.max(), 0.1))
+    return style.finish(ax, unit.label, _term_label(equation), legend)
+
+
+def plot_fit(ax: Axes, fit: Fit, state: str | None = None, *, labels: Sequence[str] = (), legend: bool = True) -> Axes:
+    """Draw the unknown term of `state`'s equation through the logs, which `labels` name: measured, and as fitted."""
+    equation, _ = _equation(fit, state)
+    data, time, spans, start = equation.data, np.zeros(len(equation.data.time)), [], 0.0
+    for number in np.unique(data.log):
+        rows = np.flatnonzero(data.log == number)
+        time[rows] = data.time[rows] - data.time[rows].min() + start
+        spans.append((labels[number] if number < len(labels) else f"log {number + 1}", start, float(time[rows].max())))
+        start = spans[-1][2] + equation.window_seconds
+    if not spans:
+        style.say_empty(ax, "no data: the prior stands")
+        return style.finish(ax, _TIME_LABEL, _term_label(equation), legend)
+    fitted = np.column_stack([time, data.predicted, data.band])
+    at, mean, band = traces.with_breaks(fitted, traces.extremes(data.predicted, _MOST_DOTS), time).T
+    ax.fill_between(at, mean - band, mean + band, color=style.PALE_BLUE, linewidth=0, label=_band_label(equation))
+    used, aside = (np.flatnonzero(mask) for mask in (data.used, ~data.used))
+    if used.size:
+        kept = used[traces.extremes((data.target - data.predicted)[used], _MOST_DOTS // 2)]
+        _dots(ax, time[kept], data.target[kept])
+    ax.plot(at, mean, color=style.BLUE, linewidth=0.9, zorder=1.8, label="learned mean")
+    if aside.size:
+        kept = aside[traces.evenly(len(aside), _MOST_DOTS // 2)]
+        ax.plot(time[kept], data.target[kept], "x", color=style.ALERT, markersize=3.5, mew=0.8, label="set aside")
+    mark_logs(ax, spans)
+    return style.finish(ax, _TIME_LABEL, _term_label(equation), legend)
+
+
+def save_fit_plot(fit: Fit, path: str | Path, *, angles: Collection[str] = ()) -> Path:
+    """Draw every uncertain equation of a fit to a PNG, SVG or PDF file."""
+    path = Path(path)
+    kind = path.suffix.lower().removeprefix(".")
+    if kind not in _FORMATS:
+        raise InputError(f"{path}: a plot cannot be saved in that format. End the name with .png, .svg or .pdf.")
+    _equation(fit, None)
+    image = io.BytesIO()
+    with style.house_style():
+        figure = Figure(figsize=(11, 6.5 * len(fit.equations)), layout="constrained")
+        rows = figure.add_gridspec(2 * len(fit.equations), 1)
+        for k, equation in enumerate(fit.equations):
+            axes = [plot_fit(figure.add_subplot(rows[2 * k]), fit, equation.state, legend=False)]
+            names = leading_variables(fit, equation.state)
+            cells = rows[2 * k + 1].subgridspec(1, len(names))
+            for j, name in enumerate(names):
+                axes.append(figure.add_subplot(cells[j]))
+                plot_learned_term(axes[-1], fit, equation.state, against=name, angles=angles, legend=False)
+        keys = {
+            label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
+        }
+        figure.legend(list(keys.values()), list(keys), loc="outside lower center", ncols=len(keys), frameon=False)
+        if fit.refuted:
+            figure.suptitle("The data refute this model", color=style.ALERT, weight="bold")
+        figure.savefig(image, format=kind, dpi=110)
+    write_atomically(path, image.getvalue())
+    return path
+
+
+def leading_variables(fit: Fit, state: str) -> list[str]:
+    """The few states and inputs along which an unknown term is largest over the data, the largest first."""
+    equation, posterior = _equation(fit, state)
+    names, data = _physical(fit.model), equation.data
+    visited = np.hstack([data.states, data.inputs])[data.used]
+    reach = np.abs(visited).max(axis=0) if len(visited) else np.ones(len(names))
+    origin = posterior.feature_values(_variables(fit.model, np.zeros((1, len(names)))))
+    sizes = {}
+    for name, end in zip(names, np.diag(reach), strict=True):
+        features = posterior.feature_values(_variables(fit.model, np.outer(np.linspace(-1, 1, 9), end))) - origin
+        band = posterior.eta * np.linalg.norm(features @ posterior.factor, axis=1)
+        sizes[name] = float(np.max(np.abs(features @ posterior.mean) + band))
+    return sorted(filter(sizes.__getitem__, names), key=lambda name: -sizes[name])[:_MOST_PANELS] or names[:1]
+
+
+def _equation(fit: Fit, state: str | None) -> tuple[EquationFit, Posterior]:
+    if not fit.equations:
+        raise InputError("The problem has no unknown term, so there is no fit to draw. Add an [unknown.STATE] table.")
+    states = [equation.state for equation in fit.equations]
+    state = state or states[0]
+    require_known(state, states, "a state with an unknown term")
+    posteriors = {fit.model.states[posterior.state]: posterior for posterior in fit.model.unknown}
+    return fit.equations[states.index(state)], posteriors[state]
+
+
+def _physical(model: Model) -> list[str]:
+    """The states, then the inputs, also where the inputs are among the model's states."""
+    return list(dict.fromkeys((*model.states, *model.inputs)))
+
+
+def _variables(model: Model, points: Array) -> Array:
+    count = len(model.states)
+    return model.variables(points[:, :count], points[:, count:] if points.shape[1] > count else None)
+
+
+def _dots(ax: Axes, x: Array, y: Array) -> None:
+    ax.plot(x, y, ".", color=style.INK, markersize=3.2, markeredgewidth=0, alpha=0.4, label="measured")
+
+
+def _band_label(equation: EquationFit) -> str:
+    return f"band (±{equation.eta:.3g} standard deviations)"
+
+
+def _term_label(equation: EquationFit) -> str:
+    return f"unknown term of {equation.state}'"

@@ -1,0 +1,119 @@
+"""Chooses the pictures of a run, and says in words what each shows."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from hil.figures import figures
+from hil.report import traces
+from hil.report.fit_plots import Rates, leading_variables, plot_fit, plot_learned_term
+from hil.report.picture import Picture, picture
+from hil.report.region_plot import plot_regions
+from hil.report.time_plots import level_share, plot_lyapunov, plot_signal
+from hil.report.truth import Plane, TrueSets
+from hil.report.units import number, rates_of, units_of
+from hil.run import Run
+from offline import region
+from offline.certificate import Certificate
+from offline.learning.result import Fit
+from offline.log import Log
+
+_TIME_HEIGHT_IN = 2.3
+
+
+def planes_of(certificate: Certificate) -> list[Plane]:
+    """Pairs that cover every state: each position with its rate, angles first, and then whatever is left."""
+    rates, left = rates_of(certificate.model), sorted(certificate.states, key=lambda s: s not in certificate.angles)
+    planes: list[Plane] = []
+    for position in list(left):
+        if position in left and rates.get(position) in left:
+            planes.append((position, rates[position]))
+            left = [name for name in left if name not in planes[-1]]
+    while left:
+        # An input that is a state goes beside the leading state, never into a pair of physical ones.
+        paired = len(left) > 1 and left[1] not in certificate.inputs
+        planes.append(tuple(left[:2]) if paired else (*(planes[0][:1] if planes else ()), left[0]))
+        left = left[1 + paired :]
+    return planes
+
+
+def region_pictures(run: Run, true: TrueSets) -> list[Picture]:
+    certificates, logs = _certificates(run), _logs(run)
+    last, pictures = certificates[-1], []
+    units, reach = units_of(last.model, last.angles), figures(last).reach
+    labels = [f"round {round_.number}{' (refuted)' * round_.refuted}" for round_ in run.rounds]
+    draw = partial(
+        plot_regions, certificates=certificates, labels=labels if run.kind == "learn" else None, legend=False
+    )
+    for plane in planes_of(last):
+        others, on = ", ".join(name for name in last.states if name not in plane), " and ".join(plane)
+        spans = " and ".join(f"{name} {units[name].show_reach(reach[name])}" for name in plane)
+        facts = f"{len(certificates)} certified region(s) on {on}. With all else at zero, the last one reaches {spans}."
+        recoverable, height = true.slices.get(plane), 3.9 if len(plane) == 2 else 1.3 + 0.45 * len(certificates)
+        # The true set is a slice, so it belongs under a projection only when it has no hidden states of its own.
+        whole = recoverable if len(run.problem.states) == 2 else None
+        shadow = partial(draw, logs=logs, states=plane, recoverable=whole)
+        title = f"{on}, projected: any {others}" if others else on
+        pictures.append(picture(title, facts + " Logged motion is drawn over them." * bool(run.logs), shadow, height))
+        if others:
+            cut = partial(draw, states=plane, view="slice", recoverable=recoverable)
+            pictures.append(picture(f"{on}, sliced: {others} at zero", f"A slice through {facts}", cut, height))
+    return pictures
+
+
+def term_pictures(run: Run, fit: Fit, state: str, truth: Rates | None) -> list[Picture]:
+    last, pictures = run.rounds[-1].certificate, []
+    equation = next(equation for equation in fit.equations if equation.state == state)
+    limits = dict(zip(last.inputs, last.input_limits, strict=True))
+    spans = {name: ends for name, ends in limits.items() if np.isfinite(ends).all()}
+    spans |= {name: (low, high) for name, (low, high) in zip(last.states, region.extent(last), strict=True)}
+    for name in leading_variables(fit, state):
+        draw = partial(plot_learned_term, fit=fit, state=state, against=name, span=spans.get(name), legend=False)
+        description = f"The unknown term of {state}' along {name}: " + (
+            f"its learned mean and band, among {equation.windows} measurements."
+            if equation.windows
+            else "its prior band."
+        )
+        pictures.append(picture(f"Along {name}", description, partial(draw, angles=last.angles, truth=truth)))
+    if len(equation.data.time):
+        description = (
+            f"The unknown term of {state}' over time, measured and learned. They differ by "
+            f"{number(equation.residual)} rms; {np.sum(~equation.data.used)} measurements were set aside."
+        )
+        labels = [f"round {round_.number}" for round_ in run.rounds if round_.log is not None]
+        through = partial(plot_fit, fit=fit, state=state, labels=labels, legend=False)
+        pictures.append(picture("Through the logs", description, through))
+    return pictures
+
+
+def time_pictures(run: Run) -> list[Picture]:
+    certificates, logs, pictures = _certificates(run), _logs(run), []
+    last = certificates[-1]
+    # A `synth` log was not recorded under the certificate, so its V would say nothing. Its states are shown instead.
+    for name in (*last.inputs, *(planes_of(last)[0] if run.kind == "synth" else ())):
+        unit = units_of(last.model, last.angles)[name]
+        values = [column for log in run.logs if (column := traces.columns(log, [unit])) is not None]
+        if values:
+            ends = min(column.min() for column in values), max(column.max() for column in values)
+            draw = partial(plot_signal, certificates=certificates, logs=logs, name=name, legend=False)
+            pictures.append(
+                picture(name, f"{name} over time. It spans {unit.show_range(ends)}.", draw, _TIME_HEIGHT_IN)
+            )
+    pairs = zip(certificates, logs if run.kind == "learn" else (), strict=False)
+    peaks = [share.max() for certificate, log in pairs if log and (share := level_share(certificate, log)) is not None]
+    if peaks:
+        description = (
+            f"V over time, as a share of each round's level. It peaks at {number(max(peaks))}; the edge is at 1."
+        )
+        draw = partial(plot_lyapunov, certificates=certificates, logs=logs, legend=False)
+        pictures.append(picture("V, as a share of the round's level", description, draw, _TIME_HEIGHT_IN))
+    return pictures
+
+
+def _certificates(run: Run) -> list[Certificate]:
+    return [round_.certificate for round_ in run.rounds]
+
+
+def _logs(run: Run) -> Sequence[Log | None]:
+    return [round_.log for round_ in run.rounds] if run.kind == "learn" else run.logs

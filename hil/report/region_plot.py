@@ -1,0 +1,155 @@
+"""Certified regions with their trajectories, the limits and the true recoverable set."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from hil.report import style, traces
+from hil.report.outline import outline, softened
+from hil.report.units import Unit, require_known, units_of
+from offline import region
+from offline.certificate import Certificate
+from offline.errors import InputError
+from offline.log import Log
+from offline.polynomial import Array
+
+if TYPE_CHECKING:
+    from hil.validation import Slice
+
+_DASHES = (":", "-.", "--")
+_MOST_POINTS = 5000  # of one trajectory
+_VISIBLE_SHARE = 0.015  # of the region's width; a smaller inner set would only be a blot
+
+
+def plot_regions(
+    ax: Axes,
+    certificates: Certificate | Sequence[Certificate],
+    logs: Log | Sequence[Log | None] = (),
+    *,
+    states: Sequence[str] | None = None,
+    view: Literal["projection", "slice"] = "projection",
+    recoverable: "Slice | None" = None,
+    labels: Sequence[str] | None = None,
+    legend: bool = True,
+) -> Axes:
+    """Draw each certificate's region on one or two `states`, by default the first two. The last is drawn boldest.
+
+    A "projection" lets the other states take any value, and a "slice" holds them at zero. Each log takes the colour
+    of the certificate in the same place. `recoverable` comes from `hil.recoverable_slice`.
+    """
+    given = style.as_list(certificates)
+    if not given or any(certificate.states != given[-1].states for certificate in given):
+        raise InputError("plot_regions: give one certificate, or several with the same states.")
+    last = given[-1]
+    names = [states] if isinstance(states, str) else list(states or last.states[:2])
+    for name in names:
+        require_known(name, last.states, "a state")
+    if len(names) > 2 or len(set(names)) < len(names):
+        raise InputError(f"plot_regions: states is {names}. Name one state, or two different ones.")
+    if view not in ("projection", "slice"):
+        raise InputError(f'plot_regions: view is {view!r}. Use "projection" or "slice".')
+    if recoverable and list(recoverable.axes) != names:
+        raise InputError(f"plot_regions: the recoverable set is on {list(recoverable.axes)}. Pass those as states.")
+    if labels is None:
+        labels = [f"round {k}" for k in range(len(given))] if len(given) > 1 else ["safe region"]
+    if len(labels) != len(given):
+        raise InputError(f"plot_regions: there are {len(given)} certificates. Give as many labels.")
+    units = [units_of(last.model, last.angles)[name] for name in names]
+    paths = [None if log is None else _path(log, units) for log in style.as_list(logs)]
+    if len(names) == 1:
+        _draw_on_line(ax, given, paths, units[0], view == "projection", labels)
+        return style.finish(ax, units[0].label, "", legend)
+    _draw_on_plane(ax, given, paths, units, view == "projection", recoverable, labels)
+    return style.finish(ax, units[0].label, units[1].label, legend)
+
+
+def _path(log: Log, units: Sequence[Unit]) -> Array | None:
+    values = traces.columns(log, units)
+    if values is None:
+        return None
+    kept = traces.evenly(len(values), _MOST_POINTS) if len(units) > 1 else traces.extremes(values[:, 0], 1)
+    angles = values[:, [unit.wraps for unit in units]]
+    return traces.with_breaks(values, kept, log.time, angles) * [unit.scale for unit in units]
+
+
+def _draw_on_plane(
+    ax: Axes,
+    certificates: Sequence[Certificate],
+    paths: Sequence[Array | None],
+    units: Sequence[Unit],
+    projected: bool,
+    recoverable: "Slice | None",
+    labels: Sequence[str],
+) -> None:
+    last, colours = certificates[-1], style.round_colours(len(certificates))
+    plane = last.states.index(units[0].name), last.states.index(units[1].name)
+    scales = np.array([unit.scale for unit in units])
+    edges = [outline(certificate, plane, projected) * scales for certificate in certificates]
+    context = [_draw_true_set(ax, recoverable, scales)] if recoverable else []
+    ax.fill(*edges[-1].T, color=colours[-1], alpha=0.07, linewidth=0)
+    for k, edge in enumerate(edges):
+        look: dict[str, Any] = {"linewidth": 1.5, "linestyle": _DASHES[k % 3]} if k < len(edges) - 1 else {"lw": 1.8}
+        # Late rounds nearly coincide, so the broken lines lie over the solid one.
+        ax.plot(*edge.T, color=colours[k], label=labels[k], zorder=3 + (k < len(edges) - 1), **look)
+    drawn = [(colours[min(k, len(colours) - 1)], path) for k, path in enumerate(paths) if path is not None]
+    for k, (colour, path) in enumerate(reversed(drawn)):  # the early, small ones on top
+        ax.plot(*path.T, color=colour, linewidth=0.6, alpha=0.7, label="_" * bool(k) + "trajectories")
+        context.append(path)
+    if last.inner_level > 0:
+        inner = outline(last, plane, projected, last.inner_level) * scales
+        if (np.ptp(inner, axis=0) > _VISIBLE_SHARE * np.ptp(edges[-1], axis=0)).any():
+            ax.fill(*inner.T, facecolor="#ffffff99", edgecolor=style.INK, linewidth=1, zorder=5, label="inner set")
+    for k, set_range in enumerate((ax.set_xlim, ax.set_ylim)):
+        low, high = np.array(last.state_limits[plane[k]]) * scales[k]
+        shown = style.view(np.vstack(edges)[:, k], (low, high), np.vstack([edges[-1], *context])[:, k])
+        _draw_limits_within(ax, (low, high), shown, vertical=not k)
+        set_range(shown)
+
+
+def _draw_limits_within(ax: Axes, limits: tuple[float, float], shown: tuple[float, float], vertical: bool) -> None:
+    low, high = (end if shown[0] <= end <= shown[1] else np.inf for end in limits)
+    style.draw_limits(ax, (low, high), vertical=vertical)
+
+
+def _draw_true_set(ax: Axes, recoverable: "Slice", scales: Array) -> Array:
+    """Returns the set's grid points."""
+    # The grid holds the cells' centres; half a cell more takes the set up to a limit that it touches.
+    x, y = (
+        np.concatenate([[1.5 * along[0] - along[1] / 2], along, [1.5 * along[-1] - along[-2] / 2]]) * scale
+        for along, scale in zip((recoverable.x, recoverable.y), scales, strict=True)
+    )
+    values = np.pad(softened(recoverable.inside), 1, mode="edge")
+    ax.contourf(x, y, values, levels=[0.5, 2], colors=[style.TRUE_SET], zorder=0)
+    ax.fill([], [], color=style.TRUE_SET, linewidth=0, label="true recoverable set")
+    rows, places = np.nonzero(values >= 0.5)
+    return np.column_stack([x[places], y[rows]])
+
+
+def _draw_on_line(
+    ax: Axes,
+    certificates: Sequence[Certificate],
+    paths: Sequence[Array | None],
+    unit: Unit,
+    projected: bool,
+    labels: Sequence[str],
+) -> None:
+    """One bar for each certificate."""
+    index, colours = certificates[-1].states.index(unit.name), style.round_colours(len(certificates))
+    measure = region.extent if projected else region.reach_from_rest
+    spans = np.array([measure(certificate)[index] for certificate in certificates]) * unit.scale
+    ax.barh(range(len(spans)), spans[:, 1] - spans[:, 0], 0.5, spans[:, 0], color=colours)
+    if certificates[-1].inner_level > 0:
+        low, high = measure(certificates[-1], certificates[-1].inner_level)[index] * unit.scale
+        look: dict[str, Any] = {"facecolor": "white", "edgecolor": style.INK, "linewidth": 1, "label": "inner set"}
+        ax.fill([low, high, high, low], len(spans) - 1 + np.array([-0.25, -0.25, 0.25, 0.25]), **look)
+    visited = [(k, np.array([np.nanmin(path), np.nanmax(path)])) for k, path in enumerate(paths) if path is not None]
+    for count, (k, ends) in enumerate(visited):
+        row = min(k, len(spans) - 1) + 0.36
+        ax.plot(ends, [row, row], color=style.INK, linewidth=1.2, marker="|", label="_" * bool(count) + "range visited")
+    low, high = np.array(certificates[-1].state_limits[index]) * unit.scale
+    shown = style.view(spans, (low, high), np.array([ends for _, ends in visited]))
+    _draw_limits_within(ax, (low, high), shown, vertical=True)
+    ax.set_yticks(range(len(spans)), labels, **style.PLAIN)
+    ax.set(xlim=shown, ylim=(len(spans) - 0.3, -0.7))

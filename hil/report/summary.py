@@ -1,0 +1,202 @@
+"""A run in words and numbers: its warnings, headline figures and tables."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from hil.figures import figures
+from hil.report.gallery import planes_of
+from hil.report.outline import area, outline
+from hil.report.truth import TrueSets
+from hil.report.units import number, units_of
+from hil.run import Run
+from offline import region
+from offline.checker.verdict import Verdict
+from offline.learning.result import EquationFit
+
+
+@dataclass(frozen=True)
+class Notice:
+    title: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Headline:
+    value: str
+    meaning: str
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first cell of each row is its heading."""
+
+    caption: str
+    head: Sequence[str]
+    rows: Sequence[Sequence[str]]
+
+
+_ENDINGS = {
+    "running": "This run has not finished",
+    "interrupted": "This run was interrupted",
+    "stopped": "This run stopped early",
+    "refuted": "The data refuted the model",
+}
+_OUTCOMES = {
+    "prior": "the prior",
+    "improved": "improved",
+    "kept": "last one kept",
+    "replaced": "last one replaced",
+    "fitted": "the logs",
+}
+
+
+def _percent(share: float) -> str:
+    return f"{number(100 * share)}%"
+
+
+def _milliseconds(seconds: float) -> str:
+    return f"{number(1000 * seconds)} ms"
+
+
+_HEALTH: dict[str, tuple[str, Callable[[float], str]]] = {
+    "samples": ("Samples", "{:,}".format),
+    "lost_samples": ("Samples lost", "{:,}".format),
+    "gaps": ("Gaps", "{:,}".format),
+    "damaged_frames": ("Damaged frames", "{:,}".format),
+    "retries": ("Retries", "{:,}".format),
+    "fallback_share": ("Certified controller took over", _percent),
+    "late_share": ("Host's input came late", _percent),
+    "peak_level_share": ("Highest V / level", number),
+    "worst_tick_s": ("Longest tick", _milliseconds),
+    "host_loop_s": ("Host loop, median", _milliseconds),
+}
+
+
+def is_refuted(run: Run) -> bool:
+    """The fit counts too: a run that was cut short may hold data that its loop never got to check."""
+    return run.status == "refuted" or run.rounds[-1].refuted or bool(run.fit and run.fit.refuted)
+
+
+def warnings_of(run: Run, verdict: Verdict) -> list[Notice]:
+    """What the reader must know before any figure."""
+    notices, last = [], run.rounds[-1].number
+    if not verdict.ok:
+        notices.append(Notice("The proof was rejected", f"Do not use this certificate: {verdict.reason}"))
+    refuted = is_refuted(run)
+    if run.status != "finished" or refuted:
+        outcome = (
+            "Do not rely on any region below: each rests on a model that the data contradict."
+            if refuted
+            else f"No final certificate was issued. The figures below are those of round {last}, the last one reached."
+        )
+        notices.append(Notice(_ENDINGS["refuted" if refuted else run.status], f"{run.message}\n{outcome}".strip()))
+    elif earlier := [str(round_.number) for round_ in run.rounds if round_.refuted]:
+        text = f"A check failed in round {', '.join(earlier)}; see the model check. Rely only on the final certificate."
+        notices.append(Notice("The data refuted an earlier model", text))
+    return notices
+
+
+def origin_of(run: Run) -> Notice:
+    """Where the data came from."""
+    settings = run.settings
+    if run.kind == "synth":
+        source = f"the problem file and {len(run.logs)} log(s)" if run.logs else "the problem file alone"
+        return Notice("No rig was run", f"This certificate comes from {source}.")
+    details = [
+        f"Seed {settings.seed}.",
+        f"The controller ran {'on the host' if settings.on == 'host' else 'in the firmware'}.",
+        f"Board: {settings.board}." * bool(settings.board),
+        f"Injected faults: {', '.join(map(str, settings.faults))}." * bool(settings.faults),
+    ]
+    if run.emulated:
+        physics = f"the simulator {settings.plant}" if settings.plant else "the equations in the rig file"
+        lead = "The rig was emulated", f"No hardware took part: all data came from {physics}."
+    else:
+        lead = f"Rig on {settings.port}", "The data came from whatever answered on that port."
+    return Notice(lead[0], " ".join([lead[1], *filter(None, details)]))
+
+
+def notes_of(run: Run) -> list[str]:
+    """The run's notes, but for those on its fit, which stand beside the fit."""
+    elsewhere = (*run.fit.notes, *run.fit.unidentified, "Set aside ") if run.fit else ()
+    return [note for note in run.notes if not note.startswith(elsewhere)]
+
+
+def headlines(run: Run, true: TrueSets) -> list[Headline]:
+    first, last = run.rounds[0].certificate, run.rounds[-1].certificate
+    plane = planes_of(last)[0]
+    index, unit = last.states.index(plane[0]), units_of(last.model, last.angles)[plane[0]]
+    now, before = (unit.show_reach(figures(certificate).reach[unit.name]) for certificate in (last, first))
+    rest = ", with all other states at zero" * (len(last.states) > 1)
+    lines = [Headline(now, f"certified range of {unit.name}{rest}")]
+    if len(run.rounds) > 1:
+        growth = number(figures(last).volume / figures(first).volume)
+        lines.append(
+            Headline(f"{growth} times", f"the region's {_size_word(run)} before learning, when it reached {before}")
+        )
+    if (whole := true.slices.get(plane)) and whole.area and not whole.cut_off:
+        drawn = outline(last, (index, last.states.index(plane[1])), projected=False)
+        where = f", in the slice on {' and '.join(plane)}" * (len(last.states) > 2)
+        lines.append(Headline(f"about {area(drawn) / whole.area:.0%}", f"of the true recoverable area{where}"))
+    if last.inner_level > 0:
+        settled = unit.show_bound(figures(last).inner[unit.name])
+        lines.append(Headline(settled, f"range into which {unit.name} is proven to settle"))
+    return lines
+
+
+def state_table(run: Run) -> Table:
+    last = run.rounds[-1].certificate
+    units, rows = units_of(last.model, last.angles), []
+    reach, extent, inner = figures(last).reach, region.extent(last), figures(last).inner
+    for i, name in enumerate(last.states):
+        unit = units[name]
+        settled = unit.show_bound(inner[name]) if last.inner_level else "0"
+        limit = unit.show_range(last.state_limits[i])
+        rows.append([name, unit.show_reach(reach[name]), unit.show_reach(extent[i]), settled, limit])
+    caption = "The region along each state. Angles are in degrees; all else is in the problem file's units."
+    return Table(caption, ["State", "Others at zero", "At its widest", "Settles into", "Limit"], rows)
+
+
+def round_table(run: Run) -> Table:
+    last = run.rounds[-1].certificate
+    name = planes_of(last)[0][0]
+    unit, first_volume = units_of(last.model, last.angles)[name], figures(run.rounds[0].certificate).volume
+    rows = [
+        [
+            str(round_.number),
+            _OUTCOMES[round_.outcome] + ", refuted" * round_.refuted,
+            unit.show_reach(figures(round_.certificate).reach[name]),
+            number(figures(round_.certificate).volume / first_volume),
+            f"{round_.log.seconds:.1f} s{'' if round_.explored else ', cut short'}" if round_.log else "none",
+        ]
+        for round_ in run.rounds
+    ]
+    head = ["Round", "Certificate", name, f"Relative {_size_word(run)}", "Explored"]
+    return Table("Each round's certificate, and the data then gathered under it.", head, rows)
+
+
+def term_table(equation: EquationFit) -> Table:
+    rows = [[term.name, *map(number, (term.mean, term.deviation, term.prior_deviation))] for term in equation.terms]
+    caption = f"What is added to the model of {equation.state}', in SI units."
+    return Table(caption, ["Term", "Weight", "Standard deviation", "Before data"], rows)
+
+
+def health_table(run: Run) -> Table | None:
+    healths = {round_.number: round_.health for round_ in run.rounds if round_.health}
+    rows = []
+    for key, (title, show) in _HEALTH.items():
+        values = [health.get(key) for health in healths.values()]
+        if any(value is not None for value in values) and (key != "late_share" or run.settings.on == "host"):
+            rows.append([title, *("not measured" if value is None else show(value) for value in values)])
+    hardware = run.problem.hardware
+    if not rows or not hardware:
+        return None
+    caption = (
+        f"{hardware.rate_hz:g} Hz (a tick of {_milliseconds(1 / hardware.rate_hz)}), a delay of {hardware.delay_ticks} "
+        f"tick(s), {hardware.baud:,} baud.{' The link and the clock were emulated.' * run.emulated}"
+    )
+    return Table(caption, ["Round", *map(str, healths)], rows)
+
+
+def _size_word(run: Run) -> str:
+    return {1: "length", 2: "area"}.get(len(run.rounds[-1].certificate.states), "volume")
