@@ -80,7 +80,8 @@ def link_image(board: Path, generated: dict[str, str]) -> bytes:
 def _core_objects(libc: Path) -> Path:
     """The core and OSQP are the same for every rig, and take most of the time to compile."""
     core = toolchain.core_folder()
-    flags = [*TARGET_FLAGS, *toolchain.C_FLAGS, "-O2", "-fno-unroll-loops", "-g"]
+    # OSQP's vectors are so short that -Os runs fewer instructions than -O2, and its double literals would be emulated.
+    flags = [*TARGET_FLAGS, *toolchain.C_FLAGS, "-Os", "-cl-single-precision-constant", "-g"]
 
     def build(folder: Path) -> None:
         for source in sorted(core.glob("*.c")):

@@ -47,7 +47,8 @@ class Chip:
         self.clocks = Clocks(devices, self.surroundings.has_external_clock, by_watchdog)
         self.usart = usart.Usart(self.clocks, self.pins["PA2"], self.pins["PA3"], self.surroundings.baud)
         power = Peripheral("PWR", 0x4000_7000, {0: 0xC000})
-        others = (self.flash, self.system, self.watchdog, self.clocks, self.usart, power)
+        debug = Peripheral("DBG", 0xE004_2000, {4: 0}, clocked=True)
+        others = (self.flash, self.system, self.watchdog, self.clocks, self.usart, power, debug)
         for device in (*ports, *self.timers.values(), *others):
             devices[device.name] = device
             self.processor.attach(device)

@@ -2,6 +2,7 @@
 
 import ctypes
 import sys
+import sysconfig
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -47,7 +48,7 @@ def build_meter() -> Path:
     def build(folder: Path) -> None:
         toolchain.zig_cc([*flags, str(source), "-o", str(folder / name)])
 
-    return built_once("meter", [source.read_bytes(), *flags, sys.platform], build) / name
+    return built_once("meter", [source.read_bytes(), *flags, sysconfig.get_platform()], build) / name
 
 
 class Processor:

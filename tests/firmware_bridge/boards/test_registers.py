@@ -38,13 +38,14 @@ def look_up(peripheral, register_name, field_name):
         return peripheral.base_address
     if register_name == "IRQ":
         return next(i.value for i in peripheral.interrupts if i.name == peripheral.name)
-    views = [r for r in peripheral.registers if r.name.split("_")[0] == register_name]  # CCMR1_Input, CCMR1_Output
+    views = [r for r in peripheral.registers if register_name in r.name.split("_")]  # CCMR1_Input, DBGMCU_CR
     if field_name is None:
         (offset,) = {view.address_offset for view in views}
         return offset
     fields = [field for view in views for field in view.fields]
     # The SVD lists some fields bit by bit: PLLM0 to PLLM5.
-    parts = [f for f in fields if f.name == field_name] or [f for f in fields if f.name[:-1] == field_name]
+    parts = [f for f in fields if f.name.removeprefix(f"{peripheral.name}_") == field_name]
+    parts = parts or [f for f in fields if f.name[:-1] == field_name]
     assert parts, f"{peripheral.name} {register_name} has no {field_name}"
     return sum({(1 << part.bit_width) - 1 << part.bit_offset for part in parts})
 

@@ -10,13 +10,12 @@ from firmware_bridge import toolchain
 from firmware_bridge.boards import adapt_to_board, build_image
 from firmware_bridge.client import connect
 from firmware_bridge.host_board import HostBoard
+from firmware_bridge.packing import make_bundle
 from firmware_bridge.protocol import Fault, Mode, RigFault
 from firmware_bridge.rig_config import rig_config
-from offline import make_problem
-from rigs import EmulatedRig, parse_fault
-from rigs.board import Sensed
+from offline import synthesize
+from rigs import EmulatedRig, load_rig, parse_fault
 from rigs.tick_cost import BenchPort, bench_around, function_address, measure_ticks
-from rigs.unicorn_board import board_factory
 
 NESTED_INTERRUPTS_BYTES = 400  # the model interrupts between ticks; the chip may do it twice, at the deepest call
 SPIN = b"\xfe\xe7"  # a branch to itself
@@ -111,30 +110,36 @@ def test_other_pins_signs_and_drivers_give_the_same_torque_and_angle(rig_with):
     assert np.abs(np.angle(miss)).max() <= math.tau / 100_000
 
 
-def test_two_motors_and_two_encoders_keep_apart():
-    problem = make_problem(
-        model={"a": "p", "p": "a + u", "b": "q", "q": "b + w"},
-        inputs=["u", "w"],
-        limits={"u": 1, "w": 4},
-        hardware={"rate_hz": 333, "encoder_counts": {"a": 4096, "b": 1000}, "travel_per_turn": {"b": 0.1}},
-    )
-    board, seen = board_factory(problem, "nucleo-f446re")(), []
+@pytest.fixture
+def two_arms(tmp_path):
+    (tmp_path / "two-arms.toml").write_text("""
+        states = ["a", "p", "b", "q"]
+        inputs = ["u", "w"]
+        model = { a = "p", p = "4*a + u + 0.3*w", b = "q", q = "3*b + a + w" }
+        unknown = { p.variances = [0.001, 0.001], q.variances = [0.001, 0.001] }
+        limits = { u = 2, w = 3, a = 0.5, b = 0.5 }
+        synthesis = { lyapunov_degree = 2, controller_degree = 1 }
+        [hardware]
+        rate_hz = 333
+        encoder_counts = { a = 65536, b = 4000 }
+        travel_per_turn = { b = 0.1 }
+    """)
+    return load_rig(tmp_path / "two-arms.toml")
 
-    class Cable:
-        time_s, to_rig, waiting = 0.0, property(lambda self: self), b""
 
-        def put(self, data):
-            self.waiting += data
+def test_two_motors_and_two_encoders_keep_apart(two_arms):
+    bench, _ = bench_around(two_arms)
+    log = connect(BenchPort(bench)).probe([([0.25, -1.25], 0.1)]).log
+    truth = np.array(bench.history).reshape(-1, 9)
+    _, a, _, b, _, u, w, _, _ = truth[truth[:, 7] == 1][20]
+    assert (u, w) == pytest.approx((0.25, -1.25), abs=1e-3)
+    assert (log.states["a"][20], log.states["b"][20]) == pytest.approx((a, b), abs=5e-5)
+    assert a < -1e-4 and b < 5 * a
 
-        def tick(self):
-            received, self.waiting, self.time_s = self.waiting, b"", self.time_s + 1 / 333
-            seen.append(board.tick(Sensed([1.0, 0, -5.0, 0], [], False), received, 34))
-            return seen[-1].sent
 
-    client = connect(BenchPort(Cable()))
-    client.probe([([0.25, -1.5], 0.05)])
-    assert client.status().state == pytest.approx({"a": 1, "p": 0, "b": -5, "q": 0}, abs=1e-3)
-    assert [driven.inputs for driven in seen if driven.motor_on][5] == pytest.approx([0.25, -1.5], abs=1e-3)
+def test_four_states_and_two_inputs_also_keep_the_budget(two_arms):
+    bundle = make_bundle(synthesize(adapt_to_board(two_arms.problem)))
+    assert measure_ticks(two_arms, [bundle, bundle], seconds=1).worst <= 40_000
 
 
 def test_the_motor_is_off_until_the_catch_and_the_controller_outlives_a_reset(balancing, bundle_for):
@@ -153,6 +158,30 @@ def test_the_emergency_stop_cuts_the_motor_in_its_own_tick_and_latches(balancing
     assert history(bench)[-2:, 4].tolist() == [1, 0]
     assert client.status().fault == Fault.EMERGENCY_STOP
     assert client.clear_fault().mode == Mode.OFF
+
+
+@pytest.mark.parametrize("exception", [2, 3])  # a failed clock; a hard fault
+def test_a_processor_fault_switches_the_motor_off(exception, balancing):
+    _, board, _ = balancing
+    assert board.chip.pins["PB10"].level()
+    board.chip.processor.interrupt(exception)
+    assert board.chip.pins["PB10"].level() is False
+    assert board.chip.pwm("PA8")[0] == 0
+
+
+def test_a_reset_at_any_tick_of_storing_leaves_the_old_controller_or_the_new(balancing, bundle_for):
+    bench, board, client = balancing
+    client.push(bundle_for("paper"), confirm=False)
+    storage, seen = slice(0x1_0000, 0x3_0000), {}
+    with connect(BenchPort(bench, lambda: seen.setdefault(bytes(board.chip.memory[storage])))) as watched:
+        watched.confirm()
+    found = []
+    for contents in seen:
+        bench.inject(parse_fault("reset"))
+        board.chip.memory[storage] = contents
+        found.append(connect(BenchPort(bench)).status().bundle_crc)
+    assert len(found) > 5
+    assert found == [bundle_for().crc] * (len(found) - 1) + [bundle_for("paper").crc]
 
 
 def patch_flash(board, address, code):

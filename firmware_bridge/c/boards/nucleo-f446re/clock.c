@@ -54,6 +54,7 @@ static bool switch_to_pll(void)
 
 chip_clocks clocks_start(void)
 {
+    REG(DBG, CR) |= DBG_CR_SLEEP; /* keeps the bus clocked in sleep, so that a flashing tool can always connect */
     if (start_pll() && switch_to_pll()) {
         REG(RCC, CR) |= RCC_CR_CSSON; /* losing the clock now raises the NMI, which stops the motors */
         return (chip_clocks){168000000u, 42000000u, true};

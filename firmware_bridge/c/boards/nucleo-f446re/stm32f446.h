@@ -140,6 +140,10 @@
 #define IWDG_SR_PVU 0x00000001u
 #define IWDG_SR_RVU 0x00000002u
 
+#define DBG_BASE 0xE0042000u
+#define DBG_CR 0x04u
+#define DBG_CR_SLEEP 0x00000001u
+
 #define NVIC_BASE 0xE000E000u
 #define NVIC_ISER1 0x104u
 #define NVIC_IPR9 0x424u

@@ -6,7 +6,7 @@
 #define KEY_FEED 0xAAAAu
 #define DIVIDE_BY_32 3u
 #define FASTEST_KHZ 47u
-#define UPDATE_READS 200000u /* over 5 ms; a new setting takes five slow cycles to arrive */
+#define UPDATE_READS 1000000u /* over 20 ms; a new setting takes a few slow cycles to arrive */
 
 static void wait_for_update(void) { (void)wait_for(&REG(IWDG, SR), IWDG_SR_PVU | IWDG_SR_RVU, 0u, UPDATE_READS); }
 
