@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from hil.run import Round, Run
     from hil.run_folder import load_run
     from hil.synthesis import synth
-    from hil.validation import Validation, validate
+    from hil.validation import Validation, recoverable_slice, validate
 
 __all__ = [
     "Checkup",
@@ -29,6 +29,7 @@ __all__ = [
     "plot_lyapunov",
     "plot_regions",
     "plot_signal",
+    "recoverable_slice",
     "synth",
     "validate",
     "write_report",
@@ -41,7 +42,7 @@ __getattr__ = lazy_exports(
         **dict.fromkeys(("Checkup", "check_rig"), "bringup"),
         **dict.fromkeys(("RunStopped", "learn"), "learning"),
         **dict.fromkeys(("Round", "Run"), "run"),
-        **dict.fromkeys(("Validation", "validate"), "validation"),
+        **dict.fromkeys(("Validation", "recoverable_slice", "validate"), "validation"),
         **{name: "report" for name in __all__ if name.startswith("plot_")},
         "Progress": "progress",
         "load_run": "run_folder",

@@ -109,14 +109,15 @@ def require_no_fault(status: Status) -> None:
         raise Refusal(f"The rig is off with {status.fault.describe()} {CLEAR_HINT}")
 
 
-def adapted_as(problem: Problem, adaptation: str | None, delay_ticks: int) -> Problem:
-    """The problem adapted to a board or to exported firmware, if to anything, and with this delay."""
+def adapted_as(problem: Problem, adaptation: str | None, delay_ticks: int | None) -> Problem:
+    """The problem adapted to a board or to exported firmware, if to anything, and with this delay, if any."""
     if adaptation in boards.BOARDS:
         problem = boards.adapt_to_board(problem, adaptation)
     elif adaptation:
         problem = boards.adapt_to_export(problem)
-    hardware = problem.hardware and dataclasses.replace(problem.hardware, delay_ticks=delay_ticks)
-    return dataclasses.replace(problem, hardware=hardware)
+    if problem.hardware is None or delay_ticks is None:
+        return problem
+    return dataclasses.replace(problem, hardware=dataclasses.replace(problem.hardware, delay_ticks=delay_ticks))
 
 
 def _host_delay_ticks(problem: Problem) -> int:

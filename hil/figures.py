@@ -1,12 +1,11 @@
 """The figures by which a user judges a certificate."""
 
 import functools
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from decimal import ROUND_DOWN, ROUND_UP, Context
 from typing import Any
 
+from hil.report.units import units_of
 from offline import region
 from offline.certificate import Certificate
 from offline.problem import Interval
@@ -33,23 +32,16 @@ def figures(certificate: Certificate) -> Figures:
     return Figures(reach, inner, region.volume(certificate))
 
 
-def in_user_units(certificate: Certificate, state: str, value: float) -> str:
-    return f"{math.degrees(value):.3g} deg" if state in certificate.angles else f"{value:.3g}"
-
-
 def reach_text(certificate: Certificate, state: str) -> str:
-    """Rounded inward, so that it claims no more than is proven."""
-    return _range_text(figures(certificate).reach[state], state in certificate.angles, ROUND_DOWN)
+    return units_of(certificate.model, certificate.angles)[state].show_reach(figures(certificate).reach[state])
 
 
 def inner_text(certificate: Certificate, state: str) -> str:
-    """Rounded outward, for the same reason."""
-    return _range_text(figures(certificate).inner[state], state in certificate.angles, ROUND_UP)
-
-
-def _range_text(interval: Interval, is_angle: bool, rounding: str) -> str:
-    digits = Context(prec=3, rounding=rounding)
-    low, high = (float(digits.create_decimal(math.degrees(end) if is_angle else end)) for end in interval)
-    if not low and not high:
+    if not certificate.inner_level:
         return "0"
-    return (f"+-{high:g}" if low == -high else f"{low:g} to {high:g}") + " deg" * is_angle
+    return units_of(certificate.model, certificate.angles)[state].show_bound(figures(certificate).inner[state])
+
+
+def headline(certificate: Certificate) -> str:
+    state = (*certificate.angles, *certificate.states)[0]
+    return f"{state} {reach_text(certificate, state)} from rest, volume {figures(certificate).volume:.4g}"

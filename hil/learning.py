@@ -87,13 +87,18 @@ def learn(
         if earlier:
             _require_same(earlier, path, settings)
         elif not force:
-            run_folder.require_vacant(folder, "Add --resume to go on with it or --force to replace it, or give another --out.")
+            run_folder.require_vacant(
+                folder, "Add --resume to go on with it or --force to replace it, or give another --out."
+            )
         link = stack.enter_context(_reach(problem, settings, running))
         _require_ready(link, settings, path)
         if earlier:
             run = _resumed(earlier, link, settings)
         else:
-            notes = (*link.notes, *["The file has no [unknown] table, so nothing can be learned."] * (not problem.priors))
+            notes = (
+                *link.notes,
+                *["The file has no [unknown] table, so nothing can be learned."] * (not problem.priors),
+            )
             run = Run(folder, "learn", link.problem, settings, notes=notes)
             run_folder.start(run, text)
         for note in (_opening(run, bool(earlier)), *run.notes):
@@ -200,8 +205,8 @@ def _resumed(earlier: Run, link: Connection, settings: Settings) -> Run:
 def _opening(run: Run, resumed: bool) -> str:
     settings = run.settings
     where = f"the rig on {settings.port}" if settings.port else "an EMULATED rig (no --port)"
+    where += f", board {settings.board}" * bool(settings.board) + ", controlled from the host" * (settings.on == "host")
     return (
         f"{'Resuming' if resumed else 'Learning'} {run.problem.name} on {where}"
-        f"{f', board {settings.board}' if settings.board else ''}{', controlled from the host' * (settings.on == 'host')}"
         f": {settings.rounds} round{'s' * (settings.rounds != 1)}, seed {settings.seed}, into {run.folder}."
     )

@@ -9,7 +9,7 @@ import offline
 from firmware_bridge import Bundle, Client, Fault, Mode, RigFault, Status, make_bundle
 from hil import run_folder
 from hil.exploring import Exploration, describe_health, rows_of
-from hil.figures import figures, reach_text
+from hil.figures import figures, headline
 from hil.progress import Progress, Watcher
 from hil.run import Outcome, Round, Run, prior_of
 from offline.certificate import Certificate
@@ -105,9 +105,7 @@ class Loop:
             self.run = replace(self.run, rounds=(*self.run.rounds[:-1], replace(last, widenings=widenings)))
         new = Round(number, certificate, outcome, round(time.perf_counter() - began, 3), notes)
         self.run = run_folder.add_round(replace(self.run, _fit=fitted), new)
-        state = (*certificate.angles, *certificate.states)[0]
-        size = f"{state} {reach_text(certificate, state)} from rest, volume {figures(certificate).volume:.4g}"
-        self._note(notes[0] if notes else f"Certified {size}.")
+        self._note(notes[0] if notes else f"Certified {headline(certificate)}.")
 
     def _bundle(self, certificate: Certificate) -> Bundle:
         if certificate not in self._bundles:
@@ -149,7 +147,9 @@ class Loop:
         self._watcher(Progress(last.number, "checking the model"))
         fitted, faults = self._fit(), [finding for finding in last.findings if finding.name == _FAULT]
         self.run = replace(self.run, _fit=fitted)
-        self._update(findings=(*faults, *offline.check_log(last.certificate, last.log).findings, *fitted.check.findings))
+        self._update(
+            findings=(*faults, *offline.check_log(last.certificate, last.log).findings, *fitted.check.findings)
+        )
         return fitted
 
     def _recover(self, fitted: Fit) -> tuple[Fit, int]:
@@ -186,8 +186,8 @@ class Loop:
     def _contradiction(self, reason: str) -> str:
         failures = self._failures()
         return (
-            f"The data of round {self._last.number} contradict the model, so exploring has stopped, the actuator is off, "
-            f"and there is no new certificate. {failures} {'' if reason in failures else reason}"
+            f"The data of round {self._last.number} contradict the model, so exploring has stopped, the actuator "
+            f"is off, and there is no new certificate. {failures} {'' if reason in failures else reason}"
         ).strip()
 
     def _publish(self, status: Status) -> Run:

@@ -75,7 +75,8 @@ class Round:
 
     def __repr__(self) -> str:
         samples = "no log" if self.log is None else f"{len(self.log)} samples"
-        return f"<Round {self.number}: {self.outcome}, {_headline(self.certificate)}, {samples}{', refuted' * self.refuted}>"
+        outcome = self.outcome + ", then refuted" * self.refuted
+        return f"<Round {self.number}: {outcome}, {_headline(self.certificate)}, {samples}>"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -148,7 +149,6 @@ def prior_of(run: Run) -> Problem:
 
 
 def _headline(certificate: Certificate) -> str:
-    from hil.figures import figures, reach_text
+    from hil.figures import headline  # it loads numba
 
-    state = (*certificate.angles, *certificate.states)[0]
-    return f"{state} {reach_text(certificate, state)} from rest, volume {figures(certificate).volume:.4g}"
+    return headline(certificate)

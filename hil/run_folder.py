@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import offline
+from hil.json_text import json_text
 from hil.run import PROBLEM_FILE, Round, Run, Settings
 from offline.errors import InputError
 from offline.textfile import read_text, write_atomically
@@ -152,13 +153,8 @@ def save(run: Run) -> Run:
         "adaptation": hardware and {"to": hardware.adapted_to, "delay_ticks": hardware.delay_ticks},
         "given_logs": [{"source": log.source, "held_inputs": log.held_inputs} for log in run.given_logs],
     }
-    write_atomically(run.folder / RUN_FILE, json_text(record) + "\n")
+    write_atomically(run.folder / RUN_FILE, json_text(record, indent=1) + "\n")
     return run
-
-
-def json_text(value: Any) -> str:
-    """JSON has no NaN or infinity, so those become null."""
-    return json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=1)
 
 
 def load_run(folder: str | Path) -> Run:
@@ -193,7 +189,9 @@ def read_record(folder: Path) -> dict[str, Any]:
     try:
         record = json.loads(read_text(folder / RUN_FILE))
         if record["format"] > FORMAT:
-            raise InputError(f"{folder}: has format {record['format']}, newer than the {FORMAT} read here. Upgrade Upright.")
+            raise InputError(
+                f"{folder}: has format {record['format']}, newer than the {FORMAT} read here. Upgrade Upright."
+            )
         if missing := {"status", "settings", "adaptation"} - set(record):
             raise KeyError(*missing)
         for entry in record["rounds"]:

@@ -29,7 +29,7 @@ def synth(
     report: bool = True,
     progress: Watcher | None = None,
 ) -> Run:
-    """`offline.synthesize` for a problem file or a shipped rig, with the certificate, bundle and report put in `out`."""
+    """`offline.synthesize` for a problem file or a shipped rig, with its results written to `out`."""
     watcher, path = progress or unwatched, rigs.find_rig(problem)
     written, text = offline.load_problem(path), read_text(path)
     adapted = written if board is None else boards.adapt_to_board(written, board)
@@ -47,7 +47,9 @@ def synth(
             fitted = offline.fit(adapted, read)
             fitted.require_unrefuted()
             notes += [*fitted.unidentified, *fitted.notes]
-            notes += [f"Set aside {s.source}, {s.start:.2f} to {s.end:.2f} s: {s.reason}." for s in fitted.set_aside[:12]]
+            notes += [
+                f"Set aside {s.source}, {s.start:.2f} to {s.end:.2f} s: {s.reason}." for s in fitted.set_aside[:12]
+            ]
         began = time.perf_counter()
         model = fitted.model if fitted else adapted.model
         certificate = certify(adapted, model, None, lambda step: watcher(Progress(None, "certifying", step)))

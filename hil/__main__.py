@@ -1,0 +1,5 @@
+"""`python -m hil` is the `upright` command."""
+
+from hil.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,97 @@
+"""The `upright` command. Each command returns a `Result`, and imports what it needs only when it runs."""
+
+import contextlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import Annotated
+
+import typer
+
+from hil.cli import analysis, firmware, learning, operating, starting
+from hil.cli.interrupts import Interrupts
+from hil.cli.options import Json
+from hil.cli.output import Result, failure, show, stdout_reserved
+from offline.errors import InputError, Refusal
+
+_COMMANDS = (
+    *(starting.init, learning.learn, learning.synth, analysis.fit, analysis.verify, analysis.validate, learning.report),
+    *(firmware.export, firmware.build, firmware.flash),
+    *(starting.emulate, operating.check, operating.push, operating.run, operating.stop, operating.status),
+)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit status."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    as_json = "--json" in words[: words.index("--") if "--" in words else None]
+    with Interrupts() as interrupts, contextlib.ExitStack() as kept_open:
+        with stdout_reserved(as_json):
+            try:
+                result = _dispatch(words, kept_open)
+            except (Exception, KeyboardInterrupt) as error:
+                result = _explained(error, interrupts)
+        show(result, as_json)
+        try:
+            if result.afterwards:
+                result.afterwards()
+        except (Exception, KeyboardInterrupt) as error:
+            if interrupts.status:  # that is how a server is meant to end
+                return 0
+            show(result := _explained(error, interrupts), as_json=False)
+    return result.status
+
+
+def _dispatch(words: list[str], kept_open: contextlib.ExitStack) -> Result:
+    # Plain help: rich takes longer to import than all the rest of `upright --help`.
+    app = typer.Typer(
+        add_completion=False, rich_markup_mode=None, context_settings={"help_option_names": ["-h", "--help"]}
+    )
+    app.callback(invoke_without_command=True)(_upright)
+    for command in _COMMANDS:
+        app.command()(command)
+    root = typer.main.get_command(app)
+    try:
+        with root.make_context("upright", words, obj=kept_open) as context:
+            return root.invoke(context)
+    except typer.Exit:  # after --help
+        return Result()
+
+
+def _upright(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Show the version.")] = False,
+    _json: Json = False,
+) -> Result | None:
+    """Learn a machine's dynamics safely, prove a controller, and run it on a microcontroller.
+
+    Start with `upright learn pendulum`. With no --port, a command that needs a rig starts an emulated one.
+    The exit status is 0 for success, 1 for an honest no, and 2 for bad input.
+    """
+    if context.invoked_subcommand:
+        return None
+    if not version:
+        print(context.get_help(), file=sys.stderr)
+        raise InputError("Name a command.")
+    from importlib import metadata
+
+    number = metadata.version("upright")
+    return Result({"version": number}, f"upright {number}")
+
+
+def _explained(error: BaseException, interrupts: Interrupts) -> Result:
+    notes = getattr(error, "__notes__", [])
+    # Compiled code may turn a Ctrl-C into any other error.
+    if interrupts.status or isinstance(error, KeyboardInterrupt | typer.Abort):
+        return failure(" ".join(["Interrupted.", *notes]), interrupts.status or 130)
+    if isinstance(error, typer.TyperException):
+        command = getattr(getattr(error, "ctx", None), "command_path", "upright")
+        return failure(f"{error.format_message()} See `{command} --help`.", 2)
+    if isinstance(error, InputError | Refusal):
+        return failure(" ".join([str(error), *notes]), 2 if isinstance(error, InputError) else 1)
+    if isinstance(error, OSError) and error.filename:
+        return failure(f"{error.filename}: {error.strerror}. Check the path, and that you may use it.", 2)
+    if os.environ.get("UPRIGHT_DEBUG"):
+        raise error
+    cause = f"Upright itself failed: {type(error).__name__}: {error}. Set UPRIGHT_DEBUG=1 to see where."
+    return failure(" ".join([cause, *notes]), 1)

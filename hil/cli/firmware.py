@@ -1,0 +1,111 @@
+"""The commands that make what goes onto a board: `export`, `build` and `flash`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from typer import Argument, Option
+
+from firmware_bridge import boards
+from hil.cli import options
+from hil.cli.output import Result, lines, say, table
+from offline.errors import InputError
+
+_Board = Annotated[str, Option("--board", metavar="BOARD", help="The board to build for.")]
+
+
+def export(
+    source: Annotated[str, Argument(metavar="SOURCE", help="A certificate or a run folder; for source code, a rig.")],
+    rig: options.OptionalRig = None,
+    kind: Annotated[
+        Literal["bundle", "c", "arduino"] | None,
+        Option("--format", help="[default: bundle for a certificate, c for a rig]", case_sensitive=False),
+    ] = None,
+    out: Annotated[Path | None, Option("--out", "-o", metavar="PATH", help="The bundle's file, or the folder.")] = None,
+    policy: Annotated[str | None, Option(metavar="barrier|paper", help="How to explore. [default: the run's]")] = None,
+    force: options.Force = False,
+    _json: options.Json = False,
+) -> Result:
+    """Write a controller bundle, a C project or an Arduino library."""
+    from hil.cli import sources
+    from hil.run_folder import BUNDLE_FILE
+
+    rig, name = sources.rig_and_controller(source, rig)
+    controller = None if name is None else sources.load_controller(name)
+    bundle = controller.bundle(policy) if controller else None
+    if kind == "bundle" or (kind is None and bundle):
+        if bundle is None:
+            raise InputError(f"{source}: a bundle is made from a certificate. Name one, or the folder of a run.")
+        path = out / BUNDLE_FILE if out and out.is_dir() else out or Path(BUNDLE_FILE)
+        if not force and path.is_file() and path.read_bytes() not in (b"", bundle.data):
+            raise InputError(f"{path}: is already there. Add --force to replace it, or give another --out.")
+        bundle.save(path)
+        data = {"format": "bundle", "path": str(path), "bytes": len(bundle.data), "bundle": f"{bundle.crc:08x}"}
+        return Result(data, f"Wrote {path}: controller {bundle.crc:08x}, {len(bundle.data)} bytes.")
+
+    problem, kind = controller.problem(rig) if controller else sources.load_problem(source), kind or "c"
+    adapted, folder = boards.adapt_to_export(problem), out or Path(f"upright-{kind}")
+    if not force and folder.is_dir() and any(folder.iterdir()):
+        raise InputError(f"{folder}: is not empty. Add --force to renew all but your own port, or give another --out.")
+    (boards.export_c_project if kind == "c" else boards.export_arduino_library)(problem, folder, overwrite=force)
+    notes = boards.describe_adaptation(problem, adapted)
+    if bundle:
+        from firmware_bridge.rig_config import rig_config
+
+        if mismatch := bundle.mismatch(rig_config(adapted)):
+            notes.append(f"The controller is left out: {mismatch}. Run `upright learn` on the new firmware.")
+        else:
+            bundle.save(folder / BUNDLE_FILE)
+            notes.append(f"Once the firmware runs, send it {folder / BUNDLE_FILE} with `upright push`.")
+    guide = folder / ("PORTING.md" if kind == "c" else "README.md")
+    return Result(
+        {"format": kind, "path": str(folder), "notes": notes}, lines(*notes, f"Wrote {folder}. Start with {guide}.")
+    )
+
+
+def build(
+    rig: options.Rig,
+    board: _Board = boards.DEFAULT_BOARD,
+    out: Annotated[Path, Option("--out", "-o", metavar="DIR", help="For firmware.bin and firmware.elf.")] = Path(
+        "build"
+    ),
+    _json: options.Json = False,
+) -> Result:
+    """Build a board's firmware image for a rig."""
+    from hil.cli.sources import load_problem
+
+    problem = load_problem(rig)
+    notes = boards.describe_adaptation(problem, boards.adapt_to_board(problem, board))
+    image = boards.build_image(problem, board)
+    path, pins = image.save(out), image.wiring.table()
+    sizes = {"flash_bytes": image.flash_bytes, "ram_bytes": image.ram_bytes}
+    text = lines(
+        *notes,
+        table([("Signal", "Pin", "Header"), *pins]),
+        f"Wrote {path} for {board}: {image.flash_bytes} bytes of flash, {image.ram_bytes} of RAM.",
+    )
+    return Result({"board": board, "image": str(path), **sizes, "pins": image.wiring.pins, "notes": notes}, text)
+
+
+def flash(
+    rig: options.Rig,
+    board: _Board = boards.DEFAULT_BOARD,
+    port: Annotated[str | None, Option("--port", "-p", metavar="PORT", help="[default: the only ST-LINK's]")] = None,
+    method: Annotated[
+        str | None, Option(metavar="|".join(boards.FLASH_METHODS), help="[default: the first found]")
+    ] = None,
+    drive: Annotated[Path | None, Option(metavar="DIR", help="The board's USB drive. [default: searched for]")] = None,
+    _json: options.Json = False,
+) -> Result:
+    """Build the image, write it to the board, and shake hands."""
+    from hil.cli.sources import load_problem
+
+    problem = load_problem(rig)
+    notes = boards.describe_adaptation(problem, boards.adapt_to_board(problem, board))
+    for note in notes:
+        say(note)
+    flashed = boards.flash_image(boards.build_image(problem, board), problem, method=method, drive=drive, port=port)
+    text = lines(
+        f"Flashed {board} by {flashed.method}, and it answers on {flashed.port}.",
+        f"Next, with the rig at rest: upright check {rig} --port {flashed.port}",
+    )
+    return Result({"board": board, "method": flashed.method, "port": flashed.port, "notes": notes}, text)

@@ -1,0 +1,144 @@
+"""The commands that make a run folder: `learn`, `synth` and `report`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import hil
+from hil.cli import options
+from hil.cli.live import watching
+from hil.cli.output import Result, lines, table
+from offline.errors import InputError
+
+_MOST_STATES_SHOWN = 2  # in the table; the report and the JSON have them all
+
+
+def learn(
+    rig: options.Rig,
+    port: options.Port = None,
+    board: options.Board = None,
+    rounds: Annotated[int | None, Option(metavar="N", help="How many times to explore. [default: 3]")] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="The same seed gives the same run. [default: 0]")] = None,
+    out: options.RunFolder = None,
+    seconds: Annotated[float | None, Option(metavar="S", help="Of exploring in a round. [default: the file's]")] = None,
+    on: options.On = None,
+    plant: options.Plant = None,
+    faults: options.Faults = None,
+    widen: Annotated[bool, Option("--widen", help="If the data contradict the prior, widen it and go on.")] = False,
+    resume: Annotated[bool, Option("--resume", help="Go on with the run in --out, or the latest one.")] = False,
+    force: options.Force = False,
+    _json: options.Json = False,
+) -> Result:
+    """Learn a rig safely, and leave it with a proven controller."""
+    try:
+        with watching(emulated=port is None) as watcher:
+            run = hil.learn(
+                rig,
+                rounds=rounds,
+                seed=seed,
+                out=out,
+                port=port,
+                board=board,
+                on=on,
+                seconds=seconds,
+                plant=plant,
+                faults=faults or (),
+                widen=widen,
+                resume=resume,
+                force=force,
+                progress=watcher,
+            )
+    except hil.RunStopped as stopped:
+        return _closing(stopped.run, lines(str(stopped), _how_to_go_on(stopped.run)))
+    return _closing(run)
+
+
+def synth(
+    problem: options.Problem,
+    logs: Annotated[
+        list[Path] | None, Option("--log", metavar="FILE", help="A log to learn from. Repeat it for more.")
+    ] = None,
+    out: options.RunFolder = None,
+    board: options.Board = None,
+    force: options.Force = False,
+    _json: options.Json = False,
+) -> Result:
+    """Fit a model and prove a certificate, with no rig."""
+    with watching() as watcher:
+        run = hil.synth(problem, logs or (), out=out, board=board, force=force, progress=watcher)
+    return _closing(run)
+
+
+def report(
+    folder: Annotated[Path, Argument(metavar="RUN", help="The folder of a run, finished or not.")],
+    out: Annotated[Path | None, Option("--out", "-o", metavar="FILE", help="[default: RUN/report.html]")] = None,
+    _json: options.Json = False,
+) -> Result:
+    """Write the HTML report of a run."""
+    run = hil.load_run(folder.parent if folder.suffix == ".json" and folder.is_file() else folder)
+    if not run.rounds:
+        raise InputError(f"{folder}: its run has certified nothing yet. Go on with `upright learn --resume`.")
+    path = hil.write_report(run, out / "report.html" if out and out.is_dir() else out)
+    return Result({"report": str(path)}, f"Wrote {path}.")
+
+
+def _closing(run: "hil.Run", error: str = "") -> Result:
+    from hil import run_folder
+    from hil.figures import figures
+
+    names = {
+        "certificate": run_folder.CERTIFICATE_FILE,
+        "bundle": run_folder.BUNDLE_FILE,
+        "report": run_folder.REPORT_FILE,
+    }
+    files = {key: str(run.folder / name) if (run.folder / name).exists() else None for key, name in names.items()}
+    final = run.certificate
+    result = {"level": final.level, "inner_level": final.inner_level, **figures(final).to_json()} if final else {}
+    text = lines(
+        f"{run.problem.name}{', on an emulated rig' * run.emulated}:",
+        _rounds_table(run),
+        *(f"Round {each.number}: {note}" for each in run.rounds for note in each.notes),
+        *run.notes,
+        f"Wrote {', '.join(filter(None, files.values()))}.",
+    )
+    return Result({**run.to_json(), "folder": str(run.folder), **files, **result}, text, int(bool(error)), error)
+
+
+def _rounds_table(run: "hil.Run") -> str:
+    from hil.figures import figures, inner_text, reach_text
+
+    first = run.rounds[0].certificate
+    limited = [name for name in first.states if name in run.problem.limits]
+    states = list(dict.fromkeys((*first.angles, *limited, *first.states)))[:_MOST_STATES_SHOWN]
+    rows = [["Round", "Result", *(f"{name} from rest" for name in states), "Volume", f"Inner set, {states[0]}"]]
+    for each in run.rounds:
+        certificate = each.certificate
+        rows.append(
+            [
+                str(each.number),
+                "REFUTED" if each.refuted else each.outcome,
+                *(reach_text(certificate, name) for name in states),
+                f"{figures(certificate).volume:.4g}",
+                inner_text(certificate, states[0]),
+            ]
+        )
+    samples = ["Samples", *(_samples(each) for each in run.rounds)]
+    return table([[*row, cell] for row, cell in zip(rows, samples, strict=True)] if run.kind == "learn" else rows)
+
+
+def _samples(each: "hil.Round") -> str:
+    if each.log is None:
+        return ""
+    lost, gaps = (each.health["lost_samples"], each.health["gaps"]) if each.health else (0, 0)
+    return f"{len(each.log)}" + f" ({lost} lost, {gaps} gaps)" * bool(lost or gaps)
+
+
+def _how_to_go_on(run: "hil.Run") -> str:
+    resume = f"--out {run.folder} --resume"
+    if run.status != "refuted":
+        return f"The data so far are kept. Once that is mended, run this again with {resume}."
+    return (
+        f"If the prior was too narrow, mend the rig file, or add {resume} --widen. "
+        f"Only if something disturbed the rig, add {resume}."
+    )

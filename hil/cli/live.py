@@ -1,0 +1,101 @@
+"""The live view on a terminal, and plain lines anywhere else."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import sys
+import time
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from hil.cli.output import printable, say
+
+if TYPE_CHECKING:
+    from rich.text import Text
+
+    from firmware_bridge.protocol import Status
+    from hil.progress import Progress, Watcher
+
+REFRESH_S = 0.1
+BAR_CELLS = 30
+LIFT = "The rig is armed. Bring it to the origin by hand, and hold it still until it takes over."
+
+
+@contextlib.contextmanager
+def watching(emulated: bool = False) -> Iterator[Watcher]:
+    """Shows what its watcher is told. The view goes at the end, and the notes stay."""
+    news = _News(emulated)
+    if not sys.stderr.isatty() or os.environ.get("TERM") == "dumb":
+        yield news.tell
+        return
+    from rich.console import Console
+    from rich.live import Live
+    from rich.text import Text
+
+    # No thread of its own: one would take the interpreter from a controller that runs on the host.
+    live = Live(
+        console=Console(stderr=True), auto_refresh=False, transient=True, redirect_stdout=False, redirect_stderr=False
+    )
+    status, drawn_at, drawn = None, 0.0, ""
+
+    def watch(progress: Progress) -> None:
+        nonlocal status, drawn_at, drawn
+        status = progress.status or status
+        with contextlib.suppress(OSError):  # the terminal has gone, and the rig must still be made safe
+            for line in news.of(progress, plain=False):
+                live.console.print(Text(printable(line)), soft_wrap=True)
+            if progress.activity and (progress.activity != drawn or time.monotonic() - drawn_at > REFRESH_S):
+                live.update(_view(progress, status, emulated), refresh=True)
+                drawn_at, drawn = time.monotonic(), progress.activity
+
+    live.start()
+    try:
+        yield watch
+    finally:
+        with contextlib.suppress(OSError):
+            live.stop()
+
+
+class _News:
+    """What is worth a line that stays."""
+
+    def __init__(self, emulated: bool) -> None:
+        self._emulated, self._doing, self._waiting = emulated, "", False
+
+    def of(self, progress: Progress, plain: bool) -> Iterator[str]:
+        prefix = "" if progress.round is None else f"round {progress.round}: "
+        if progress.note:
+            yield prefix + progress.note
+        if plain and progress.activity and prefix + progress.activity != self._doing:
+            self._doing = prefix + progress.activity
+            yield f"{self._doing} ..."
+        if progress.status:
+            was_waiting, self._waiting = self._waiting, progress.status.mode.name == "WAITING"
+            if self._waiting and not was_waiting:
+                yield prefix + ("The rig is armed, and a simulated hand lifts it." if self._emulated else LIFT)
+
+    def tell(self, progress: Progress) -> None:
+        for line in self.of(progress, plain=True):
+            say(line)
+
+
+def _view(progress: Progress, status: Status | None, emulated: bool) -> Text:
+    from rich.text import Text
+
+    doing = progress.activity if progress.round is None else f"round {progress.round}: {progress.activity}"
+    left = f"{status.seconds_left:.1f} s left" if status and progress.status and status.seconds_left else ""
+    view = Text.assemble((printable(doing), "bold"), "  ", printable(progress.detail or left), no_wrap=True)
+    if status is None:
+        return view
+    view.append(f"\n{'EMULATED rig' if emulated else 'rig'}: {status.mode.name.lower()}  ")
+    if status.fault:
+        view.append(status.fault.describe(), "bold red")
+    elif not progress.status:
+        view.append("when last asked", "dim")
+    elif status.bundle_crc is not None and math.isfinite(share := status.level_share):
+        filled = round(BAR_CELLS * min(max(share, 0), 1))
+        view.append("[").append("#" * filled, "green" if share < 0.8 else "yellow" if share <= 1 else "red")
+        view.append(f"{'-' * (BAR_CELLS - filled)}] " + (f"V at {share:.0%} of the edge" if share <= 1 else "outside"))
+    return view

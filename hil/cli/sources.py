@@ -1,0 +1,124 @@
+"""What an argument names: a rig, a certificate, a bundle, or the run folder that holds them."""
+
+from __future__ import annotations
+
+import os
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import firmware_bridge
+import offline
+import rigs
+from hil import run_folder
+from hil.connection import adapted_as
+from offline.errors import InputError, Refusal
+
+if TYPE_CHECKING:
+    from firmware_bridge.bundle import Bundle
+    from offline.certificate import Certificate
+    from offline.problem import Problem
+
+
+def load_problem(name: str) -> Problem:
+    return offline.load_problem(rigs.find_rig(name))
+
+
+def certificate_path(name: str) -> Path:
+    path = Path(name)
+    if not os.path.isdir(path):
+        return path
+    if (path / run_folder.CERTIFICATE_FILE).exists():
+        return path / run_folder.CERTIFICATE_FILE
+    if not (path / run_folder.RUN_FILE).exists():
+        raise InputError(f"{path}: holds no {run_folder.CERTIFICATE_FILE}. Name a certificate, or the folder of a run.")
+    raise Refusal(
+        f"{path}: its run did not finish ({run_folder.read_record(path)['status']}), so it has no final certificate. "
+        "Finish it with `upright learn --resume`, or name the certificate of one round."
+    )
+
+
+def rig_and_controller(*names: str | None) -> tuple[str | None, str | None]:
+    """They may come in either order."""
+    given = [name for name in names if name is not None]
+    controllers = [name for name in given if _is_controller(name)]
+    rig_names = [name for name in given if not _is_controller(name)]
+    if len(controllers) > 1 or len(rig_names) > 1:
+        for name in rig_names:
+            rigs.find_rig(name)
+        raise InputError(f"{' and '.join(given)}: give one rig, and one certificate, controller.bin or run folder.")
+    return next(iter(rig_names), None), next(iter(controllers), None)
+
+
+def _is_controller(name: str) -> bool:
+    path = Path(name)
+    if os.path.isdir(path):
+        is_run = any((path / file).exists() for file in (run_folder.RUN_FILE, run_folder.CERTIFICATE_FILE))
+        return is_run or name not in rigs.shipped_rigs()
+    if path.suffix.lower() in (".json", ".bin", ".toml") or not os.path.isfile(path):
+        return path.suffix.lower() in (".json", ".bin")
+    return _is_bundle(path) or _head(path).lstrip().startswith(b"{")
+
+
+def _head(path: Path) -> bytes:
+    with open(path, "rb") as file:
+        return file.read(64)
+
+
+def _is_bundle(path: Path) -> bool:
+    from firmware_bridge.layout import MAGIC
+
+    return path.suffix.lower() == ".bin" or (os.path.isfile(path) and _head(path).startswith(MAGIC))
+
+
+@dataclass(frozen=True)
+class Controller:
+    """A certificate or a bundle, with the run that it came from if that is beside it."""
+
+    path: Path
+    certificate: Certificate | None
+    folder: Path | None
+    record: dict[str, Any] | None
+
+    def own_problem(self) -> Problem | None:
+        """That of its run, or the shipped rig whose name it bears."""
+        if self.folder and self.record:
+            return run_folder.problem_of(self.folder, self.record)
+        named = self.certificate and self.certificate.name in rigs.shipped_rigs()
+        return load_problem(self.certificate.name) if self.certificate and named else None
+
+    def problem(self, rig: str | None) -> Problem:
+        """The named rig with the board and delay of the controller's run, or else the controller's own."""
+        problem = self.own_problem() if rig is None else load_problem(rig)
+        if problem is None:
+            raise InputError(f"{self.path}: does not say which rig it is for. Name the rig file after it.")
+        adaptation = self.record and self.record["adaptation"]
+        if rig is not None and adaptation and problem.hardware and self.record:
+            on_host = self.record["settings"]["on"] == "host"
+            problem = adapted_as(problem, adaptation["to"], adaptation["delay_ticks"] if on_host else None)
+        return problem
+
+    def bundle(self, policy: str | None = None) -> Bundle:
+        """Refused where the proof fails, or the run's own data have since spoken against it."""
+        if self.record and (place := re.fullmatch(r"round-(\d+)", self.path.absolute().parent.name)):
+            refuted = [number for number, entry in enumerate(self.record["rounds"]) if entry["refuted"]]
+            if refuted and int(place[1]) <= refuted[-1]:
+                raise Refusal(f"{self.path}: the data of round {refuted[-1]} refuted the model that it is proven on.")
+        if self.certificate is None:
+            return firmware_bridge.load_bundle(self.path)
+        if not (verdict := offline.verify(self.certificate)):
+            raise Refusal(f"{self.path}: its proof is rejected, so no controller is made from it: {verdict.reason}")
+        own = None if policy else self.own_problem()
+        return firmware_bridge.make_bundle(self.certificate, policy or (own.exploration.policy if own else "barrier"))
+
+
+def load_controller(name: str) -> Controller:
+    path = certificate_path(name)
+    certificate = None if _is_bundle(path) else offline.load_certificate(path)
+    folder = path.absolute().parent
+    folder = folder.parent if re.fullmatch(r"round-\d+", folder.name) else folder
+    is_result = path.name in (run_folder.CERTIFICATE_FILE, run_folder.BUNDLE_FILE)
+    if is_result and all((folder / file).is_file() for file in (run_folder.RUN_FILE, run_folder.PROBLEM_FILE)):
+        return Controller(path, certificate, folder, run_folder.read_record(folder))
+    return Controller(path, certificate, None, None)
