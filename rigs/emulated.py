@@ -151,4 +151,5 @@ class EmulatedRig:
         self.close()
 
     def __repr__(self) -> str:
-        return f"EmulatedRig({self.problem.name!r}, port={self.port!r}, clock={'lockstep' if self._lockstep else 'real'!r})"
+        clock = "lockstep" if self._lockstep else "real"
+        return f"EmulatedRig({self.problem.name!r}, port={self.port!r}, clock={clock!r})"

@@ -78,7 +78,7 @@ def fault_name(written: str) -> str:
 
 
 def fit_fault(fault: Fault | str, states: Sequence[str], inputs: Sequence[str], position: str, velocity: str) -> Fault:
-    """The fault, checked against one rig. Unless it names a state, a push acts on `velocity`, the rest on `position`."""
+    """The fault, checked against one rig. By default a push acts on `velocity`, the others on `position`."""
     fault = parse_fault(fault) if isinstance(fault, str) else _in_range(fault._replace(name=fault_name(fault.name)))
     wanted = _KINDS[fault.name].target
     choices = {"state": states, "input": inputs, "": ()}[wanted]

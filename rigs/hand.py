@@ -57,7 +57,11 @@ class Hand:
     def _offer(self, state: Sequence[float], patience_s: float) -> None:
         if self._attempt is None:
             self._attempt = 0
-            self._start(state, self._habits.release, _MOVE_S)
+            # From near by it must arrive before the rig, which is inside its region all the way, takes over.
+            lifts = any(
+                angle and math.cos(value) < 0.5 for value, angle in zip(state, self._habits.angles, strict=True)
+            )
+            self._start(state, self._habits.release, _MOVE_S if lifts else _NUDGE_S)
         elif self._elapsed_s > self._move_s + patience_s and self._attempt + 1 < len(_NEARER):
             self._attempt += 1
             share = _NEARER[self._attempt]

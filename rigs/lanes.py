@@ -1,10 +1,18 @@
-"""Runs a register program on many starts at once: each operation is one SIMD loop, and each core takes a share."""
+"""Runs a register program on many starts at once: each operation is a few SIMD instructions, on every core.
+
+numba's cache notices changes to this file only, so all that the kernel is made of stays in it.
+"""
 
 import math
 import os
 from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.cgutils import get_or_insert_function
+from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from offline.jit import compiled
@@ -12,14 +20,14 @@ from offline.polynomial import Array
 from rigs.program import Op, Program
 
 LANES = 64  # enough to pay for decoding a row, and few enough that the registers stay in the first cache
-_STARTS_IN_A_JOB = 1024
+_STARTS_IN_A_JOB = 2048  # bounds the wait for Ctrl-C
 
-_ADD, _SUB, _MUL, _DIV, _FMA, _MIN, _MAX, _ABS, _SIN, _COS, _SQRT, _POW = map(int, list(Op)[: Op.TAN])
-_TAN, _TANH, _EXP, _LOG, _ATAN, _ATAN2, _ASIN, _ACOS, _SINH, _COSH, _ROUND, _LESS, _SELECT = map(
-    int, list(Op)[Op.TAN :]
-)
+_COPY = len(Op)  # an operation of this file's own, which carries results back to the arguments
+_POW, _TAN, _TANH, _EXP, _LOG, _ATAN, _ATAN2, _ASIN, _ACOS, _SINH, _COSH = range(Op.POW, Op.COSH + 1)
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(9, 0, -1))  # to 3e-16 within +-pi/2
 _PI_REST = 1.2246467991473532e-16  # what math.pi lacks
+_WIDTH = 16  # lanes in one vector; LLVM splits it into what the processor has
+_VECTOR = ir.VectorType(ir.DoubleType(), _WIDTH)
 
 
 def iterate(program: Program, starts: Array) -> Array:
@@ -27,16 +35,18 @@ def iterate(program: Program, starts: Array) -> Array:
 
     Returns the last results for each row of `starts`. The program must see to it that this ends.
     """
-    code = np.array(program.code, dtype=np.uint32).reshape(-1, 5)
-    registers, results = np.array(program.registers), np.array(program.results, dtype=np.uint32)
+    code, registers = _as_loop(program)
     rows = np.array(starts, dtype=float, order="C")
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    count = max(min(cores, len(rows) // LANES), len(rows) // _STARTS_IN_A_JOB, 1)
+    count = max(min(cores, len(rows) // LANES), len(rows) // _STARTS_IN_A_JOB)
+    if count < 2:
+        _iterate(code, registers, rows)
+        return rows
     # Neighbouring starts cost alike, so they are dealt out in turn.
     jobs = [np.ascontiguousarray(rows[k::count]) for k in range(count)]
     pool = ThreadPoolExecutor(cores)
     try:
-        list(pool.map(lambda job: _iterate(code, registers, results, job), jobs))
+        list(pool.map(lambda job: _iterate(code, registers, job), jobs))
     finally:
         pool.shutdown(cancel_futures=True)
     for k, job in enumerate(jobs):
@@ -44,108 +54,122 @@ def iterate(program: Program, starts: Array) -> Array:
     return rows
 
 
+def _as_loop(program: Program) -> tuple[NDArray[np.uint32], Array]:
+    """The code with the copies that close the loop, and with offsets in place of register numbers."""
+    code, registers, sources = list(program.code), list(program.registers), list(program.results)
+    for target, source in enumerate(sources):
+        if source < target:  # it will have been overwritten by then
+            code.append((_COPY, len(registers), source, source, source))
+            sources[target] = len(registers)
+            registers.append(0.0)
+    code += [(_COPY, target, source, source, source) for target, source in enumerate(sources) if source != target]
+    return (np.reshape(code, (-1, 5)) * (1, *[LANES] * 4)).astype(np.uint32), np.array(registers)
+
+
 @compiled
-def _iterate(code: NDArray[np.uint32], registers: Array, results: NDArray[np.uint32], rows: Array) -> None:
-    if len(rows) == 0:
+def _iterate(code: NDArray[np.uint32], registers: Array, rows: Array) -> None:
+    count, width = rows.shape
+    if count == 0:
         return
-    width = len(results)
-    # Rows that start on a cache line load twice as fast.
-    space = np.empty((len(registers) + width) * LANES + 8)
-    skip = (8 - np.int64(space.ctypes.data) // 8 % 8) % 8
-    r = space[skip : skip + (len(registers) + width) * LANES]
-    carried = r[len(registers) * LANES :]
-    serving = np.full(LANES, -1)
-    for lane in range(LANES):
-        for k in range(len(registers)):
-            r[k * LANES + lane] = rows[0, k] if k < width else registers[k]
-    waiting, running = 0, 0
+    space = np.empty(len(registers) * LANES + 8)
+    r = space[(8 - np.int64(space.ctypes.data) // 8 % 8) % 8 :]  # from the start of a cache line
+    for k in range(len(registers)):
+        for lane in range(LANES):
+            r[k * LANES + lane] = 1.0 if k == 0 else registers[k]
+    # A lane with no start left repeats the first, so that no slow denormal lingers in it.
+    spare, serving, taken, running = rows[0].copy(), np.full(LANES, -1), 0, 0
     while True:
         for lane in range(LANES):
-            if serving[lane] >= 0 and r[lane] != 0:
+            if r[lane] != 0:
+                if serving[lane] >= 0:
+                    for k in range(width):
+                        rows[serving[lane], k] = r[k * LANES + lane]
+                    serving[lane], running = -1, running - 1
                 for k in range(width):
-                    rows[serving[lane], k] = r[k * LANES + lane]
-                serving[lane], running = -1, running - 1
-            if serving[lane] < 0:  # with no start left it repeats the first, so that no slow NaN or denormal lingers
-                for k in range(width):
-                    r[k * LANES + lane] = rows[waiting if waiting < len(rows) else 0, k]
-                if waiting < len(rows):
-                    serving[lane], waiting, running = waiting, waiting + 1, running + 1
+                    r[k * LANES + lane] = rows[taken, k] if taken < count else spare[k]
+                if taken < count:
+                    serving[lane], taken, running = taken, taken + 1, running + 1
         if not running:
             return
-        _run(code, r)
-        for k in range(width):
-            source, target = np.uint64(results[k] * LANES), np.uint64(k * LANES)
-            for i in range(LANES):
-                carried[target + np.uint64(i)] = r[source + np.uint64(i)]
-        for i in range(width * LANES):
-            r[i] = carried[i]
+        ended = False
+        while not ended:
+            for row in range(len(code)):
+                op, target, a, b = code[row, 0], code[row, 1], code[row, 2], code[row, 3]
+                if not _in_vectors(op, r, target, a, b, code[row, 4]):  # type: ignore[call-arg]
+                    for lane in range(LANES):
+                        r[target + lane] = _from_libm(op, r[a + lane], r[b + lane])
+            for lane in range(LANES):
+                ended |= r[lane] != 0
 
 
-@compiled(fastmath={"contract"}, inline="always")
-def _sine(x: float, quarter_turns: float) -> float:
-    """sin(x + quarter_turns * pi/2), without the call into libm that would stop the loop from being vectorised."""
-    half_turns = np.rint(x * (1 / math.pi) + 0.5 * quarter_turns)
-    shift = half_turns - 0.5 * quarter_turns
-    y = x - shift * math.pi - shift * _PI_REST
-    y *= 1 - 2 * abs(half_turns - 2 * np.rint(0.5 * half_turns))
-    z, s = y * y, _SINE_SERIES
-    series = (((((((s[0] * z + s[1]) * z + s[2]) * z + s[3]) * z + s[4]) * z + s[5]) * z + s[6]) * z + s[7]) * z + s[8]
-    return y + y * z * series
+@intrinsic
+def _in_vectors(_typing: Any, op: Any, r: Any, target: Any, a: Any, b: Any, c: Any) -> Any:
+    """Does one row for all lanes, or returns False. Plain loops took twice as long: each tests for overlap first."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[1])(context, builder, arguments[1]).data
+        firsts = [builder.gep(data, [builder.zext(offset, ir.IntType(64))]) for offset in arguments[2:]]
+        end = builder.append_basic_block()
+        handled, switch = [(False, builder.block)], builder.switch(arguments[0], end)
+        for name, formula in _vector_formulas(builder).items():
+            block = builder.append_basic_block()
+            switch.add_case(ir.Constant(arguments[0].type, int(name)), block)
+            builder.position_at_end(block)
+            for lane in range(0, LANES, _WIDTH):
+                at = [builder.gep(first, [ir.Constant(ir.IntType(64), lane)]) for first in firsts]
+                result, *operands = (builder.bitcast(pointer, _VECTOR.as_pointer()) for pointer in at)
+                builder.store(formula(*(builder.load(pointer, align=64) for pointer in operands)), result, align=64)
+            builder.branch(end)
+            handled.append((True, block))
+        builder.position_at_end(end)
+        answer = builder.phi(ir.IntType(1))
+        for value, block in handled:
+            answer.add_incoming(ir.Constant(answer.type, value), block)
+        return answer
+
+    return types.boolean(op, r, target, a, b, c), generate
 
 
-@compiled(fastmath={"contract"})
-def _run(code: NDArray[np.uint32], r: Array) -> None:
-    # Unsigned indices spare each access the test for a negative one.
-    lanes = np.uint64(LANES)
-    for row in range(len(code)):
-        op = code[row, 0]
-        t, a, b, c = code[row, 1] * lanes, code[row, 2] * lanes, code[row, 3] * lanes, code[row, 4] * lanes
-        if op == _FMA:
-            for i in range(lanes):
-                r[t + i] = r[a + i] * r[b + i] + r[c + i]
-        elif op == _MUL:
-            for i in range(lanes):
-                r[t + i] = r[a + i] * r[b + i]
-        elif op == _ADD:
-            for i in range(lanes):
-                r[t + i] = r[a + i] + r[b + i]
-        elif op == _SUB:
-            for i in range(lanes):
-                r[t + i] = r[a + i] - r[b + i]
-        elif op == _DIV:
-            for i in range(lanes):
-                r[t + i] = r[a + i] / r[b + i]
-        elif op == _MIN:
-            for i in range(lanes):
-                x, y = r[a + i], r[b + i]
-                r[t + i] = y if y < x else x
-        elif op == _MAX:
-            for i in range(lanes):
-                x, y = r[a + i], r[b + i]
-                r[t + i] = y if y > x else x
-        elif op == _LESS:
-            for i in range(lanes):
-                r[t + i] = 1.0 if r[a + i] < r[b + i] else 0.0
-        elif op == _SELECT:
-            for i in range(lanes):
-                x, y = r[b + i], r[c + i]
-                r[t + i] = x if r[a + i] != 0 else y
-        elif op == _ABS:
-            for i in range(lanes):
-                r[t + i] = abs(r[a + i])
-        elif op == _ROUND:
-            for i in range(lanes):
-                r[t + i] = np.rint(r[a + i])
-        elif op == _SQRT:
-            for i in range(lanes):
-                r[t + i] = np.sqrt(r[a + i])
-        elif op in (_SIN, _COS):
-            quarter_turns = 1.0 if op == _COS else 0.0
-            for i in range(lanes):
-                r[t + i] = _sine(r[a + i], quarter_turns)
-        else:
-            for i in range(lanes):
-                r[t + i] = _from_libm(op, r[a + i], r[b + i])
+def _vector_formulas(builder: Any) -> dict[int, Any]:
+    def every(value: float) -> Any:
+        return ir.Constant(_VECTOR, [float(value)] * _WIDTH)
+
+    def call(name: str, *operands: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(operands))
+        return builder.call(get_or_insert_function(builder.module, kind, f"llvm.{name}.v{_WIDTH}f64"), operands)
+
+    def if_less(a: Any, b: Any, yes: Any, no: Any) -> Any:
+        return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
+
+    def sine(x: Any, half_turns_ahead: float) -> Any:
+        """libm has no vector form. This takes off whole half turns, and sums the Taylor series."""
+        half_turns = call("rint", call("fmuladd", x, every(1 / math.pi), every(half_turns_ahead)))
+        shift = builder.fsub(half_turns, every(half_turns_ahead))
+        y = call("fmuladd", shift, every(-_PI_REST), call("fmuladd", shift, every(-math.pi), x))
+        turns = builder.fmul(half_turns, every(0.5))
+        y = builder.select(builder.fcmp_ordered("==", turns, call("rint", turns)), y, builder.fneg(y))
+        square, series = builder.fmul(y, y), every(_SINE_SERIES[0])
+        for coefficient in _SINE_SERIES[1:]:
+            series = call("fmuladd", series, square, every(coefficient))
+        return call("fmuladd", builder.fmul(y, square), series, y)
+
+    return {
+        _COPY: lambda a, b, c: a,
+        Op.ADD: lambda a, b, c: builder.fadd(a, b),
+        Op.SUB: lambda a, b, c: builder.fsub(a, b),
+        Op.MUL: lambda a, b, c: builder.fmul(a, b),
+        Op.DIV: lambda a, b, c: builder.fdiv(a, b),
+        Op.FMA: lambda a, b, c: call("fmuladd", a, b, c),
+        Op.MIN: lambda a, b, c: if_less(b, a, b, a),
+        Op.MAX: lambda a, b, c: if_less(a, b, b, a),
+        Op.ABS: lambda a, b, c: call("fabs", a),
+        Op.SIN: lambda a, b, c: sine(a, 0.0),
+        Op.COS: lambda a, b, c: sine(a, 0.5),
+        Op.SQRT: lambda a, b, c: call("sqrt", a),
+        Op.ROUND: lambda a, b, c: call("rint", a),
+        Op.LESS: lambda a, b, c: if_less(a, b, every(1), every(0)),
+        Op.SELECT: lambda a, b, c: builder.select(builder.fcmp_unordered("!=", a, every(0)), b, c),
+    }
 
 
 @compiled

@@ -6,7 +6,8 @@ from typing import NamedTuple
 # physics.c has the same order. It needs none of the last three, which no expression makes.
 Op = IntEnum(
     "Op",
-    "ADD SUB MUL DIV FMA MIN MAX ABS SIN COS SQRT POW TAN TANH EXP LOG ATAN ATAN2 ASIN ACOS SINH COSH ROUND LESS SELECT",
+    "ADD SUB MUL DIV FMA MIN MAX ABS SIN COS SQRT POW "
+    "TAN TANH EXP LOG ATAN ATAN2 ASIN ACOS SINH COSH ROUND LESS SELECT",
     start=0,
 )
 

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable, Sequence
 
-from rigs.tape import Op, Value, apply, dot
+from rigs.program import Op
+from rigs.tape import Value, apply, dot
 
 Vector = list[Value]
 Flow = Callable[[Vector], Vector]

@@ -94,7 +94,8 @@ class Tape:
         rows = self._fused(results)
         reads = [operand for _, operands in rows.values() for operand in operands]
         constants = list(dict.fromkeys(value for value in (*reads, *results) if not isinstance(value, Symbol)))
-        place: dict[Value, int] = {value: index for index, value in enumerate([*self._arguments, *constants])}
+        fixed: list[Value] = [*self._arguments, *constants]
+        place = {value: index for index, value in enumerate(fixed)}
         registers = [0.0] * len(self._arguments) + constants
         reads_left = Counter([*reads, *results])
         code, free = [], list[int]()

@@ -10,7 +10,7 @@ from firmware_bridge.protocol import Mode, RigFault
 from firmware_bridge.recording import Recording
 from hil.bringup.expectation import Expectation, expect
 from hil.bringup.findings import Checkup, Finding
-from hil.bringup.judge import judge_input, judge_zero
+from hil.bringup.judge import judge_input, judge_rate_sensor, judge_zero
 from hil.bringup.response import fit_response, state_rows
 from offline.errors import InputError, Refusal
 from offline.polynomial import Array
@@ -21,7 +21,8 @@ _PATIENCE_S = 12.0  # for the machine to come to rest
 _MOST_EFFORT = 0.4  # share of the input's limit
 _SWING = 0.15  # the pulses grow until a state has gone this share of the way to its limit; or radians
 _PROBES = 6  # for each input, at most
-_MOST_LOST = 0.1  # share of the samples
+_MOST_LOST = 0.1  # share of the samples, on a clean link: it is then too slow for the rate
+_MOST_LOST_TO_DAMAGE = 0.75  # damage comes and goes, and its gaps only slow the learning
 _RATE_TOLERANCE = 0.03
 _TIMING_SLACK_S = 0.1  # for the link's latency and the host's scheduling
 
@@ -94,7 +95,9 @@ def _findings(
         yield from judge_input(expected, rest, responses, index)
     for i in expected.coordinates:
         yield judge_zero(expected, rest, responses, i, swings[i])
-    yield from _judge_rate_sensors(expected, probes, rest, swings)
+    for position, velocity in expected.velocities.items():
+        if position not in expected.steps:
+            yield judge_rate_sensor(expected, logs, rest, position, swings[velocity])
 
 
 def _moving(expected: Expectation, recording: Recording) -> list[str]:
@@ -166,18 +169,19 @@ def _judge_link(recordings: Sequence[Recording], problem: Problem) -> Finding:
         for count in ("samples", "lost_samples", "damaged_frames")
     )
     counted = f"{samples} samples came, {lost} were lost, and {damaged} frames were damaged."
-    if samples and lost <= _MOST_LOST * (samples + lost):
+    if samples and not lost and not damaged:
         return Finding("link", True, counted)
     cable = "Use a shorter or shielded cable, away from the motor's."
     speed = f"Raise [hardware] baud above {problem.hardware.baud}, or lower rate_hz."
-    return Finding("link", False, f"{counted} {cable if damaged else speed}")
+    most = _MOST_LOST_TO_DAMAGE if damaged else _MOST_LOST
+    return Finding("link", lost < most * (samples + lost), f"{counted} {cable if damaged else speed}")
 
 
 def _clocks(client: Client) -> tuple[float, float]:
     """The rig's time and the host's, from the promptest of a few answers."""
     readings = []
     for _ in range(5):
-        before, rig_s, after = client._link.now(), client.status().time_s, client._link.now()
+        before, rig_s, after = client.now(), client.status().time_s, client.now()
         readings.append((after - before, rig_s, (before + after) / 2))
     return min(readings)[1:]
 
@@ -187,7 +191,7 @@ def _judge_rate(
 ) -> Finding:
     assert problem.hardware
     rate_hz, rig_s, host_s = problem.hardware.rate_hz, last[0] - first[0], (last[1] - first[1]) * speed
-    measured = f"It ticks at {rate_hz * rig_s / host_s:.4g} Hz by this computer's clock, and [hardware] rate_hz is {rate_hz:g}."
+    measured = f"It ticks at {rate_hz * rig_s / host_s:.4g} Hz by the host's clock; rate_hz is {rate_hz:g}."
     if abs(rig_s - host_s) > _RATE_TOLERANCE * host_s + _TIMING_SLACK_S * speed:
         mend = "Lower rate_hz if it cannot keep up, or mend the board's clock. Check an emulated rig at speed 1."
         return Finding("loop rate", False, f"{measured} {mend}")
@@ -197,26 +201,3 @@ def _judge_rate(
             "loop rate", False, f"A tick took {1e3 * worst_s:.3g} ms. Lower [hardware] rate_hz below {1 / worst_s:.0f}."
         )
     return Finding("loop rate", True, measured)
-
-
-def _judge_rate_sensors(
-    expected: Expectation, probes: Sequence[Recording], rest: Array, swings: Array
-) -> Iterator[Finding]:
-    """A rate with a sensor of its own must read 0 at rest, and add up to the change in its position."""
-    names = expected.problem.states
-    for position, velocity in expected.velocities.items():
-        if position in expected.steps or not swings[position]:
-            continue
-        terms, moves = [], []
-        for log in (probe.log for probe in probes):
-            states, lag = state_rows(log, names), max(1, len(log.time) // 12)
-            rates, spans = states[:, velocity], np.diff(log.time)
-            sums = np.column_stack([np.cumsum([0, *(spans * (rates[1:] + rates[:-1]) / 2)]), log.time])
-            travel = expected.from_rest(states, rest)[:, position]
-            terms.append(sums[lag:] - sums[:-lag])
-            moves.append(travel[lag:] - travel[:-lag])
-        (scale, drift), *_ = np.linalg.lstsq(np.vstack(terms), np.concatenate(moves))
-        ok = bool(0.85 < scale < 1.15 and abs(drift) < 0.1 * swings[velocity])
-        measured = f"{names[position]} changes at {scale:.2f} times its reading, {drift:+.2g}."
-        mend = "" if ok else " That should be 1 times, +0. Correct it where the board reads the two sensors."
-        yield Finding(f"sensor of {names[velocity]}", ok, measured + mend)

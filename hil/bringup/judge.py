@@ -1,14 +1,15 @@
 """Compares the measured responses with the rig file, and says what to change in it."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from hil.bringup.expectation import Expectation
 from hil.bringup.findings import Finding
-from hil.bringup.response import Response
+from hil.bringup.response import Response, state_rows
 from offline.hardware import Hardware
+from offline.log import Log
 from offline.polynomial import Array
 
 Responses = Mapping[int, Response | None]  # by coordinate
@@ -22,7 +23,8 @@ def hanging_angles(expected: Expectation, rest: Array, responses: Responses) -> 
     return [
         i
         for i, response in responses.items()
-        if expected.topples(i) and (response.stiffness < 0 if _has_stiffness(response) else abs(rest[i]) > math.pi / 2)
+        if expected.topples(i)
+        and (response.stiffness < 0 if response and _has_stiffness(response) else abs(rest[i]) > math.pi / 2)
     ]
 
 
@@ -64,13 +66,14 @@ def judge_input(expected: Expectation, rest: Array, responses: Responses, index:
             yield _unmoved(state, name, responses[i], index, gains[row])
             continue
         if i in unsure:
-            way = "the same way as" if (ratios[i] > 0) != reversed_motor else "the opposite way to"
+            same = (ratios[i] > 0) != reversed_motor
+            way = "just as" if same else "opposite to what"
             yield Finding(
                 f"sign of {state}",
                 None,
-                f"Hanging, it answers {name} {way} what [model] has for upright. The opposite is right where the motor "
-                "moves the pivot, as on a cart, and the same where it does not. Check that yourself, or write [model] "
-                f"with sin({state}) and cos({state}) to have it checked.",
+                f"Hanging, it answers {name} {way} [model] says for upright. That is right only if the motor "
+                f"{'does not move the pivot' if same else 'moves the pivot, as on a cart'}. To have this checked, "
+                f"write [model] with sin({state}) and cos({state}).",
             )
         elif ratios[i] < 0 and not reversed_motor:
             mend = _mend(expected, i, f"encoder_sign = {{ {state} = {-hardware.encoder_sign.get(state, 1)} }}")
@@ -95,7 +98,7 @@ def _judge_scale(expected: Expectation, coordinate: int, name: str, ratio: float
         return Finding(f"scale of {state}", True, f"{measured}, and {low:.2f} to {high:.2f} passes. {unseen}")
     counts = _hardware(expected).encoder_counts.get(state)
     sensor = (
-        f"If its encoder has about {counts * ratio:.0f} counts a turn, all edges counted, put that in [hardware] encoder_counts"
+        f"If its encoder has about {counts * ratio:.0f} counts a turn, edges and all, put it in encoder_counts"
         if counts
         else "Check that its sensor reads in SI units"
     )
@@ -105,7 +108,7 @@ def _judge_scale(expected: Expectation, coordinate: int, name: str, ratio: float
 
 
 def judge_zero(expected: Expectation, rest: Array, responses: Responses, coordinate: int, swing: float) -> Finding:
-    """Where the coordinate balances must read pi if it hangs, and 0 otherwise. `swing` is how far the probes took it."""
+    """Where the coordinate balances must read pi if it hangs, else 0. `swing` is how far the probes took it."""
     problem, response = expected.problem, responses[coordinate]
     state, row = problem.states[coordinate], expected.equation(coordinate)
     name, stiffness = f"zero of {state}", expected.stiffness[row, coordinate]
@@ -128,13 +131,36 @@ def judge_zero(expected: Expectation, rest: Array, responses: Responses, coordin
     base = _ANGLE_TOLERANCE if expected.is_angle(coordinate) else 0.03 * reach if reach < math.inf else 0.2 * swing
     bias = problem.model.bound(np.zeros(len(problem.model.states)))[row] / abs(stiffness)  # that the prior allows
     tolerance = base + expected.steps.get(coordinate, 0.0) + min(spread, base) + bias
-    place = f"{'Hanging' if hangs else 'In balance'}, it reads {_amount(expected, coordinate, abs(error))} from {'pi' if hangs else '0'}"
+    off = _amount(expected, coordinate, abs(error))
+    place = f"Hanging, it reads {off} from pi" if hangs else f"In balance, it reads {off} from 0"
     if abs(error) <= tolerance:
         return Finding(name, True, f"{place}, and {_amount(expected, coordinate, tolerance)} passes.")
     zero = _hardware(expected).encoder_zero.get(state, 0.0) - error
     mend = _mend(expected, coordinate, f"encoder_zero = {{ {state} = {zero:.4f} }}")
     still = " If it was not at rest when the board started, steady it and reset the board instead."
     return Finding(name, False, f"{place}. {mend}{still * (coordinate in expected.steps)}")
+
+
+def judge_rate_sensor(expected: Expectation, logs: Sequence[Log], rest: Array, position: int, swing: float) -> Finding:
+    """A rate with a sensor of its own must read 0 at rest, and add up to the change in its position."""
+    names, velocity = expected.problem.states, expected.velocities[position]
+    terms, moves = [np.zeros((0, 2))], [np.zeros(0)]
+    for log in logs:
+        states, lag = state_rows(log, names), max(1, len(log.time) // 24)
+        rates, spans = states[:, velocity], np.diff(log.time)
+        sums = np.column_stack([np.cumsum([0, *(spans * (rates[1:] + rates[:-1]) / 2)])[: len(rates)], log.time])
+        travel = expected.from_rest(states, rest)[:, position]
+        whole = (log.time[lag:] - log.time[:-lag]) * _hardware(expected).rate_hz < lag + 0.5  # no sample was lost
+        terms.append((sums[lag:] - sums[:-lag])[whole])
+        moves.append((travel[lag:] - travel[:-lag])[whole])
+    (scale, drift), _, rank, _ = np.linalg.lstsq(np.vstack(terms), np.concatenate(moves))
+    name = f"sensor of {names[velocity]}"
+    if rank < 2:
+        return Finding(name, False, "It was not seen to change. Check its wires, and that the machine is free to move.")
+    ok = bool(0.85 < scale < 1.15 and abs(drift) < 0.1 * swing)
+    measured = f"{names[position]} changes at {scale:.2f} times its reading, {drift:+.3f}."
+    mend = "" if ok else " That should be 1 times, +0. Correct it where the board reads the two sensors."
+    return Finding(name, ok, measured + mend)
 
 
 def _has_stiffness(response: Response | None) -> bool:

@@ -87,5 +87,5 @@ def _smoothed_rows(log: Log, expected: Expectation, rest: Array, coordinate: int
         return np.convolve(signal, window / window.sum(), "valid")
 
     return np.column_stack([smooth(column) for column in columns])[
-        (smooth(1.0 * unusable) == 0) & (smooth(stuck) < 0.15)
+        (smooth(unusable.astype(float)) == 0) & (smooth(stuck) < 0.15)
     ]

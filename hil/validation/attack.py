@@ -25,7 +25,7 @@ KINDS = {
     Outcome.ROSE: "V rose",
     Outcome.STALLED: "failed to settle",
 }
-_CLAIMS = (Outcome.LEFT, Outcome.LIMIT, Outcome.ROSE)
+CLAIMS = (Outcome.LEFT, Outcome.LIMIT, Outcome.ROSE)
 _MOST_STARTS = 1_000_000
 _CONFIRMED = 256  # suspects that are run again with more care
 _SHOWN = 3  # of each kind
@@ -111,7 +111,7 @@ def validate(
     rig = load_rig(rig)
     loop = close_loop(certificate, rig)
     points = starting_states(loop, starts, np.random.default_rng(abs(seed)))
-    outcomes = simulation(loop, _CLAIMS, settled_level(loop))(points).outcomes
+    outcomes = simulation(loop, CLAIMS, settled_level(loop))(points).outcomes
     suspect = np.isin(outcomes, list(KINDS))
     examples = _confirm(certificate, loop, points[suspect], outcomes[suspect])
     share, is_bound = _certified_share(loop, max(starts // 4, 256), trusted=not examples)

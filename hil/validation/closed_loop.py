@@ -20,9 +20,10 @@ from offline.problem import Interval
 from rigs.bench import NOISE_CUT
 from rigs.lanes import iterate
 from rigs.plant import Plant
+from rigs.program import Op
 from rigs.rig import Rig
 from rigs.steppers import Vector
-from rigs.tape import Op, Tape, Value, apply, clip, dot, less, select, trace_polynomial
+from rigs.tape import Tape, Value, apply, clip, dot, less, select, trace_polynomial
 
 ROUNDING = 1e-9  # relative; a claim that is off by less than this is not called false
 _ESCAPED = 1e3  # times the region's size

@@ -8,9 +8,9 @@ import numpy as np
 from hil.validation.closed_loop import ROUNDING, ClosedLoop, Outcome, first_outcome, improves
 from offline.polynomial import Array
 from rigs.lanes import iterate
-from rigs.program import Program
+from rigs.program import Op, Program
 from rigs.steppers import Vector, dormand_prince, rosenbrock
-from rigs.tape import Op, Tape, Value, apply, clip, dot, less, select, trace_polynomial
+from rigs.tape import Tape, Value, apply, clip, dot, less, select, trace_polynomial
 
 _EXPLICIT_STEPS = 600  # a start that needs more may be stiff, and goes on with the implicit formula
 _IMPLICIT_STEPS = 3000
@@ -36,15 +36,17 @@ class ContinuousRun:
         self._programs: dict[bool, Program] = {}
 
     def __call__(self, starts: Array) -> Ends:
-        rows = np.column_stack([np.zeros((len(starts), 7)), np.full(len(starts), 1e300), starts])
-        rows = iterate(self.program(implicit=False), rows)
+        rows = iterate(self.program(), self.first_rows(starts))
         slow = rows[:, 0] == Outcome.UNDECIDED
         if slow.any():
             rows[slow, :4] = 0
             rows[slow] = iterate(self.program(implicit=True), rows[slow])
         return Ends(rows[:, 0], np.where(rows[:, 0] == Outcome.STALLED, rows[:, 6], rows[:, 5]), rows[:, 8:])
 
-    def program(self, implicit: bool) -> Program:
+    def first_rows(self, starts: Array) -> Array:
+        return np.column_stack([np.zeros((len(starts), 7)), np.full(len(starts), 1e300), starts])
+
+    def program(self, implicit: bool = False) -> Program:
         if implicit not in self._programs:
             self._programs[implicit] = self._assemble(implicit)
         return self._programs[implicit]

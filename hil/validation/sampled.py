@@ -1,5 +1,6 @@
 """Follows a closed loop as the firmware runs it: encoders, velocity estimate, sensor noise, delay and hold."""
 
+import functools
 import math
 from collections.abc import Collection
 
@@ -9,9 +10,9 @@ from hil.validation.closed_loop import ClosedLoop, Outcome, Sensors, evaluate, f
 from hil.validation.continuous import Ends
 from offline.polynomial import Array
 from rigs.lanes import iterate
-from rigs.program import Program
+from rigs.program import Op, Program
 from rigs.steppers import Vector, rosenbrock, runge_kutta
-from rigs.tape import Op, Tape, Value, apply, clip, less, select, trace_polynomial
+from rigs.tape import Tape, Value, apply, clip, less, select, trace_polynomial
 
 _MOST_TICKS = 60_000
 _MOST_EXPLICIT_STEPS = 24  # in a tick; a stiffer plant gets the implicit formula
@@ -26,16 +27,16 @@ class SampledRun:
         self, loop: ClosedLoop, sensors: Sensors, watched: Collection[Outcome], target: float, care: int = 1
     ) -> None:
         self._loop, self._sensors, self._watched, self._target = loop, sensors, watched, target
-        self._differenced = [encoder for encoder in sensors.encoders if encoder.velocity is not None]
+        self._differenced = {each: each.velocity for each in sensors.encoders if each.velocity is not None}
         steps = math.ceil(sensors.tick_s * _fastest_rate(loop) / 0.25)
         self._implicit = steps > _MOST_EXPLICIT_STEPS
         self._steps = (_IMPLICIT_STEPS if self._implicit else max(steps, 1)) * care
         self._widths = loop.ramp_widths(1e-6, sensors.tick_s / self._steps)
         self._time_constant_ticks = 1 / max(_slowest_decay(loop) * sensors.tick_s, 1 / _MOST_TICKS)
-        self.program = self._assemble()
+        self.program = functools.cache(self._assemble)
 
     def __call__(self, starts: Array) -> Ends:
-        rows = iterate(self.program, self.first_rows(starts))
+        rows = iterate(self.program(), self.first_rows(starts))
         return Ends(rows[:, 0], (rows[:, 1] - 1) * self._sensors.tick_s, rows[:, 7 : 7 + starts.shape[1]])
 
     def first_rows(self, starts: Array) -> Array:
@@ -43,7 +44,8 @@ class SampledRun:
         loop, sensors, count = self._loop, self._sensors, len(starts)
         ago_s = sensors.tick_s * np.arange(1, sensors.window_ticks + 1)
         positions = [
-            np.rint((starts[:, [e.position]] - starts[:, [e.velocity]] * ago_s) / e.step) for e in self._differenced
+            np.rint((starts[:, [e.position]] - starts[:, [velocity]] * ago_s) / e.step)
+            for e, velocity in self._differenced.items()
         ]
         commands = [evaluate(loop.control, starts)] * sensors.delay_ticks
         seeds = np.random.default_rng(0).integers(1, _MODULUS, count)
@@ -99,11 +101,8 @@ class SampledRun:
             counts[encoder] = apply(Op.ROUND, estimate[encoder.position] / encoder.step)
             estimate[encoder.position] = counts[encoder] * encoder.step
         shifted = []
-        for encoder, history in zip(self._differenced, histories, strict=True):
-            assert encoder.velocity is not None
-            estimate[encoder.velocity] = (counts[encoder] - history[-1]) * (
-                encoder.step / len(history) / sensors.tick_s
-            )
+        for (encoder, velocity), history in zip(self._differenced.items(), histories, strict=True):
+            estimate[velocity] = (counts[encoder] - history[-1]) * (encoder.step / len(history) / sensors.tick_s)
             shifted.append([counts[encoder], *history[:-1]])
         return estimate, shifted, seed
 

@@ -66,11 +66,12 @@ def recoverable_slice(
     """
     rig = load_rig(rig)
     n, loops = len(rig.problem.states), []
-    sizes = _sizes(rig)
+    guess = np.ones(n)
     if certificate:
         own = dataclasses.replace(close_loop(certificate, rig), sensors=None)
-        sizes = 1.5 * np.array(own.scales[:n])
+        guess = 1.5 * np.array(own.scales[:n])
         loops = [] if certificate.input_as_state else [own]
+    sizes = _sizes(rig, guess)
     loops += _clipped_laws(rig, sizes)
     if not loops:
         raise Refusal(f"{rig.path}: no linear controller holds the plant at the origin, so no set was found.")
@@ -141,10 +142,10 @@ def _widened(mask: Mask, cells: int = 2) -> Mask:
     return np.asarray(np.lib.stride_tricks.sliding_window_view(np.pad(mask, cells), window).any(axis=(2, 3)))
 
 
-def _sizes(rig: Rig) -> Array:
-    """A first guess at how far each state ranges."""
+def _sizes(rig: Rig, guess: Array) -> Array:
+    """How far each state may range: by the limits where they tell, else by the guess."""
     reach = np.abs(rig.problem.limits_of(rig.problem.states)).max(axis=1)
-    sizes = np.where(np.isfinite(reach), reach, 1.0)
+    sizes = np.where(np.isfinite(reach), reach, guess)
     rate = np.abs(np.linalg.eigvals(_linearised(rig, sizes)[0])).max() or 1.0
     for position, velocity in enumerate(rig.velocities()):
         if velocity is not None and np.isinf(reach[velocity]):
