@@ -3,7 +3,6 @@
 import math
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 from firmware_bridge.boards import BOARDS, DEFAULT_BOARD, nucleo
 from firmware_bridge.boards.wiring import hardware_error, wire
@@ -53,9 +52,9 @@ def adapt_to_rig(problem: Problem, rig: RigConfig) -> Problem:
     Where several fit, that is a board's, which has the most error.
     """
     candidates = []
-    for adapt in (*(partial(adapt_to_board, board=board) for board in BOARDS), adapt_to_export):
+    for board in (*BOARDS, _EXPORT):
         with suppress(InputError):  # then no such firmware can have been built
-            candidates.append(adapt(problem))
+            candidates.append(adapt_to_export(problem) if board == _EXPORT else adapt_to_board(problem, board))
     distances = [len(rig.differences(rig_config(candidate))) for candidate in (*candidates, problem)]
     return (*candidates, problem)[distances.index(min(distances))]
 

@@ -73,7 +73,11 @@ def link_image(board: Path, generated: dict[str, str]) -> bytes:
             ]
         )
 
-    inputs = [str(core), *generated.values(), *(path.read_bytes() for path in (*files, Path(__file__)))]
+    inputs: list[str | bytes] = [
+        str(core),
+        *generated.values(),
+        *(path.read_bytes() for path in (*files, Path(__file__))),
+    ]
     return (built_once("image", inputs, build) / "image.elf").read_bytes()
 
 

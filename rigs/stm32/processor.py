@@ -9,7 +9,7 @@ from typing import Any
 
 import unicorn
 from unicorn import arm_const as arm
-from unicorn.unicorn_py3.unicorn import uclib
+from unicorn.unicorn_py3.unicorn import Uc, UcError, uclib
 
 from rigs.stm32.peripheral import ChipError, Peripheral
 
@@ -59,7 +59,7 @@ class Processor:
         self.asleep = False
         self._error: ChipError | None = None
         self.meter = Meter(ctypes.cast(uclib.uc_emu_stop, ctypes.c_void_p), _address(flash), _address(self.ram))
-        self.unicorn: Any = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB | unicorn.UC_MODE_MCLASS)
+        self.unicorn: Any = Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB | unicorn.UC_MODE_MCLASS)
         self.unicorn.ctl_set_cpu_model(arm.UC_CPU_ARM_CORTEX_M4)
         self.unicorn.ctl_set_tcg_buffer_size(16 << 20)  # the default reserves 1 GB
         self.unicorn.ctl_exits_enabled(True)  # with none set; an end address would be translated anew at each start
@@ -85,7 +85,7 @@ class Processor:
             ctypes.c_uint64(0),
         )
         if status:
-            raise unicorn.UcError(status)
+            raise UcError(status)
 
     def attach(self, device: Peripheral) -> None:
         def refuse(offset: int, size: int) -> ChipError:
@@ -163,7 +163,7 @@ class Processor:
         meter.limit, meter.outcome = until, _RUNNING
         try:
             self.unicorn.emu_start(address, 0)
-        except unicorn.UcError as error:
+        except UcError as error:
             at = self.unicorn.reg_read(arm.UC_ARM_REG_PC)
             self._stop_for(ChipError(f"The firmware crashed near {at:#x}: {error}."))
         if self._error:
