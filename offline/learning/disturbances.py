@@ -4,8 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import stdtrit
 
-from offline.learning.gp import LooseFit, loose_fit
-from offline.learning.motion import Indices, Mask
+from offline.learning.gp import Indices, LooseFit, Mask, loose_fit
 from offline.learning.windows import Windows
 from offline.polynomial import Array
 

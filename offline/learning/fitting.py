@@ -61,7 +61,7 @@ def fit(problem: Problem, logs: LogSource | Iterable[LogSource] = (), *, certifi
             _equation(state, prior, posterior, regression, dataclasses.replace(data, log=numbers[data.log]))
         )
         if regression:
-            kind = model_check.check_kind(regression, data, state)
+            kind = model_check.check_kind(regression, data, model, posterior)
             findings += [model_check.check_size(regression, prior, state), kind]
             findings += model_check.check_share(data, [motion.log.source for motion in motions], state)
             aside += _stretches(regression, data, motions, state)

@@ -7,11 +7,15 @@ import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import qr, solve_triangular
 from scipy.optimize import brentq
 
 from offline.model import Posterior
 from offline.polynomial import Array
+
+Indices = NDArray[np.int64]
+Mask = NDArray[np.bool_]
 
 _BLOCK_ROWS = 16384  # a block that stays in the cache
 

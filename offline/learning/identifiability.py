@@ -40,9 +40,7 @@ def _tied_input(regression: Regression, layout: Layout, prior: Posterior, index:
     if not gain:
         return ""
     if not applied.any():
-        return f"{name} is 0 throughout, so the logs say nothing of its gain. Record a run in which it varies." * bool(
-            gains
-        )
+        return f"{name} is 0 throughout, so the logs say nothing of its gain. Record a run in which it varies."
     free = {
         label: regression.design[:, j]
         for j, (label, feature) in enumerate(zip(prior.names, prior.features, strict=True))

@@ -76,8 +76,8 @@ def _bound(
     name, mean = model.states[posterior.state], model.mean_polynomials()[posterior.state]
     count, physical = len(layout.states), len(layout.states) + len(model.inputs)
     doubts = np.append(errors[:count], sampling.input_error if sampling else np.zeros(len(model.inputs)))
-    doubts[list(motion.derived)] = list(motion.derived.values())
-    signs = [i for i, atom in enumerate(model.atoms, len(model.states) + len(model.inputs)) if atom.function == "sign"]
+    doubts[list(motion.derived)] = [rms(error) for error in motion.derived.values()]
+    signs = layout.signs
 
     def sensitivity(at: Array) -> Array:
         """How far the mean moves when each state and input is off by its error. The signs are allowed for below."""

@@ -41,6 +41,9 @@ def candidates(layout: Layout, prior: Posterior, extent: Array) -> list[Candidat
 
     def of_state(function: str, index: int) -> Candidate:
         atom = Atom(function, tuple(float(i == index) for i in range(len(model.states))))
+        if atom in model.atoms:
+            variable = len(model.states) + len(model.inputs) + model.atoms.index(atom)
+            return Candidate(atom.format(model.states), Polynomial.variable(count, variable))
         return Candidate(atom.format(model.states), one, atom)
 
     lacking = [Candidate("1", one)]
@@ -82,12 +85,12 @@ def values_of(terms: Sequence[Candidate], variables: Array) -> Array:
     return np.array([term(variables) for term in terms]).reshape(len(terms), len(variables)).T
 
 
-def select(design: Array, targets: Array, columns: Array) -> list[int]:
+def select(design: Array, targets: Array, columns: Array, least_noise: float) -> list[int]:
     """The columns that explain a clear share of what `design` cannot: forward selection, then pruning."""
     columns = columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
     basis = orth(design / np.maximum(np.linalg.norm(design, axis=0), 1e-300), rcond=1e-10)
     freedom = len(targets) - basis.shape[1]
-    floor = 1e-20 * float(targets @ targets)
+    floor = max(1e-20 * float(targets @ targets), len(targets) * least_noise**2, 1e-300)
     targets, columns = targets - basis @ (basis.T @ targets), columns - basis @ (basis.T @ columns)
 
     def gains(chosen: list[int]) -> tuple[Array, float]:
@@ -95,7 +98,7 @@ def select(design: Array, targets: Array, columns: Array) -> list[int]:
         taken = np.linalg.qr(columns[:, chosen])[0]
         left, free = targets - taken @ (taken.T @ targets), columns - taken @ (taken.T @ columns)
         sizes = np.sum(free**2, axis=0)
-        shares = (left @ free) ** 2 / np.where(sizes > 1e-16, sizes, np.inf) / (left @ left + floor + 1e-300)
+        shares = (left @ free) ** 2 / np.where(sizes > 1e-16, sizes, np.inf) / max(float(left @ left), floor)
         # A likelihood ratio of 20, after halving the degrees of freedom because windows overlap.
         return shares, max(0.1, 1 - np.exp(-40 / (freedom - len(chosen))))
 
@@ -123,14 +126,13 @@ def drift_radii(sizes: Mapping[Candidate, float], features: Array, reach: Array)
 
 
 def cover(factor: Array, radii: Array, features: Array) -> Array:
-    """A factor whose ellipsoid holds that of `factor` plus the box `radii`: the one narrowest on `features`.
+    """A factor whose ellipsoid holds that of `factor` plus the box `radii`, and is narrow on `features`."""
+    edges = [np.diag(radii)[:, [index]] for index in np.flatnonzero(radii)]
+    return square_factor(_sum([factor, _sum(edges, features)], features)) if edges else factor
 
-    For any a_i > 0, the sum of the ellipsoids Q_i lies in (sum a_i) (sum Q_i / a_i).
-    """
-    parts = [factor, *(np.diag(radii)[:, [index]] for index in np.flatnonzero(radii))]
-    if len(parts) == 1:
-        return factor
-    sizes = np.array([np.linalg.norm(features @ part) for part in parts])
+
+def _sum(factors: Sequence[Array], features: Array) -> Array:
+    """For any a_i > 0, the sum of the ellipsoids Q_i lies in (sum a_i) (sum Q_i / a_i)."""
+    sizes = np.array([np.linalg.norm(features @ factor) for factor in factors])
     sizes = np.maximum(sizes, 0.1 * sizes.max() + 1e-300)  # away from the data, a small part may be the large one
-    stacked = np.hstack([part * np.sqrt(sizes.sum() / size) for part, size in zip(parts, sizes, strict=True)])
-    return square_factor(stacked)
+    return np.hstack([factor * np.sqrt(sizes.sum() / size) for factor, size in zip(factors, sizes, strict=True)])

@@ -8,7 +8,7 @@ from offline.learning.findings import Finding
 from offline.learning.gp import Spectrum, rms, solve
 from offline.learning.regression import Regression
 from offline.learning.result import RegressionData
-from offline.model import Posterior, confidence_radius
+from offline.model import Model, Posterior, confidence_radius
 
 _MOST_OUTSIDE = 0.03  # of the windows; noise alone puts less than 1 in 1000 outside
 _MOST_ASIDE = 0.5  # of one log
@@ -37,8 +37,9 @@ def check_size(regression: Regression, prior: Posterior, state: str) -> Finding:
     )
 
 
-def check_kind(regression: Regression, data: RegressionData, state: str) -> Finding:
+def check_kind(regression: Regression, data: RegressionData, model: Model, posterior: Posterior) -> Finding:
     """Fails where the band that would be proven against does not hold the very data that it came from."""
+    state, offset = model.states[posterior.state], _uncovered_at_origin(regression, model, posterior)
     errors, band = np.abs(data.target - data.predicted)[data.used], data.band[data.used]
     allowed = 4 * regression.noise / regression.rows.scale[data.used] + 0.1 * regression.rows.negligible
     outside = errors > band + allowed
@@ -46,10 +47,20 @@ def check_kind(regression: Regression, data: RegressionData, state: str) -> Find
         cause = f"{outside.mean():.0%} of the data lie outside its band, by up to {(errors - band).max():.2g}"
     elif regression.slow_noise > max(1.5 * rms(band), 0.1 * regression.rows.negligible):
         cause = f"a slow error of {regression.slow_noise:.2g} remains, and the band is only {rms(band):.2g}"
+    elif offset > 0.25 * regression.rows.negligible:
+        cause = f"at the origin it is off by {offset:.2g} more than its band allows"
     else:
         return Finding("band", True, f"The band of {state}' holds the data.")
     mend = lacking_advice(regression, state) or f"Correct [model], or give [unknown.{state}] more or wider terms."
     return Finding("band", False, f"The data contradict the model of {state}': {cause}. {mend} {_FOREIGN}")
+
+
+def _uncovered_at_origin(regression: Regression, model: Model, posterior: Posterior) -> float:
+    """A bias or dry friction is there at the origin too, where a band without such a term has no width."""
+    near = model.variables(1e-100 * np.outer([1, -1], np.linspace(1, 2, len(model.states))))
+    lacking = sum((size * term(near) for term, size in regression.lacking.items()), np.zeros(2))
+    band = posterior.eta * np.linalg.norm(posterior.feature_values(near) @ posterior.factor, axis=1)
+    return float(np.max(np.abs(lacking) - band))
 
 
 def check_share(data: RegressionData, sources: Sequence[str], state: str) -> list[Finding]:

@@ -2,19 +2,16 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
 from offline.errors import InputError
-from offline.learning.gp import rms
+from offline.learning.gp import Indices, Mask
+from offline.learning.velocity import differentiate, integrates_to, sensor_noise
 from offline.log import Log
 from offline.model import Model
 from offline.polynomial import Array
-
-Indices = NDArray[np.int64]
-Mask = NDArray[np.bool_]
 
 
 @dataclass(frozen=True)
@@ -40,6 +37,12 @@ class Layout:
         lagging = {index for index in estimated if index is not None}
         return Layout(model, states, tuple(map(states.index, angles)), positions, lagging)
 
+    @property
+    def signs(self) -> list[int]:
+        """The variables that are `sign` atoms."""
+        atoms = enumerate(self.model.atoms, len(self.model.states) + len(self.model.inputs))
+        return [index for index, atom in atoms if atom.function == "sign"]
+
     def wrapped(self, states: Array) -> Array:
         states = states.copy()
         for angle in self.angles:
@@ -62,8 +65,9 @@ class Motion:
     step: float  # the usual one, in seconds
     time_scale: float
     runs: Indices  # rows of (first sample, last sample), with no gap between
-    derived: Mapping[int, float]  # the velocities that come from positions, and their error
+    derived: Mapping[int, Array]  # the velocities that come from positions, and their error
     notes: tuple[str, ...]
+    timing_errors: Mapping[int, float] = field(default_factory=dict)  # of each equation, if `held` is a guess
 
 
 def prepare(log: Log, layout: Layout) -> Motion:
@@ -85,13 +89,13 @@ def prepare(log: Log, layout: Layout) -> Motion:
         if origin not in log.states or len(log) < 16 or gaps.mean() > 0.5:
             continue
         path = states[:, position] / factor
-        noise = _white_noise(packed, path, gaps, step)
+        noise = sensor_noise(packed, path, gaps, step)
         if name in log.states:
-            speeds = states[:, velocity]
-            trusted = _agrees(packed, path, speeds, gaps, noise, round(time_scale / step / 2), log, (origin, name))
-            if trusted and velocity not in layout.estimated:
+            span, names = round(time_scale / step / 2), (log.source, name, origin)
+            agrees = integrates_to(packed, states[:, velocity], path, gaps, noise, span, names)
+            if agrees and velocity not in layout.estimated:
                 continue
-        states[:, velocity], derived[velocity], reach = _differentiate(packed, path, gaps, noise, step, time_scale)
+        states[:, velocity], derived[velocity], reach = differentiate(packed, path, gaps, noise, step, time_scale)
         margin = max(margin, reach)
         why = "the logged one lags or is noisy" if name in log.states else "it is not logged"
         if velocity not in layout.estimated:
@@ -138,52 +142,3 @@ def _gaps(steps: Array, step: float, time_scale: float, inputs: Array, held: boo
     if lengths[lengths > 4 * time_scale].sum() >= 0.7 * lengths.sum():
         return gaps
     return steps > max(2.5 * step, min(8 * step, time_scale / 4))
-
-
-def _white_noise(time: Array, values: Array, gaps: Mask, step: float) -> float:
-    """The sensor's noise, from third differences, in which smooth motion hardly shows."""
-    spans = [slice(k, len(time) - 3 + k) for k in range(4)]
-    weights = np.array([1 / np.prod([(time[a] - time[b]) / step for b in spans if b != a], axis=0) for a in spans])
-    third = sum(w * values[a] for w, a in zip(weights, spans, strict=True)) / np.linalg.norm(weights, axis=0)
-    sizes = np.abs(third[~(gaps[:-2] | gaps[1:-1] | gaps[2:])])
-    return rms(np.minimum(sizes, np.quantile(sizes, 0.995))) if sizes.size else 0.0
-
-
-def _agrees(
-    time: Array, path: Array, speeds: Array, gaps: Mask, noise: float, span: int, log: Log, names: tuple[str, str]
-) -> bool:
-    """Whether the logged velocity integrates to the position, as closely as the position's noise can tell."""
-    span = min(max(span, 1), len(time) // 4)
-    integral = np.concatenate([[0.0], np.cumsum((speeds[1:] + speeds[:-1]) / 2 * np.diff(time))])
-    passed = np.concatenate([[0], np.cumsum(gaps)])
-    whole = passed[span:] == passed[:-span]
-    moved, claimed = (path[span:] - path[:-span])[whole], (integral[span:] - integral[:-span])[whole]
-    if rms(moved) > 10 * noise and abs(np.mean(moved * claimed)) > 0.9 * rms(moved) * rms(claimed):
-        ratio = float(moved @ claimed / (moved @ moved))
-        if not 0.6 < ratio < 1.6:
-            raise InputError(
-                f"{log.source}: {names[1]} is {ratio:.3g} times the rate at which {names[0]} changes, so the two, or "
-                'time, differ in unit or sign. Give each its `scale` under [log], such as "deg", -1 or 0.001.'
-            )
-    return bool(whole.any()) and rms(moved - claimed) <= 2 * noise + 2e-4 * rms(moved)
-
-
-def _differentiate(
-    time: Array, path: Array, gaps: Mask, noise: float, step: float, time_scale: float
-) -> tuple[Array, float, int]:
-    """The slope of a centred local cubic, which has no lag; its error; and its reach in steps to each side."""
-    grid = np.arange(round(time[-1] / step) + 1) * step
-    even = np.interp(grid, time, path)
-    speed = rms((np.diff(path) / np.diff(time))[~gaps])
-    speed = math.sqrt(max(speed**2 - 2 * (noise / step) ** 2, 0.0))
-    longest = max(min(time_scale / step / 3, len(time) / (gaps.sum() + 1) / 8), 1)
-    reach = 1
-    while True:
-        offsets = np.arange(-reach, reach + 1) / reach
-        taps = np.linalg.pinv(np.vander(offsets, min(4, len(offsets)), increasing=True))[1] / (reach * step)
-        error = noise * float(np.linalg.norm(taps))
-        if error <= 0.005 * speed or math.ceil(reach * 1.3) > longest:
-            break
-        reach = math.ceil(reach * 1.3)
-    slopes = np.correlate(np.pad(even, reach, mode="edge"), taps, "valid")
-    return np.interp(time, grid, slopes), 3 * error, reach

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from offline.learning import misfit
-from offline.learning.gp import condition, square_factor
+from offline.learning.gp import condition, rms, square_factor
 from offline.learning.motion import Layout
 from offline.learning.regression import Regression
 from offline.model import Posterior
@@ -18,13 +18,13 @@ _UNSEEN_DRIFT = 0.05  # of the prior's band, for a limited state that is not an 
 def posterior_of(prior: Posterior, regression: Regression, layout: Layout, limits: Array) -> Posterior:
     """`limits` bounds the size of each physical state and input, and is infinite where nothing does."""
     count, deviations = len(prior.names), np.append(np.diag(prior.factor), regression.drift_scales)
-    joint = condition(
-        dataclasses.replace(prior, mean=np.zeros(len(deviations)), factor=np.diag(deviations)),
-        np.hstack([regression.design, regression.drift_design]) / np.where(deviations, deviations, 1.0),
-        regression.targets,
-        regression.variance,
-    )
-    plain = dataclasses.replace(prior, mean=joint.mean[:count], factor=square_factor(joint.factor[:count]))
+    joint = dataclasses.replace(prior, mean=np.zeros(len(deviations)), factor=np.diag(deviations))
+    columns = np.hstack([regression.design, regression.drift_design]) / np.where(deviations, deviations, 1.0)
+    factor = condition(joint, columns, regression.targets, regression.variance).factor
+    # Systematic error is allowed for at its worst, which should widen the band but need not pull the mean as hard to
+    # the prior. At a quarter of the variance, the worst such error still moves the mean by less than the band.
+    mean = condition(joint, columns, regression.targets, regression.independent + regression.systematic / 4).mean
+    plain = dataclasses.replace(prior, mean=mean[:count], factor=square_factor(factor[:count]))
     seen = np.abs(regression.rows.windows.nodes[:, : len(limits)]).max(axis=0)
     reach = np.where(np.isfinite(limits), limits, _REACH_WITHOUT_LIMIT * seen)
     # One and a half times each drift as measured against the real residual, which may be far below the stated noise.
@@ -32,9 +32,19 @@ def posterior_of(prior: Posterior, regression: Regression, layout: Layout, limit
     for term, possible in regression.possible.items():
         sizes[term] = min(possible, _plausible(term, prior, plain, layout, limits))
     features = regression.rows.features[regression.kept]
-    radii = np.minimum(misfit.drift_radii(sizes, features, reach) / prior.eta, deviations[:count])
-    factor = misfit.cover(plain.factor, radii, features)
+    radii = misfit.drift_radii(sizes, features, reach) + _quadrature_radii(regression, plain, layout)
+    factor = misfit.cover(plain.factor, np.minimum(radii / prior.eta, deviations[:count]), features)
     return dataclasses.replace(plain, factor=factor, noise_variance=regression.sample_variance)
+
+
+def _quadrature_radii(regression: Regression, plain: Posterior, layout: Layout) -> Array:
+    """The trapezoid rule is off by a share (step * frequency)^2 / 12. On a linear plant the weights absorb it all."""
+    windows, features = regression.rows.windows, regression.rows.features
+    frequency = np.abs(np.linalg.eigvals(dataclasses.replace(layout.model, unknown=(plain,)).linearization()[0])).max()
+    error = (rms((windows.end - windows.start) / windows.steps) * frequency) ** 2 / 6 * rms(windows.rate)
+    lowest = max(min(feature.degree for feature in plain.features), 1)
+    sizes = [rms(column) if f.degree <= lowest else 0.0 for f, column in zip(plain.features, features.T, strict=True)]
+    return np.array([error / size if size else 0.0 for size in sizes])
 
 
 def _plausible(term: misfit.Candidate, prior: Posterior, plain: Posterior, layout: Layout, limits: Array) -> float:

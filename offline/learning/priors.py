@@ -28,7 +28,7 @@ def widen_prior(problem: Problem, fitted: Fit) -> Problem:
             windows, enough = regression.rows.windows, 0.1 * regression.rows.negligible
             for term, size in regression.lacking.items():
                 if rms(size * windows.average(term)) > enough:
-                    problem = _with_term(problem, equation.state, term, 2 * abs(size))
+                    problem = _with_term(problem, fitted, equation.state, term, 2 * abs(size))
     return problem
 
 
@@ -70,11 +70,17 @@ def _likeliest_scales(problem: Problem, equation: EquationFit, regression: Regre
     design = regression.design[:, columns] * np.diag(_posterior_of(problem.model, equation.state).factor) / fitted
     member = np.array([[group == other for other in dict.fromkeys(groups)] for group in groups], dtype=float)
 
+    targets, variance = regression.targets, regression.variance
+    if lowest >= 1 and regression.lacking:  # those get terms of their own, so the others need not stand in for them
+        for term, size in regression.lacking.items():
+            targets = targets - size * regression.rows.windows.average(term)[regression.kept] * regression.weight
+        variance *= min(regression.noise / regression.residual, 1) ** 2
+
     def scaled(logs: Array) -> Array:
         return np.hstack([design * np.exp(member @ logs), regression.drift_design])
 
     def cost(logs: Array) -> tuple[float, Array]:
-        value, gradient = log_evidence(scaled(logs), regression.targets, regression.variance)
+        value, gradient = log_evidence(scaled(logs), targets, variance)
         return -value, -gradient[: len(groups)] @ member
 
     count = member.shape[1]
@@ -95,13 +101,16 @@ def _rescaled(problem: Problem, equation: EquationFit, scales: Array) -> Problem
     return _replaced(problem, problem.model, new, {state: Prior(variances, terms, table.noise_variance)})
 
 
-def _with_term(problem: Problem, state: str, term: Candidate, deviation: float) -> Problem:
-    if term.atom:
-        model, variable = with_atom(problem.model, term.atom)
+def _with_term(problem: Problem, fitted: Fit, state: str, term: Candidate, deviation: float) -> Problem:
+    atom, plain = term.atom, len(problem.model.states) + len(problem.model.inputs)
+    if term.polynomial.powers[:, plain:].any():
+        atom = fitted.model.atoms[int(term.polynomial.powers[0, plain:].argmax())]
+    if atom:
+        model, variable = with_atom(problem.model, atom)
         feature = Polynomial.variable(model.known[0].variables, variable)
     else:
         model, count = problem.model, problem.model.known[0].variables
-        feature = Polynomial(count, {(powers + (0,) * count)[:count]: 1.0 for powers in term.polynomial.terms})
+        feature = Polynomial(count, {powers[:count]: 1.0 for powers in term.polynomial.terms})
     old, table, settings = _posterior_of(model, state), problem.priors[state], problem.synthesis
     if feature in old.features:
         return problem

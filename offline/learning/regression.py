@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import chdtri
 
 from offline.learning import disturbances, misfit
-from offline.learning.gp import LooseFit, loose_fit, rms, solve
-from offline.learning.motion import Layout, Mask, Motion
+from offline.learning.gp import LooseFit, Mask, loose_fit, rms, solve
+from offline.learning.motion import Layout, Motion
 from offline.learning.windows import FEWEST_STEPS, Windows, cut_windows, usable_seconds
 from offline.model import Posterior
 from offline.polynomial import Array
@@ -28,8 +28,9 @@ class Rows:
     windows: Windows
     features: Array
     targets: Array
-    scale: Array  # 1, or less for the windows of a log noisier than the rest
+    scale: Array  # 1, or less for a window noisier than the rest
     negligible: float
+    least_noise: float  # known to be there, though a fit to a few counts or a few turns can match it exactly
 
     def design(self, prior: Posterior) -> tuple[Array, Array]:
         return self.features @ prior.factor * self.scale[:, None], self.targets * self.scale
@@ -53,7 +54,12 @@ class Regression:
     noise: float  # what is left of it beside the lacking terms too
     slow_noise: float  # what is left of that in long windows, if it does not average out as noise would; else 0
     sample_variance: float  # the noise as the variance of one sample's derivative
-    variance: float  # to give each row: independent and systematic error together
+    independent: float  # the variance to give each row for errors that average out
+    systematic: float  # and for those that may not
+
+    @property
+    def variance(self) -> float:
+        return self.independent + self.systematic
 
 
 def regress(motions: Sequence[Motion], layout: Layout, prior: Posterior) -> Regression | None:
@@ -77,8 +83,10 @@ def regress(motions: Sequence[Motion], layout: Layout, prior: Posterior) -> Regr
     covered = loose_fit(np.hstack([design, columns[:, drifts]]), targets)
     units = _units(rows.windows.average(lambda at: misfit.values_of(terms, at)), rows)
     unweighted = float(np.sqrt(len(weight) / effective))
-    residual = _upper(covered) * unweighted
+    timing = np.array([motion.timing_errors.get(prior.state, 0.0) for motion in motions])[rows.windows.log]
+    residual = float(np.hypot(max(_upper(covered) * unweighted, rows.least_noise), rms((timing * rows.scale)[kept])))
     steps = float(np.min(rows.windows.steps[kept]))
+    independent, systematic = _row_variances(residual, effective, steps, prior)
     # A generous prior for each drift, which the data have already shown to be there.
     room = 3 * np.abs(covered.weights[count:])
     return Regression(
@@ -97,10 +105,11 @@ def regress(motions: Sequence[Motion], layout: Layout, prior: Posterior) -> Regr
             if term.polynomial not in [seen.polynomial for seen in terms]
         },
         residual=covered.noise * unweighted,
-        noise=max(_upper(whole) * unweighted, _stated(prior, steps)),
+        noise=max(_upper(whole) * unweighted, rows.least_noise, _stated(prior, steps)),
         slow_noise=_slow_noise(trials, prior),
         sample_variance=max(prior.noise_variance or 0.0, (covered.noise * unweighted) ** 2 * steps / 1.5),
-        variance=_row_variance(residual, effective, steps, prior),
+        independent=independent,
+        systematic=systematic,
     )
 
 
@@ -112,11 +121,11 @@ def _unseen(term: misfit.Candidate, rows: Rows, kept: Mask, weight: Array, desig
     return unit * (abs(float(fitted.weights[-1])) + 4 * _upper(fitted) * float(np.linalg.norm(fitted.factor[-1])))
 
 
-def _row_variance(residual: float, count: float, steps: float, prior: Posterior) -> float:
+def _row_variances(residual: float, count: float, steps: float, prior: Posterior) -> tuple[float, float]:
     """Overlap can at most double the variance of independent errors. The second part grows with the rows, and so caps
     what they are worth: errors of rms e can move the fit by e on the data, however many there are."""
     independent = max(2 * residual**2, _stated(prior, steps) ** 2)
-    return independent + count * (SYSTEMATIC * residual / prior.eta) ** 2
+    return independent, count * (SYSTEMATIC * residual / prior.eta) ** 2
 
 
 def _stated(prior: Posterior, steps: float) -> float:
@@ -137,20 +146,43 @@ def _rows(motions: Sequence[Motion], layout: Layout, prior: Posterior, seconds: 
         windows = windows.take(windows.stillness <= 0.2)
     features = windows.average(prior.feature_values)
     targets = windows.rate - windows.average(layout.model.known[prior.state])
-    sizes = np.maximum(np.abs(windows.rate), np.abs(targets))
-    negligible = _NEGLIGIBLE * float(np.quantile(sizes, 0.95)) if len(windows) else 0.0
-    noises = np.full(len(windows), np.nan)
-    for log in range(len(motions) if len(motions) > 1 else 0):
-        if (own := windows.log == log).sum() >= features.shape[1] + 8:
-            some = np.flatnonzero(own)[:: -(-own.sum() // _TRIAL_WINDOWS)]
-            noise = disturbances.robust_fit(features[some] @ prior.factor, targets[some], 0.0)[1].noise
-            noises[own] = max(noise, negligible / 4)
-    scale = np.ones(len(windows))
-    if np.isfinite(noises).any():
-        scale = np.nanmin(noises) / np.nan_to_num(noises, nan=np.nanmax(noises))
-    if len(windows):
-        negligible = max(negligible, 4 * _stated(prior, float(windows.steps.min())))
-    return Rows(windows, features, targets, scale, negligible)
+    if len(windows) < 2 * _FEWEST_WINDOWS:
+        return Rows(windows, features, targets, np.ones(len(windows)), 0.0, 0.0)
+    negligible = _NEGLIGIBLE * float(np.quantile(np.maximum(np.abs(windows.rate), np.abs(targets)), 0.95))
+    scale, known_errors = _scales(windows, features @ prior.factor, targets, negligible, layout, prior)
+    noise = max(_stated(prior, float(windows.steps.min())), rms(windows.rounding))
+    return Rows(windows, features, targets, scale, max(negligible, 4 * noise), rms(known_errors * scale))
+
+
+def _scales(
+    windows: Windows, design: Array, targets: Array, negligible: float, layout: Layout, prior: Posterior
+) -> tuple[Array, Array]:
+    """Less weight for a noisier log and for windows in which dry friction turns; and each window's known error.
+
+    When it turned is known only roughly, and that error goes with the input: it biases the gain and leaves no residual.
+    """
+
+    def pilot(chosen: Mask) -> LooseFit:
+        some = np.flatnonzero(chosen)[:: -(-chosen.sum() // _TRIAL_WINDOWS)]
+        return disturbances.robust_fit(design[some], targets[some], 0.0)[1]
+
+    scale, logs = np.ones(len(windows)), np.unique(windows.log)
+    noises = {
+        log: max(pilot(windows.log == log).noise, negligible / 4)
+        for log in (logs if len(logs) > 1 else ())
+        if np.sum(windows.log == log) >= design.shape[1] + 8
+    }
+    for log in logs if noises else ():
+        scale[windows.log == log] = min(noises.values()) / noises.get(log, max(noises.values()))
+    if not layout.signs or not windows.stillness.any():
+        return scale, windows.rounding
+    fitted = pilot(scale >= np.median(scale))
+    mean = layout.model.known[prior.state] + prior.combination(prior.factor @ fitted.weights)
+    guesses = (mean, prior.combination(np.diag(prior.factor)))
+    friction = np.max([sum(np.abs(windows.average(g.derivative(sign))) for sign in layout.signs) for g in guesses], 0)
+    turning = friction * windows.stillness
+    scale /= np.hypot(1, scale * turning / max(fitted.noise, rms(windows.rounding), negligible / 100))
+    return scale, np.hypot(windows.rounding, turning)
 
 
 @dataclass(frozen=True)
@@ -182,7 +214,8 @@ def _trial(rows: Rows, prior: Posterior, seconds: float) -> _Trial:
     kept, fitted = disturbances.robust_fit(design, targets, rows.negligible)
     steps = int(rows.windows.steps.min())
     # Judged without the stated noise, which is the same for every length and would hide the measured one.
-    variance = _row_variance(_upper(fitted), kept.sum(), steps, dataclasses.replace(prior, noise_variance=None))
+    unstated = dataclasses.replace(prior, noise_variance=None)
+    variance = sum(_row_variances(max(_upper(fitted), rows.least_noise), kept.sum(), steps, unstated))
     factor = solve(design[kept], targets[kept], variance)[1]
     width = float(np.exp(np.mean(np.log(np.abs(np.diag(factor))))))
     return _Trial(seconds, steps, fitted.noise, fitted.freedom, width)
@@ -210,9 +243,8 @@ def _sort_out(
     for _ in range(4):
         clean = ~disturbances.with_margins(rows.windows, ~kept)
         inside = clean[thinned]
-        chosen = (
-            misfit.select(design[thinned][inside], targets[thinned][inside], searched[inside]) if inside.any() else []
-        )
+        sample = design[thinned][inside], targets[thinned][inside], searched[inside]
+        chosen = misfit.select(*sample, rows.least_noise) if inside.any() else []
         terms = [offered[index] for index in chosen]
         columns = rows.windows.average(lambda at: misfit.values_of(terms, at))  # noqa: B023 (called at once)
         columns = columns * _units(columns, rows) * rows.scale[:, None]
@@ -238,17 +270,23 @@ def _importance(design: Array, fitted: LooseFit) -> Array:
 
 
 def with_input_timing(motion: Motion, layout: Layout) -> Motion:
-    """Where a log does not say whether its inputs were held or sampled, they are held unless sampled fits better."""
+    """Where a log does not say whether its inputs were held or sampled, take the reading that fits clearly better.
+
+    If neither does they are held, and the difference between the two readings counts as an error.
+    """
     if motion.log.held_inputs is not None or not layout.model.inputs:
         return motion
     note = f"{motion.log.source}: the inputs are read as samples of a moving signal, not as held between rows."
-    sampled = dataclasses.replace(motion, held=False, notes=(*motion.notes, note))
+    sampled, doubts = dataclasses.replace(motion, held=False, notes=(*motion.notes, note)), {}
     for prior in layout.model.unknown:
-        noises = []
-        for option in (motion, sampled):
-            rows = _rows([option], layout, prior, motion.time_scale / 2, _TRIAL_WINDOWS)
-            enough = len(rows.targets) >= len(prior.names) + 8
-            noises.append(loose_fit(*rows.design(prior)).noise if enough else 0.0)
-        if noises[1] < 0.8 * noises[0]:
-            return sampled
-    return motion
+        both = [
+            _rows([option], layout, prior, motion.time_scale / 2, _TRIAL_WINDOWS).design(prior)
+            for option in (motion, sampled)
+        ]
+        change = np.column_stack(both[0]) - np.column_stack(both[1])
+        doubts[prior.state] = rms(np.linalg.norm(change, axis=1))
+        if len(change) >= len(prior.names) + 8:
+            as_held, as_sampled = (loose_fit(*reading).noise for reading in both)
+            if abs(as_held - as_sampled) > 0.2 * max(as_held, as_sampled, 0.2 * doubts[prior.state]):
+                return sampled if as_sampled < as_held else motion
+    return dataclasses.replace(motion, timing_errors=doubts)

@@ -5,7 +5,7 @@ from typing import Any
 
 from offline.errors import Refusal
 from offline.learning.findings import Check
-from offline.learning.motion import Indices, Mask
+from offline.learning.gp import Indices, Mask
 from offline.learning.regression import Regression
 from offline.model import Model
 from offline.polynomial import Array

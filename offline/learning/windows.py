@@ -14,8 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from offline.learning.gp import rms
-from offline.learning.motion import Indices, Layout, Mask, Motion
+from offline.learning.gp import Indices, Mask, rms
+from offline.learning.motion import Layout, Motion
+from offline.learning.velocity import count_size
 from offline.polynomial import Array
 
 FEWEST_STEPS = 4
@@ -31,6 +32,7 @@ class Windows:
     rate: Array  # the measured average of the state's derivative
     sensed: Indices  # the state that it was measured from
     gain: Array  # the most that a unit error in that state's samples can change it
+    rounding: Array  # the noise in it from rounding those samples to whole counts
     stillness: Array  # the share of the window in which dry friction could point either way
     log: Indices
     start: Array
@@ -95,6 +97,7 @@ def _cut(motion: Motion, index: int, layout: Layout, state: int, seconds: float,
     else:
         sensed, per_change = state, (left + right) / 2
         shares = np.stack([per_change, per_change], axis=-1) / 2
+    per_sample = np.diff(per_change, axis=1, prepend=0, append=0)
     used = np.zeros(len(motion.log), dtype=bool)
     used[samples[:, :-1]] = True
     columns = 2 * (np.cumsum(used) - 1)[samples[:, :-1], None] + np.arange(2)
@@ -108,7 +111,8 @@ def _cut(motion: Motion, index: int, layout: Layout, state: int, seconds: float,
         nodes=nodes,
         rate=np.sum(per_change * np.diff(motion.states[samples, sensed], axis=1), axis=1),
         sensed=np.full(len(samples), sensed),
-        gain=np.abs(np.diff(per_change, axis=1, prepend=0, append=0)).sum(axis=1),
+        gain=np.abs(per_sample).sum(axis=1),
+        rounding=np.linalg.norm(per_sample, axis=1) * count_size(motion.states[:, sensed]) / np.sqrt(12),
         stillness=weights @ still,
         log=np.full(len(samples), index),
         start=time[:, 0],
@@ -133,8 +137,6 @@ def _nodes(motion: Motion, layout: Layout, state: int, steps: Indices) -> tuple[
     model, ends = layout.model, np.column_stack([steps, steps + 1]).ravel()
     inputs = motion.inputs[np.repeat(steps, 2) if motion.held else ends]
     nodes = layout.variables(layout.wrapped(motion.states[ends]), inputs)
-    errors = np.zeros(len(model.states))
-    errors[list(motion.derived)] = list(motion.derived.values())
     directions = [np.eye(len(model.states))[state]] if state in layout.positions else []
     parts = [model.known[state], *(f for p in model.unknown if p.state == state for f in p.features)]
     for column, atom in enumerate(model.atoms, len(model.states) + len(model.inputs)):
@@ -146,5 +148,6 @@ def _nodes(motion: Motion, layout: Layout, state: int, steps: Indices) -> tuple[
     still = np.zeros(len(nodes), dtype=bool)
     for direction in directions:
         speeds = nodes[:, : len(model.states)] @ direction
-        still |= np.abs(speeds) <= max(errors @ np.abs(direction), 0.005 * rms(speeds))
+        errors = sum(abs(direction[velocity]) * error[ends] for velocity, error in motion.derived.items())
+        still |= np.abs(speeds) <= np.maximum(errors, 0.005 * rms(speeds))
     return nodes, still.astype(float)

@@ -11,7 +11,7 @@ _TIMES |= {"us": 1e-6, "μs": 1e-6, "usec": 1e-6, "micros": 1e-6, "microseconds"
 _UNITS = {
     **_TIMES,
     **dict.fromkeys(("rad", "radian", "radians", "m", "n", "nm", "v", "a", "kg", "si", "1", "-"), 1.0),
-    **dict.fromkeys(("deg", "degs", "degree", "degrees", "°", "o", "dps"), math.pi / 180),
+    **dict.fromkeys(("deg", "degs", "degree", "degrees", "°", "dps"), math.pi / 180),
     **dict.fromkeys(("rev", "revs", "turn", "turns", "rps"), math.tau),
     **dict.fromkeys(("mm", "mrad", "mn", "mnm", "nmm", "mv", "ma"), 1e-3),
     **dict.fromkeys(("cm", "ncm"), 1e-2),
@@ -45,7 +45,7 @@ def plain(name: str) -> str:
 
 def si_factor(unit: str) -> float | None:
     """What turns a value in this unit into SI, or None for a unit not known here."""
-    unit = unicodedata.normalize("NFKC", unit).casefold().strip()
+    unit = unicodedata.normalize("NFKC", unit.replace("º", "°")).casefold().strip()
     rate = re.fullmatch(r"(.+?)(?:/|_per_| per |_)(s|sec|ms|min)(?:\^?(2))?", unit)
     top = _UNITS.get(re.sub(r"(?<=\w)[\s*._·⋅-](?=\w)", "", rate[1] if rate else unit))
     return top / _TIMES[rate[2]] ** int(rate[3] or 1) if top and rate else top

@@ -117,7 +117,7 @@ def _converted(values: Array, name: str, heading: Heading, entry: LogColumn, sou
     """A `scale` other than 1 or -1 is the user's own conversion, and replaces that of the heading's unit."""
     scale = entry.scale
     if abs(scale) == 1:
-        unit = "" if plain(heading.text) == plain(name) else heading.unit
+        unit = "" if heading.text.casefold() == name.casefold() else heading.unit
         factor = si_factor(unit) if unit else seconds_per_unit(values) if name == "time" else 1.0
         if factor is None:
             notes.append(

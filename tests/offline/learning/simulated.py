@@ -22,9 +22,9 @@ def simulate(acceleration, control, seconds, *, start=(0.0, 0.0), rate_hz=RATE_H
         rows.append((p, v, u))
         for t in (tick / rate_hz + h * k for k in range(substeps)):
             a1 = acceleration(t, p, v, u)
-            a2 = acceleration(t, p + h / 2 * v, v + h / 2 * a1, u)
-            a3 = acceleration(t, p + h / 2 * v + h * h / 4 * a1, v + h / 2 * a2, u)
-            a4 = acceleration(t, p + h * v + h * h / 2 * a2, v + h * a3, u)
+            a2 = acceleration(t + h / 2, p + h / 2 * v, v + h / 2 * a1, u)
+            a3 = acceleration(t + h / 2, p + h / 2 * v + h * h / 4 * a1, v + h / 2 * a2, u)
+            a4 = acceleration(t + h, p + h * v + h * h / 2 * a2, v + h * a3, u)
             p, v = p + h * v + h * h / 6 * (a1 + a2 + a3), v + h / 6 * (a1 + 2 * a2 + 2 * a3 + a4)
     return np.arange(len(rows)) / rate_hz, *np.moveaxis(np.array(rows), 1, 0)
 
