@@ -3,7 +3,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from offline import InputError
+import hil
+from offline import InputError, region
 
 MUJOCO = f"{Path(__file__).parents[2] / 'examples/mujoco_pendulum.py'}:Pendulum"
 
@@ -66,3 +67,15 @@ def test_mujoco_and_the_rig_file_describe_the_same_pendulum(emulated_rig):
     ours, theirs = swing(emulated_rig("pendulum")), swing(emulated_rig("pendulum", plant=MUJOCO))
     assert np.abs(ours).max() > 0.4
     assert theirs == pytest.approx(ours, abs=2e-3)
+
+
+def test_the_loop_learns_safely_on_mujoco(emulated_rig, tmp_path):
+    pytest.importorskip("mujoco")
+    rig = emulated_rig("pendulum", plant=MUJOCO)
+    run = hil.learn(rig, rounds=1, out=tmp_path / "run", report=False)
+    before, after = (each.certificate for each in run.rounds)
+    truth = rig.truth()
+    assert before.contains(truth.states[truth.motor_on]).all()
+    assert region.volume(after) > 1.2 * region.volume(before)
+    assert np.degrees(region.reach_from_rest(after)[0, 1]) <= 30
+    assert hil.validate(after, "pendulum").ok
