@@ -14,6 +14,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
+import osqp
+
 import offline
 from firmware_bridge import toolchain
 from firmware_bridge.boards import DEFAULT_BOARD, adapt_to_board, build_image, image
@@ -23,8 +25,6 @@ from rigs import load_rig
 from rigs.stm32.processor import Processor
 from rigs.tick_cost import TickCost, measure_ticks
 
-OSQP_DEFAULT_ITERATIONS = 4000
-
 
 @contextmanager
 def osqp_at_its_defaults() -> Iterator[None]:
@@ -32,8 +32,8 @@ def osqp_at_its_defaults() -> Iterator[None]:
 
     def build(folder: Path) -> None:
         toolchain.write_core(folder / "core")
-        workspaces = [(prefix, size, OSQP_DEFAULT_ITERATIONS) for prefix, size, _ in toolchain._WORKSPACES]
-        with mock.patch.multiple(toolchain, _WORKSPACES=workspaces, _OSQP_SETTINGS={"verbose": False}):
+        setup = osqp.OSQP.setup
+        with mock.patch.object(osqp.OSQP, "setup", lambda solver, *data, **_: setup(solver, *data, verbose=False)):
             toolchain.generate_osqp(folder / "core")
         script = shutil.copytree(board, folder / DEFAULT_BOARD) / "image.ld"
         script.write_text(script.read_text().replace("LENGTH = 32K", "LENGTH = 128K"))
