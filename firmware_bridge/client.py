@@ -87,6 +87,10 @@ class Client:
         """What the last call that records had gathered, even if it ended in an error or Ctrl-C."""
         return self._gatherer.recording() if self._gatherer else None
 
+    def now(self) -> float:
+        """Seconds on the clock that the link's deadlines use: the host's, or that of an emulated rig in lockstep."""
+        return self._link.now()
+
     def require(self, problem: Problem) -> None:
         """Refuse a rig whose firmware was built for something else."""
         if differences := self.rig.differences(rig_config(problem)):
@@ -120,19 +124,25 @@ class Client:
     def arm(self, *, wait: bool = True, timeout_s: float = 60, progress: Progress = None) -> Status:
         """Let the rig catch once its state has dwelt inside the region. It is disarmed again if that never happens."""
         status = self._ask(Request.ARM).status
-        return self._await_catch(status, timeout_s, progress) if wait else status
+        status = self._await_catch(status, timeout_s, progress) if wait else status
+        if status.fault:
+            raise RigFault(status.fault)
+        return status
 
     def push(self, bundle: Bundle, *, confirm: bool = True, timeout_s: float = 10, progress: Progress = None) -> Status:
         """Send a bundle. A rig that runs takes it only well inside its region. Unconfirmed, it reverts after 5 s."""
         status = self.hold()
         if status.on_trial:
             self.revert()
-        self._ask(Request.BEGIN, struct.pack("<H", min(len(bundle.data), 65535)))
-        for at in range(0, len(bundle.data), CHUNK_BYTES):
-            _report(progress, self._ask(Request.CHUNK, struct.pack("<H", at) + bundle.data[at:][:CHUNK_BYTES]).status)
-        answer = self._link.request(Request.COMMIT)
+        answer = self._link.request(Request.BEGIN, struct.pack("<H", min(len(bundle.data), 65535)))
+        if answer.result == Result.OK:
+            for at in range(0, len(bundle.data), CHUNK_BYTES):
+                chunk = struct.pack("<H", at) + bundle.data[at : at + CHUNK_BYTES]
+                _report(progress, self._ask(Request.CHUNK, chunk).status)
+            answer = self._link.request(Request.COMMIT)
         if answer.result >= Result.BAD_BUNDLE:
-            why = bundle.mismatch(self.rig) or "it is damaged, or from another version of Upright"
+            for_another = answer.result >= Result.OTHER_NAMES
+            why = bundle.mismatch(self.rig) if for_another else "it is damaged, or from another version of Upright"
             raise InputError(
                 f"{self._link.name}: the rig refused the controller: {why}. "
                 "Make the controller and the firmware from the same rig file."
@@ -224,8 +234,7 @@ class Client:
                     status = self._ask(Request.STATUS).status
                     loop.start()
                 elif progress and loop.age % math.ceil(POLL_S * rig.rate_hz) == 0:
-                    left_s, state = (ticks - loop.age) / rig.rate_hz, gatherer.latest_state()
-                    progress(dataclasses.replace(status, seconds_left=left_s, state=state))
+                    progress(loop.status_now(status, ticks))
             answer = self._ask(Request.STATUS)
             gatherer.first_tick = STATUS_DETAILS.unpack_from(answer.body)[2]
             gatherer.close_run(answer.body)
@@ -261,7 +270,7 @@ class Client:
     def _await(
         self, status: Status, done: Callable[[Status], bool], seconds: float, progress: Progress = None
     ) -> Status:
-        """Poll until `done`, or for `seconds` of the rig's time. Every poll takes a tick, unless the rig has changed."""
+        """Poll until `done`, or for `seconds` of the rig's time."""
         began = status.tick
         while not done(status) and (status.tick - began) % 2**32 < seconds * self.rig.rate_hz:
             status = _report(progress, self._poll().status)
@@ -284,9 +293,7 @@ class Client:
                 f"The rig waited {timeout_s:g} s, but its state never stayed inside the region, so it is off again. "
                 "Hold it still at the origin until it takes over. If it never does, run `upright check`."
             )
-        if status.mode == Mode.FAULTED and not status.flags & Flag.RECORDING:
-            raise RigFault(status.fault)
-        return status
+        return self.status() if status.mode == Mode.WAITING else status
 
     def _disarm(self) -> bool:
         """A rig left waiting would start by itself, with nobody expecting it. One that has just caught is left on."""
@@ -318,7 +325,7 @@ class Client:
                 gatherer.add(struct.unpack_from("<I", answer.body)[0], answer.body[4:])
                 received += count
             # Short frames get through a noisy link more often.
-            most = max(count * 2 // 3, 8) if self._link.retries > retries else min(most + 1, 255)
+            most = max(count, 8) if self._link.retries > retries else min(most + 2, 255)
             if progress:
                 progress(dataclasses.replace(answer.status, state=gatherer.latest_state()))
             if Flag.RECORDING not in answer.status.flags:

@@ -24,7 +24,8 @@ class HostController:
     """
 
     def __init__(self, bundle: Bundle, seed: int | None = None) -> None:
-        _link_solver()
+        if not _link_solver().upright_host_bundle_is_sound(bundle.data, len(bundle.data)):
+            raise InputError("The controller bundle is malformed. Make it again with `upright export`.")
         plan = _read_sizes(bundle)
         self._variables, self._inputs = int(plan[kernels.VARIABLES]), np.zeros(plan[kernels.INPUTS])
         data, self._work = bytearray(bundle.data), np.zeros(kernels.WORK_SIZE, np.float32)
@@ -60,6 +61,8 @@ def _link_solver() -> ctypes.CDLL:
     """By name, not by address, so that numba can cache the code that calls it."""
     library = ctypes.CDLL(str(host_library()))
     binding.add_symbol(kernels.SOLVE_SYMBOL, ctypes.cast(library[kernels.SOLVE_SYMBOL], ctypes.c_void_p).value)
+    library.upright_host_bundle_is_sound.argtypes = (ctypes.c_char_p, ctypes.c_size_t)
+    library.upright_host_bundle_is_sound.restype = ctypes.c_bool
     return library
 
 

@@ -21,7 +21,8 @@ _solve: Any = types.ExternalFunction(SOLVE_SYMBOL, types.int32(types.uintp, type
 
 
 def _words(*names: str) -> list[int]:
-    return [(HEADER.fields or {})[name][1] // 4 for name in names]
+    fields: Any = HEADER.fields
+    return [fields[name][1] // 4 for name in names]
 
 
 # In `floats`.

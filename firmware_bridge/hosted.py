@@ -4,18 +4,19 @@ The rig applies the input for tick k at tick k + delay_ticks exactly, as the cer
 has not come by then, or the state is near the region's edge, the rig's own certified controller acts.
 """
 
+import dataclasses
 import math
 import statistics
 import struct
-import time
 from collections import deque
 from collections.abc import Callable
+from time import perf_counter
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from firmware_bridge.link import Link
-from firmware_bridge.protocol import ANSWER_BIT, Actor, Request, encode_frame
+from firmware_bridge.protocol import ANSWER_BIT, Actor, Request, Status, encode_frame
 from firmware_bridge.recording import Gatherer
 from firmware_bridge.rig_config import RigConfig
 from offline.errors import InputError, Refusal
@@ -58,7 +59,7 @@ class HostLoop:
             return False
         if len(message) != 3 + self._gatherer.sample.itemsize or message[0] != Request.DRIVE | ANSWER_BIT:
             return True
-        began, states = time.perf_counter(), len(self._rig.states)
+        began, states = perf_counter(), len(self._rig.states)
         ticks_on = (struct.unpack_from("<H", message, 1)[0] - self.age) % 65536
         values = np.frombuffer(message, "<f4", offset=4).astype(float)
         # As on the rig, an input that is a state is the one that acted up to this tick.
@@ -67,11 +68,23 @@ class HostLoop:
         self._gatherer.add(self.age, message[3:])
         inputs = self._inputs(self._controller(np.concatenate([values[:states], before])[: self._width]))
         self._link.send(encode_frame(bytes([Request.DRIVE]) + message[1:3] + inputs))
-        self._gatherer.host_loops_s.append(time.perf_counter() - began)
+        self._gatherer.host_loops_s.append(perf_counter() - began)
         self._late.append(message[3] == Actor.LATE)
         if len(self._gatherer.host_loops_s) % JUDGED_TICKS == 0:
             self.judge()
         return True
+
+    def status_now(self, earlier: Status, ticks: int) -> Status:
+        """Without asking the rig, as the stream leaves no room on the wire. A `HostController` knows V / level."""
+        tick, rate_hz = self._gatherer.first_tick + self.age, self._rig.rate_hz
+        return dataclasses.replace(
+            earlier,
+            tick=tick,
+            time_s=tick / rate_hz,
+            seconds_left=(ticks - self.age) / rate_hz,
+            level_share=getattr(self._controller, "level_share", earlier.level_share),
+            state=self._gatherer.latest_state(),
+        )
 
     def _inputs(self, returned: ArrayLike) -> bytes:
         names = self._rig.inputs

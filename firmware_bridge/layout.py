@@ -81,9 +81,9 @@ def tick_work(header: dict[str, Any], equations: Sequence[Equation]) -> int:
     inputs, nodes, atoms = header["inputs"], header["nodes"], header["atoms"]
     variables, paper = header["states"] + inputs * header["input_as_state"], header["policy"] == POLICIES.index("paper")
     work = 10 * nodes + 24 * header["lyapunov_terms"] + 5 * inputs * header["controller_terms"]
-    work += atoms * (80 + 6 * variables) + paper * (20 * nodes + atoms * (80 + 14 * variables))
+    work += atoms * (80 + 6 * variables) + paper * (16 * nodes + atoms * (80 + 14 * variables))
     return work + sum(
-        100 + (1 + (3 if paper else 1) * len(equation.factor)) * (7 * len(equation.nodes) + 30 * (1 + inputs))
+        100 + (1 + (2 if paper else 1) * len(equation.factor)) * (7 * len(equation.nodes) + 30 * (1 + inputs))
         for equation in equations
     )
 

@@ -64,10 +64,12 @@ class Link:
         # A leading zero ends whatever junk the rig has half received.
         self.send(b"\0" + frame if kind == Request.HELLO else frame)
         retry_at = self.now() + attempt_s
-        while self.now() < give_up:
+        while True:
             message = self.receive(retry_at)
             if message and message.startswith(wanted):
                 return self._read(message)
+            if self.now() >= give_up and not self._frames:
+                raise self._no_answer(self._bytes_read - read_before)
             if message is None:
                 self._unfinished = b""
             elif message not in (b"", bytes([ANSWER_DAMAGED])) or self._frames or prompt_retries == PROMPT_RETRIES:
@@ -77,7 +79,6 @@ class Link:
             self.retries += 1
             self.send(b"\0" + frame)
             retry_at = self.now() + attempt_s
-        raise self._no_answer(self._bytes_read - read_before)
 
     def send(self, frame: bytes) -> None:
         try:
@@ -88,8 +89,8 @@ class Link:
     def receive(self, deadline: float) -> bytes | None:
         """The next message; empty for a damaged frame, and None at the deadline."""
         while not self._frames:
-            if self.now() >= deadline:
-                return None
+            # One more read once the time is up: it may be this computer that was slow, and not the rig.
+            overdue = self.now() >= deadline
             try:
                 data = self.port.read(max(1, self.port.in_waiting))
             except OSError as error:
@@ -98,6 +99,8 @@ class Link:
             *frames, unfinished = (self._unfinished + data).split(b"\0")
             self._unfinished = unfinished[-2 * LONGEST_FRAME_BYTES :]
             self._frames.extend(filter(None, frames))
+            if overdue and not self._frames:
+                return None
         message = decode_frame(self._frames.popleft())
         self.damaged_frames += message in (None, bytes([ANSWER_DAMAGED]))
         return message or b""
@@ -126,7 +129,7 @@ class Link:
         )
 
     def _no_answer(self, bytes_read: int) -> LinkLost:
-        if bytes_read:
+        if bytes_read > self._greeted * LONGEST_FRAME_BYTES:  # more than an answer cut short
             return LinkLost(
                 f"{self.name}: sent {bytes_read} bytes in {PATIENCE_S:g} s, but no answer of Upright's. Check that "
                 f"this is the rig's port, that it runs Upright's firmware at {self.baud} baud, and the cable."

@@ -1,28 +1,32 @@
 """What the explorer wants: the settings of both policies, and the moves of `barrier`.
 
-A move is a short sequence of pushes, added to the certified controller's input, that steers the linearised model
-from the origin to a point a little beyond the region's edge. The barrier stops the real rig short of it. Of many
-such moves, those are kept that add the most information in a second. Each is followed by its mirror image.
+A move is a short sequence of pushes, added to the certified controller's input. It asks for far too much, and the
+barrier keeps the rig just inside the region's edge. Some candidates push one way at full strength; others steer the
+linearised model at a distant target, which gets to the slow far ends of a region. Each is rehearsed on the model, and
+those that add the most information are kept, each followed by its mirror image.
 """
 
+import itertools
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import expm
 
+from firmware_bridge.rehearsal import rehearse
 from firmware_bridge.survey import Survey
-from offline import region
 from offline.certificate import Certificate
 from offline.polynomial import Array
 
 SEGMENTS = 8
-PAIRS = 6
-HORIZONS = 4
-OVERSHOOT = 1.25  # of the region's radius, so that a wrong model still gets to the edge
-OVERDRIVE = 2.0  # of the inputs' limits
+LEAST_PAIRS = 4  # or one for each state
+HORIZONS = 6
+OVERSHOOT = 3.0  # of the region's radius
+FULL_PUSH = 4.0  # in spans: saturates whatever the certified controller does
 EFFORT_WEIGHT = 0.02  # against missing the target
 DITHER = 0.3  # of each input's span
 SIGNAL_TO_NOISE = 30.0  # assumed of one typical move
+HURRY = 0.85  # information counts per time to this power: some states take long to reach, and are needed too
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,18 +45,27 @@ class Plan:
 
 def plan_exploration(certificate: Certificate, survey: Survey, rate_hz: float, lag_ticks: float) -> Plan:
     drift, gain, feedback = _round_linearization(certificate, survey)
-    fast_hz = max(np.abs(np.linalg.eigvals(drift)).max(), min(np.linalg.norm(gain, 2), 0.1 * rate_hz / lag_ticks))
-    slow_hz = np.clip(np.abs(np.linalg.eigvals(drift + gain @ feedback)).min(), fast_hz / 12, fast_hz)
-    lengths = np.geomspace(2.5 / fast_hz, 5 / slow_hz, HORIZONS) * rate_hz / SEGMENTS
+    authority_hz = min(float(np.linalg.norm(gain, 2)), 0.1 * rate_hz / lag_ticks)
+    fast_hz = max(float(np.abs(np.linalg.eigvals(drift)).max()), authority_hz)
+    slow_hz = float(np.clip(np.abs(np.linalg.eigvals(drift + gain @ feedback)).min(), fast_hz / 8, fast_hz / 1.5))
+    lengths = np.geomspace(2 / fast_hz, 4 / slow_hz, HORIZONS) * rate_hz / SEGMENTS
+    corners = FULL_PUSH * np.array([way for way in itertools.product((1, 0, -1), repeat=len(feedback)) if any(way)])
     candidates = [
-        candidate
-        for ticks in np.unique(np.clip(np.ceil(lengths), np.ceil(lag_ticks), 65535).astype(int))
-        for candidate in _aimed_moves(certificate, survey, (drift, gain, feedback), int(ticks), rate_hz)
+        Move(ticks, pushes)
+        for ticks in sorted({min(math.ceil(length), 65535) for length in lengths}, reverse=True)
+        for pushes in (
+            *np.repeat(corners[: len(corners) // 2, None], SEGMENTS, axis=1),  # the rest are their mirror images
+            *_aimed_pushes(drift, gain, feedback, ticks / rate_hz),
+        )
     ]
-    chosen = _most_informative(certificate, survey, candidates)
+    seconds = np.array([move.segment_ticks for move in candidates]) * SEGMENTS / rate_hz
+    states, inputs = rehearse(certificate, survey, np.array([move.pushes for move in candidates]), seconds, 4 * fast_hz)
+    best = sorted(_most_informative(certificate, survey, states, inputs, seconds))
+    # Long and short by turns, as a round starts anywhere and may not last the whole cycle.
+    chosen = [candidates[best[-(k + 1) // 2 if k % 2 else k // 2]] for k in range(len(best))]
     return Plan(
         moves=tuple(Move(move.segment_ticks, sign * move.pushes) for move in chosen for sign in (1, -1)),
-        barrier_rate_hz=float(min(4 * fast_hz, 0.25 * rate_hz / lag_ticks)),
+        barrier_rate_hz=min(4 * fast_hz, 0.25 * rate_hz / lag_ticks),
         dither_ticks=int(np.clip(0.15 / fast_hz * rate_hz, np.ceil(2 * lag_ticks), 20000)),
         paper_gain=_paper_gain(certificate, survey),
     )
@@ -66,63 +79,43 @@ def _round_linearization(certificate: Certificate, survey: Survey) -> tuple[Arra
     return inverse @ a @ survey.frame, inverse @ b * survey.span, k @ survey.frame / survey.span[:, None]
 
 
-def _aimed_moves(
-    certificate: Certificate, survey: Survey, linear: tuple[Array, Array, Array], ticks: int, rate_hz: float
-) -> list[tuple[Move, Array, Array]]:
-    """Moves of one length towards targets all round, each with the states and inputs that it should visit."""
-    drift, gain, feedback = linear
+def _aimed_pushes(drift: Array, gain: Array, feedback: Array, segment_s: float) -> Array:
+    """For targets all round, the pushes that end nearest each by least squares: `[target, segment, input]`."""
     n, m = gain.shape
-    half_step = expm(np.block([[drift + gain @ feedback, gain], [np.zeros((m, n + m))]]) * ticks / rate_hz / 2)
+    step = expm(np.block([[drift + gain @ feedback, gain], [np.zeros((m, n + m))]]) * segment_s)
     state, states, inputs = np.zeros((n, SEGMENTS * m)), [], []  # each as a linear map of the pushes
-    for k in range(2 * SEGMENTS):
-        push = np.eye(m, SEGMENTS * m, k // 2 * m)
-        state = half_step[:n, :n] @ state + half_step[:n, n:] @ push
-        states.append(state)
+    for k in range(SEGMENTS):
+        push = np.eye(m, SEGMENTS * m, k * m)
         inputs.append(feedback @ state + push)
-    effort = np.vstack([*states, *inputs]) * np.sqrt(EFFORT_WEIGHT / len(states))
-    targets = np.vstack([np.eye(n), np.random.default_rng(ticks).standard_normal((6 * n, n))]).T
+        states.append(state := step[:n, :n] @ state + step[:n, n:] @ push)
+    effort = np.vstack([*states, *inputs]) * np.sqrt(EFFORT_WEIGHT / SEGMENTS)
+    targets = np.hstack([np.eye(n), np.random.default_rng(0).standard_normal((n, 2 * n))])
     wanted = np.vstack([targets, np.zeros((len(effort), targets.shape[1]))])
-    pushes = np.linalg.lstsq(np.vstack([state, effort]), wanted)[0].T
-
-    path = np.einsum("kip,cp->cki", np.array(states), pushes) @ survey.frame.T
-    drive = np.einsum("kjp,cp->ckj", np.array(inputs), pushes)
-    tiny = 1e-9 * survey.frame[:, 0]  # a ray needs a direction
-    radii = 1 / region.crossing(certificate.lyapunov, certificate.level, path.reshape(-1, n) + tiny)
-    radii = radii.reshape(len(pushes), -1, 1)
-    size = 1 / np.maximum(radii.max(axis=(1, 2)) / OVERSHOOT, np.abs(drive).max(axis=(1, 2)) / OVERDRIVE)
-    size = size[:, None, None]
-    # What the limits would really leave of it.
-    reached = size / np.maximum(1, size * np.abs(drive).max(axis=(1, 2), keepdims=True))
-    path = path * reached / np.maximum(1, radii * reached)
-    drive = np.clip(drive * size * survey.span, survey.low, survey.high)
-    moves = [Move(ticks, sequence) for sequence in pushes.reshape(-1, SEGMENTS, m) * size]
-    return list(zip(moves, path, drive, strict=True))
+    pushes = np.linalg.lstsq(np.vstack([state, effort]), wanted)[0]
+    radii = np.linalg.norm(np.array(states) @ pushes, axis=1).max(axis=0)
+    return (pushes * OVERSHOOT / np.maximum(radii, 1e-12)).T.reshape(-1, SEGMENTS, m)
 
 
 def _most_informative(
-    certificate: Certificate, survey: Survey, candidates: list[tuple[Move, Array, Array]]
-) -> list[Move]:
+    certificate: Certificate, survey: Survey, states: Array, inputs: Array, seconds: Array
+) -> list[int]:
     """Greedy on the log determinant of the information: about each GP's weights, and about where the rig has been."""
-    moves, paths, drives = zip(*candidates, strict=True)
-    states, inputs = np.array(paths), np.array(drives)
     variables = certificate.model.variables(states, inputs)
     signals = [states @ np.linalg.inv(survey.frame).T]
     signals += [gp.feature_values(variables) @ gp.factor for gp in certificate.model.unknown]
-    durations = np.array([move.segment_ticks for move in moves], dtype=float)
-    weights = np.sqrt(SIGNAL_TO_NOISE * durations / durations.mean() / states.shape[1])[:, None, None]
+    weights = np.sqrt(SIGNAL_TO_NOISE * seconds / seconds.mean() / states.shape[1])[:, None, None]
     signals = [weights * signal / np.sqrt(np.mean(np.sum(signal**2, -1))) for signal in signals if signal.any()]
 
     chosen: list[int] = []
-    for _ in range(PAIRS):
+    for _ in range(min(max(LEAST_PAIRS, states.shape[-1]), len(states))):
         grams = (np.eye(states.shape[1]) + signal @ signal.mT for signal in signals)
-        # Less than in proportion to time: some states take long to reach, and the region needs them too.
-        worth = sum(np.linalg.slogdet(gram)[1] for gram in grams) / np.sqrt(durations)
+        worth = np.sum([np.linalg.slogdet(gram)[1] for gram in grams], axis=0) / seconds**HURRY
         worth[chosen] = -np.inf
         chosen.append(best := int(np.argmax(worth)))
         for k, signal in enumerate(signals):
             learned = np.linalg.cholesky(np.eye(signal.shape[-1]) + signal[best].T @ signal[best])
             signals[k] = signal @ np.linalg.inv(learned).T
-    return [moves[k] for k in chosen]
+    return chosen
 
 
 def _paper_gain(certificate: Certificate, survey: Survey) -> float:

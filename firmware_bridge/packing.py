@@ -26,10 +26,7 @@ def make_bundle(certificate: Certificate, policy: str = "barrier") -> Bundle:
     """The bundle for a certificate, whose proof is checked first."""
     verdict = offline.verify(certificate)
     if not verdict.ok:
-        raise Refusal(
-            f"{certificate.name}: the certificate's proof was rejected, so no controller is made from it. "
-            "`upright verify` says why."
-        )
+        raise Refusal(f"{certificate.name}: no controller is made, as the proof is rejected: {verdict.reason}")
     return pack_unverified(certificate, policy)
 
 

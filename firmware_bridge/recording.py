@@ -98,4 +98,4 @@ class Gatherer:
             worst_tick_s=self._worst_tick_ns * 1e-9 or None,
             host_loop_s=float(np.median(self.host_loops_s)) if self.host_loops_s else None,
         )
-        return Recording(Log(ticks / rig.rate_hz, dict(states), dict(inputs), "rig"), actors, health)
+        return Recording(Log(ticks / rig.rate_hz, dict(states), dict(inputs), "rig", held_inputs=True), actors, health)

@@ -37,6 +37,6 @@ def survey_region(certificate: Certificate) -> Survey:
     high = np.where(np.isfinite(high), high, np.maximum(controls.max(axis=0), 1e-30))
     inputs = np.where(rng.random(controls.shape) < 0.5, low, high)
 
-    speeds = np.abs(certificate.model.mean(states, inputs)) + certificate.model.bound(states, inputs)
+    speeds: Array = np.abs(certificate.model.mean(states, inputs)) + certificate.model.bound(states, inputs)
     scale = 2.0 ** -np.ceil(np.log2(np.abs(edge).max(axis=0)))
-    return Survey(frame, scale, low, high, states, inputs, speeds.max(axis=0))
+    return Survey(frame, scale, low, high, states, inputs, np.max(speeds, axis=0))

@@ -110,7 +110,7 @@ def _by_importance(certificate: Certificate, survey: Survey, terms: list[Term], 
     weights = np.column_stack([np.ones(len(leaves)), survey.inputs / survey.span])
     slots, powers = zip(*terms, strict=True)
     values = monomial_values(np.array(powers), leaves) * weights[:, list(slots)]
-    factor = np.linalg.qr(factor.T, mode="r").T  # no more columns than terms
+    factor = np.linalg.qr(factor.T).R.T  # no more columns than terms
     spread = values @ factor
     factor = factor @ np.linalg.eigh(spread.T @ spread)[1][:, ::-1]
     tails = np.cumsum(((values @ factor) ** 2)[:, ::-1], axis=1)[:, ::-1]

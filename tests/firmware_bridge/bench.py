@@ -13,7 +13,7 @@ from scipy.linalg import solve_continuous_are
 from firmware_bridge import Mode, connect
 from firmware_bridge.host_board import HostBoard
 from firmware_bridge.packing import pack_unverified
-from firmware_bridge.rig_config import Sensing, rig_config
+from firmware_bridge.rig_config import rig_config
 from firmware_bridge.toolchain import host_library
 from offline import make_problem, region
 from offline.certificate import Certificate, Sampling
@@ -119,7 +119,7 @@ class Bench:
         self.timeout, self.ticks, self.signals, self.on_tick = 0, 0, {}, None
         self.damage, self.rng, self.plugged = damage, np.random.default_rng(1), True
         self.to_rig, self.to_host, self.written = bytearray(), bytearray(), []
-        self.history, self.last = [], None
+        self.history, self.last, self._encoders = [], None, encoders(problem)
         means = problem.model.mean_polynomials()[: len(problem.states)]
         self._powers = np.array(sorted({powers for mean in means for powers in mean.terms}))
         self._weights = np.array([[mean.terms.get(tuple(powers), 0.0) for powers in self._powers] for mean in means])
@@ -141,10 +141,11 @@ class Bench:
 
     def tick(self):
         config = self.config
-        counts = [
-            c.sign * (round((x - c.zero_rest) / c.step) - c.zero_counts) if c.sensing == Sensing.ENCODER else 0
-            for c, x in zip(config.channels, self.state, strict=True)
-        ]
+        counts = [0] * len(self.state)
+        for encoder in self._encoders:
+            channel = config.channels[encoder.position]
+            steps = round((self.state[encoder.position] - channel.zero_rest) / encoder.step)
+            counts[encoder.position] = channel.sign * (steps - channel.zero_counts)
         room = int((self.ticks + 1) * self.baud / 10 / config.rate_hz) - int(
             self.ticks * self.baud / 10 / config.rate_hz
         )

@@ -54,7 +54,7 @@ static bool products_are_ordered(const upright_bundle *bundle) {
 /* Walks the equations and adds their work. Returns the word after them, or 0 if malformed. */
 static uint32_t walk_equations(const upright_bundle *bundle, uint32_t words, uint32_t *work) {
     const upright_header *h = &bundle->data.header;
-    uint32_t at = bundle->equations_at, passes = h->policy == POLICY_PAPER ? 3u : 1u;
+    uint32_t at = bundle->equations_at, passes = h->policy == POLICY_PAPER ? 2u : 1u;
     for (unsigned e = 0; e < h->equations; e++) {
         if (at + UPRIGHT_EQUATION_WORDS > words) return 0;
         const uint16_t *head = &bundle->data.halves[2u * at], *end = head + 2;
@@ -103,7 +103,7 @@ upright_result upright_bundle_open(upright_bundle *bundle, uint32_t length, uint
     /* About the instructions that a Cortex-M4F spends on this bundle in a tick, but for the QP. */
     uint32_t work = 10u * h->nodes + 24u * h->lyapunov_terms +
                     5u * h->inputs * h->controller_terms + h->atoms * (80u + 6u * variables);
-    if (h->policy == POLICY_PAPER) work += 20u * h->nodes + h->atoms * (80u + 14u * variables);
+    if (h->policy == POLICY_PAPER) work += 16u * h->nodes + h->atoms * (80u + 14u * variables);
     uint32_t moves_at = walk_equations(bundle, words, &work);
     uint32_t move_words = 1u + UPRIGHT_MOVE_SEGMENTS * h->inputs / 2u;
     if (!moves_at || moves_at + h->moves * move_words != words || work > UPRIGHT_MAX_WORK) {

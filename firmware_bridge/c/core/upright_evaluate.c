@@ -6,14 +6,19 @@
 
 void upright_multiply(const upright_bundle *bundle, float *value, unsigned from, unsigned to) {
     const uint16_t *pair = &bundle->data.halves[2u * (bundle->products_at + from - bundle->leaves)];
-    for (unsigned node = from; node < to; node++, pair += 2) {
-        value[node] = value[pair[0]] * value[pair[1]];
+    for (float *node = value + from; node < value + to; node++, pair += 2) {
+        *node = value[pair[0]] * value[pair[1]];
     }
 }
 
 static float dot(const float *coefficient, const float *value, unsigned count) {
     float sum = 0.0f;
-    for (unsigned k = 0; k < count; k++) sum += coefficient[k] * value[k];
+    /* Unrolled by hand, as boards build for size. The order of the sum stays the same. */
+    for (; count >= 4u; count -= 4u, coefficient += 4, value += 4) {
+        sum = sum + coefficient[0] * value[0] + coefficient[1] * value[1] +
+              coefficient[2] * value[2] + coefficient[3] * value[3];
+    }
+    while (count--) sum += *coefficient++ * *value++;
     return sum;
 }
 

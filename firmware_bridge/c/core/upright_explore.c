@@ -94,9 +94,11 @@ static float atom(const upright_bundle *bundle, unsigned index, const float *val
 /* Carries the adjoints of the nodes below `top` down to the leaves. */
 static void pull_back(const upright_bundle *bundle, upright_nodes *nodes, unsigned top) {
     const uint16_t *pairs = &bundle->data.halves[2u * bundle->products_at];
-    for (unsigned leaves = bundle->leaves, node = top; node-- > leaves;) {
-        unsigned a = pairs[2u * (node - leaves)], b = pairs[2u * (node - leaves) + 1u];
-        float adjoint = nodes->adjoint[node];
+    if (top <= bundle->leaves) return;
+    const float *above = nodes->adjoint + top;
+    for (const uint16_t *pair = pairs + 2u * (top - bundle->leaves); pair != pairs; pair -= 2) {
+        unsigned a = pair[-2], b = pair[-1];
+        float adjoint = *--above;
         nodes->adjoint[a] += adjoint * nodes->value[b];
         nodes->adjoint[b] += adjoint * nodes->value[a];
     }

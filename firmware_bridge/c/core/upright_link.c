@@ -82,8 +82,15 @@ static void take_request(upright_core *core) {
     if (!link->greeted && kind != REQUEST_HELLO && kind != REQUEST_STOP) {
         answer(core, kind, sequence, RESULT_NOT_GREETED); /* so the host learns of a reset */
     } else if (kind == REQUEST_POLL) {
+        unsigned offered = link->poll_samples;
+        if (!start_poll(core, sequence, body, length)) {
+            answer(core, kind, sequence, RESULT_MALFORMED);
+        } else if (crc == link->last_request_crc) {
+            /* The host has waited enough, and a shorter answer has a better chance. */
+            link->poll_ticks = 0;
+            if (offered <= link->poll_samples) link->poll_samples = (uint16_t)(offered - offered / 4u);
+        }
         link->last_request_crc = crc;
-        if (!start_poll(core, sequence, body, length)) answer(core, kind, sequence, RESULT_MALFORMED);
     } else {
         if (crc != link->last_request_crc || kind == REQUEST_HELLO || kind == REQUEST_STOP) {
             link->last_result = (uint8_t)upright_execute(core, kind, body, length);

@@ -2,7 +2,8 @@
  *
  * OSQP's tolerances are absolute, it calls a solve on NaN "solved", and it reports infeasibility
  * with a finite number. So the row is normalised, bad data never reach it, and each answer is
- * checked and repaired. Its workspaces are global: solve from one thread at a time. */
+ * checked and repaired. It runs a fixed number of iterations, so that a tick's time is known.
+ * Its workspaces are global: solve from one thread at a time. */
 #include "upright_private.h"
 
 #include "osqp.h"
@@ -55,11 +56,7 @@ static bool run_osqp(upright_qp *qp, int32_t inputs) {
         osqp_update_data_mat(solver, NULL, NULL, 0, matrix, NULL, 2 * size) || osqp_solve(solver)) {
         return false;
     }
-    OSQPInt status = solver->info->status_val;
-    if (status != OSQP_SOLVED && status != OSQP_SOLVED_INACCURATE &&
-        status != OSQP_MAX_ITER_REACHED) {
-        return false;
-    }
+    if (solver->info->status_val != OSQP_SOLVED) return false;
     for (int32_t j = 0; j < inputs; j++) {
         if (!(upright_abs(solver->solution->x[j]) < FAR)) return false;
         qp->answer[j] = upright_clamp(solver->solution->x[j], qp->low[j], qp->high[j]);

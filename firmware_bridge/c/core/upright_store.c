@@ -116,7 +116,7 @@ static void write_unit(upright_core *core) {
 
 static bool may_stall(const upright_core *core) {
     return (core->mode == UPRIGHT_OFF || core->mode == UPRIGHT_FAULTED) && !core->enabled &&
-           !core->recorder.running && core->push.stage == PUSH_IDLE &&
+           !core->recorder.running && core->push.stage <= PUSH_RECEIVING &&
            upright_answer_free(&core->link);
 }
 

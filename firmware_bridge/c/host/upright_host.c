@@ -106,6 +106,26 @@ EXPORT void upright_host_tick(host_board *board, const uint8_t *bytes, size_t co
     panel->fault = panel->powered ? upright_get_fault(&board->core) : UPRIGHT_FAULT_NONE;
 }
 
+/* Whether some rig would take these bytes, whose CRC the caller has checked. The host controller
+ * indexes by them as freely as the tick does. */
+EXPORT bool upright_host_bundle_is_sound(const uint8_t *bytes, size_t length) {
+    upright_bundle bundle;
+    const upright_header *h = &bundle.data.header;
+    if (length < sizeof *h || length > UPRIGHT_MAX_BUNDLE_BYTES) return false;
+    memcpy(bundle.data.bytes, bytes, length);
+    if (h->states > UPRIGHT_MAX_STATES || !h->inputs || h->inputs > UPRIGHT_MAX_INPUTS) return false;
+    upright_config rig = {.rate_hz = h->rate_hz, .states = h->states, .inputs = h->inputs,
+                          .delay_ticks = h->delay_ticks};
+    memcpy(rig.names, h->names, sizeof rig.names);
+    memcpy(rig.input_low, h->limit_low, sizeof rig.input_low);
+    memcpy(rig.input_high, h->limit_high, sizeof rig.input_high);
+    for (unsigned i = 0; i < h->states; i++) {
+        rig.channel[i] =
+            (upright_channel){.sensing = h->sensing[i], .source = h->source[i], .step = h->step[i]};
+    }
+    return upright_bundle_open(&bundle, (uint32_t)length, h->crc, &rig) == RESULT_OK;
+}
+
 /* For the host controller, which numba compiles. */
 EXPORT int32_t upright_host_solve(upright_qp *qp, int32_t inputs) {
     return upright_qp_solve(qp, inputs);

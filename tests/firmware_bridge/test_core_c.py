@@ -1,0 +1,113 @@
+"""The C itself: warnings, the sanitizers, and instructions on a Cortex-M4F."""
+
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from firmware_bridge import Actor, layout, toolchain
+from firmware_bridge.packing import pack_unverified
+from firmware_bridge.protocol import Request
+from firmware_bridge.rig_config import RigConfig, rig_config
+from offline.cache import built_once
+from tests.firmware_bridge.bench import Bench, chain, lqr_certificate, pendulum
+
+# For each of the two rigs: this many frames or pushes, and as many bundles. Set it to 500000 for the full run.
+FUZZ_INPUTS = int(os.environ.get("UPRIGHT_FUZZ_INPUTS", 10_000))
+needs_gcc = pytest.mark.skipif(not shutil.which("gcc"), reason="needs gcc")
+
+
+@needs_gcc
+def test_the_core_is_strict_c99_with_no_doubles_and_no_libc(tmp_path):
+    sources = toolchain.write_core(tmp_path)
+    own = [path for path in sources if path.name.startswith("upright")]
+    flags = [*toolchain.C_FLAGS, *toolchain.WARNINGS, "-pedantic", "-Wdouble-promotion", "-Wshadow", "-Wvla"]
+    subprocess.run(
+        ["gcc", *flags, "-fno-stack-protector", "-r", "-nostdlib", *own, "-o", tmp_path / "core.o"], check=True
+    )
+    needed = subprocess.check_output(["nm", "-u", tmp_path / "core.o"], text=True).split()[1::2]
+    assert {name for name in needed if not name.startswith(("osqp_", "qp_", "_GLOBAL"))} <= {
+        "memcpy",
+        "memset",
+        "memcmp",
+        "sqrtf",
+    }
+    assert "Apache License" in (tmp_path / "OSQP-LICENSE.txt").read_text()
+
+
+@needs_gcc
+def test_the_configuration_is_the_same_as_c_and_as_bytes(tmp_path):
+    config = rig_config(
+        pendulum(encoder_counts={"theta": 4000}, encoder_zero={"theta": 3.0}, motor_sign={"torque": -1})
+    )
+    config = RigConfig(**{**vars(config), "states": ("θ", 'a"*/??/\\')})
+    main = "#include <stdio.h>\nint main(void) { return !fwrite(&upright_rig, sizeof upright_rig, 1, stdout); }\n"
+    (tmp_path / "rig.c").write_text(config.to_c() + main)
+    flags = [*toolchain.C_FLAGS, *toolchain.WARNINGS, "-I", toolchain.core_folder()]
+    subprocess.run(["gcc", *flags, tmp_path / "rig.c", "-o", tmp_path / "rig"], check=True)
+    assert RigConfig.from_bytes(subprocess.check_output(tmp_path / "rig")) == config
+
+
+@needs_gcc
+@pytest.mark.parametrize(
+    "problem",
+    [pendulum(delay_ticks=2, encoder_counts={"theta": 65536}, motor_sign={"torque": -1}), chain(2, 2, delay_ticks=1)],
+    ids=["encoder", "two inputs"],
+)
+def test_generated_inputs_under_the_sanitizers(problem, tmp_path):
+    core, source = toolchain.core_folder(), Path(__file__).with_name("fuzz.c")
+    flags = ["-O1", "-g", "-fsanitize=address,undefined,float-cast-overflow,bounds-strict", "-fno-sanitize-recover=all"]
+
+    def build(folder):
+        subprocess.run(
+            ["gcc", *toolchain.C_FLAGS, *flags, "-I", core, source, *core.glob("*.c"), "-lm", "-o", folder / "fuzz"],
+            check=True,
+        )
+
+    program = built_once("test-fuzz", [str(core), source.read_bytes(), *flags], build) / "fuzz"
+    (tmp_path / "config").write_bytes(rig_config(problem).to_bytes())
+    for policy in layout.POLICIES:
+        pack_unverified(lqr_certificate(problem), policy).save(tmp_path / policy)
+    done = subprocess.run(
+        [program, str(FUZZ_INPUTS), "1", "config", *layout.POLICIES],
+        cwd=tmp_path,
+        env={**os.environ, "ASAN_OPTIONS": "detect_leaks=0"},  # nothing allocates
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0, done.stderr
+    print(done.stdout)
+    assert min(map(int, done.stdout.split())) > 0, "some mode was never reached, no mutant ran, or nothing was erased"
+
+
+@pytest.mark.parametrize(
+    ("problem", "policy"),
+    [(pendulum(), "barrier"), (chain(2, 2, (1e-3, 1e-4, 1e-5)), "barrier"), (chain(3, 3), "paper")],
+    ids=["pendulum", "most factor rows", "6 states and 3 inputs"],
+)
+def test_a_cortex_m4f_agrees_to_the_bit_within_40000_instructions(problem, policy):
+    pytest.importorskip("unicorn")
+    from tests.firmware_bridge import cortex
+
+    bundle, runs = pack_unverified(lqr_certificate(problem), policy), []
+    for emulated in (False, True):
+        bench = Bench(problem, baud=921600)
+        bench.state[0] = 0.05
+        if emulated:
+            bench.board = cortex.CortexBoard(bench.config.to_bytes())
+        client = bench.connect()
+        client.push(bundle, confirm=False)
+        client._ask(Request.CONFIRM)  # without waiting for the flash that this board lacks
+        client.arm(wait=False)
+        bench.run(0.2)
+        if emulated:
+            bench.board.start_counting()
+        runs.append(client.explore(0.08, seed=1))
+    assert Actor.EXPLORER in runs[1].actors
+    assert all(np.array_equal(runs[0].log.inputs[name], runs[1].log.inputs[name]) for name in problem.inputs)
+    print(bench.board.worst)
+    assert 5_000 < bench.board.worst[cortex.TICK] <= 40_000
+    assert max(bench.board.worst[cortex.RECEIVE :]) <= 6_000
