@@ -9,7 +9,7 @@ from offline.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from hil.report.fit_plots import plot_fit, plot_learned_term, save_fit_plot
-    from hil.report.page import preload, write_report
+    from hil.report.page import write_report
     from hil.report.region_plot import plot_regions
     from hil.report.time_plots import plot_lyapunov, plot_signal
 
@@ -19,7 +19,6 @@ __all__ = [
     "plot_lyapunov",
     "plot_regions",
     "plot_signal",
-    "preload",
     "save_fit_plot",
     "write_report",
 ]
@@ -32,7 +31,6 @@ __getattr__ = lazy_exports(
         "plot_lyapunov": "time_plots",
         "plot_regions": "region_plot",
         "plot_signal": "time_plots",
-        "preload": "page",
         "save_fit_plot": "fit_plots",
         "write_report": "page",
     },

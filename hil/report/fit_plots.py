@@ -20,7 +20,7 @@ from offline.textfile import write_atomically
 
 Rates = Callable[[Array, Array], Array]
 
-_TIME_LABEL = "time in motion (s)"
+_TIME_LABEL = "time (s)"
 _FORMATS = ("png", "svg", "pdf")
 _MOST_DOTS = 700
 _MOST_PANELS = 3  # for one equation
@@ -50,8 +50,8 @@ def plot_learned_term(
     index, unit, data = names.index(against), units_of(fit.model, angles)[against], equation.data
     measured = np.hstack([data.states, data.inputs])[data.used, index]
     ends = [*(span or ()), *measured] or [-1.0, 1.0]
-    low, high = min(ends), max(ends)
-    grid = np.linspace(*((low, high) if low < high else style.padded(low, high)), 201)
+    low, high = (min(ends), max(ends)) if min(ends) < max(ends) else style.padded(ends[0], ends[0])
+    grid = np.linspace(low, high, 201)
 
     def on_line(values: Array) -> Array:
         return np.outer(values, np.arange(len(names)) == index)
@@ -172,7 +172,8 @@ def _variables(model: Model, points: Array) -> Array:
 
 
 def _dots(ax: Axes, x: Array, y: Array) -> None:
-    ax.plot(x, y, ".", color=style.INK, markersize=3.2, markeredgewidth=0, alpha=0.4, label="measured")
+    size, alpha = (5.0, 0.75) if len(x) < 200 else (3.2, 0.4)
+    ax.plot(x, y, ".", color=style.INK, markersize=size, markeredgewidth=0, alpha=alpha, label="measured")
 
 
 def _band_label(equation: EquationFit) -> str:

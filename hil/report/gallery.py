@@ -30,6 +30,8 @@ def planes_of(certificate: Certificate) -> list[Plane]:
         if position in left and rates.get(position) in left:
             planes.append((position, rates[position]))
             left = [name for name in left if name not in planes[-1]]
+    if not planes and len(set(left) - set(certificate.inputs)) == 1:
+        planes.append((left.pop(0),))
     while left:
         # An input that is a state goes beside the leading state, never into a pair of physical ones.
         paired = len(left) > 1 and left[1] not in certificate.inputs
@@ -52,7 +54,7 @@ def region_pictures(run: Run, true: TrueSets) -> list[Picture]:
         facts = f"{len(certificates)} certified region(s) on {on}. With all else at zero, the last one reaches {spans}."
         recoverable, height = true.slices.get(plane), 3.9 if len(plane) == 2 else 1.3 + 0.45 * len(certificates)
         # The true set is a slice, so it belongs under a projection only when it has no hidden states of its own.
-        whole = recoverable if len(run.problem.states) == 2 else None
+        whole = recoverable if len(run.problem.states) <= 2 else None
         shadow = partial(draw, logs=logs, states=plane, recoverable=whole)
         title = f"{on}, projected: any {others}" if others else on
         pictures.append(picture(title, facts + " Logged motion is drawn over them." * bool(run.logs), shadow, height))
@@ -68,7 +70,7 @@ def term_pictures(run: Run, fit: Fit, state: str, truth: Rates | None) -> list[P
     limits = dict(zip(last.inputs, last.input_limits, strict=True))
     spans = {name: ends for name, ends in limits.items() if np.isfinite(ends).all()}
     spans |= {name: (low, high) for name, (low, high) in zip(last.states, region.extent(last), strict=True)}
-    for name in leading_variables(fit, state):
+    for name in sorted(leading_variables(fit, state), key=[*last.states, *last.inputs].index):
         draw = partial(plot_learned_term, fit=fit, state=state, against=name, span=spans.get(name), legend=False)
         description = f"The unknown term of {state}' along {name}: " + (
             f"its learned mean and band, among {equation.windows} measurements."
@@ -98,7 +100,12 @@ def time_pictures(run: Run) -> list[Picture]:
             ends = min(column.min() for column in values), max(column.max() for column in values)
             draw = partial(plot_signal, certificates=certificates, logs=logs, name=name, legend=False)
             pictures.append(
-                picture(name, f"{name} over time. It spans {unit.show_range(ends)}.", draw, _TIME_HEIGHT_IN)
+                picture(
+                    name,
+                    f"{name} over time, with any limits on it. It spans {unit.show_range(ends)}.",
+                    draw,
+                    _TIME_HEIGHT_IN,
+                )
             )
     pairs = zip(certificates, logs if run.kind == "learn" else (), strict=False)
     peaks = [share.max() for certificate, log in pairs if log and (share := level_share(certificate, log)) is not None]

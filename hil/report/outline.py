@@ -54,7 +54,7 @@ def area(polygon: Array) -> float:
 def softened(inside: NDArray[np.bool_]) -> Array:
     """A grid of yes and no, blurred so that its contour at one half has no stairs."""
     values = inside.astype(float)
-    for _ in range(4):  # each axis twice
+    for _ in range(6):  # the two axes in turn
         edged = np.pad(values, ((1, 1), (0, 0)), mode="edge")
         values = ((edged[:-2] + 2 * values + edged[2:]) / 4).T
     return values

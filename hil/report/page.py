@@ -2,7 +2,7 @@
 
 import functools
 from concurrent.futures import ThreadPoolExecutor
-from importlib import import_module, resources
+from importlib import resources
 from pathlib import Path
 
 import jinja2
@@ -30,12 +30,6 @@ def write_report(run: Run | str | Path, path: str | Path | None = None) -> Path:
     # A lone surrogate, as from a file name in another encoding, must not cost the user the report.
     write_atomically(path, _render(run).encode(errors="replace"))
     return path
-
-
-def preload() -> None:
-    """Do the imports that `write_report` needs, for a caller that has time to spare now."""
-    import_module("matplotlib.backends.backend_svg")
-    _template()
 
 
 @functools.cache

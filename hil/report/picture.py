@@ -17,7 +17,7 @@ from hil.report import style
 
 # About a phone's width, so that the lettering stays readable there. Wider screens get pictures side by side.
 _WIDTH_IN = 4.7
-_MARGINS_IN = (0.72, 0.5, 0.14, 0.22)  # left, bottom, right, top; fixed, since measuring them draws everything twice
+_MARGINS_IN = (0.72, 0.5, 0.28, 0.22)  # left, bottom, right, top; fixed, since measuring them draws everything twice
 _DASHES = {":": "1.5 2.5", "-.": "8 2.5 1.5 2.5", "--": "5 2.5"}
 
 

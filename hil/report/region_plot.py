@@ -1,5 +1,6 @@
 """Certified regions with their trajectories, the limits and the true recoverable set."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,11 +15,13 @@ from offline.certificate import Certificate
 from offline.errors import InputError
 from offline.log import Log
 from offline.polynomial import Array
+from offline.problem import Interval
 
 if TYPE_CHECKING:
     from hil.validation import Slice
 
 _DASHES = (":", "-.", "--")
+_TRUE_LABEL = "true recoverable set"
 _MOST_POINTS = 5000  # of one trajectory
 _VISIBLE_SHARE = 0.015  # of the region's width; a smaller inner set would only be a blot
 
@@ -30,14 +33,15 @@ def plot_regions(
     *,
     states: Sequence[str] | None = None,
     view: Literal["projection", "slice"] = "projection",
-    recoverable: "Slice | None" = None,
+    recoverable: "Slice | Interval | None" = None,
     labels: Sequence[str] | None = None,
     legend: bool = True,
 ) -> Axes:
     """Draw each certificate's region on one or two `states`, by default the first two. The last is drawn boldest.
 
     A "projection" lets the other states take any value, and a "slice" holds them at zero. Each log takes the colour
-    of the certificate in the same place. `recoverable` comes from `hil.recoverable_slice`.
+    of the certificate in the same place. `recoverable` comes from `hil.validation.recoverable_slice`; on one state it
+    is `(low, high)` in the problem's units.
     """
     given = style.as_list(certificates)
     if not given or any(certificate.states != given[-1].states for certificate in given):
@@ -50,18 +54,20 @@ def plot_regions(
         raise InputError(f"plot_regions: states is {names}. Name one state, or two different ones.")
     if view not in ("projection", "slice"):
         raise InputError(f'plot_regions: view is {view!r}. Use "projection" or "slice".')
-    if recoverable and list(recoverable.axes) != names:
-        raise InputError(f"plot_regions: the recoverable set is on {list(recoverable.axes)}. Pass those as states.")
+    true_range, true_set = (recoverable, None) if isinstance(recoverable, tuple) else (None, recoverable)
+    if (true_set and list(true_set.axes) != names) or (true_range and len(names) > 1):
+        raise InputError(f"plot_regions: the recoverable set is not on {names}. Pass its own states as `states`.")
     if labels is None:
         labels = [f"round {k}" for k in range(len(given))] if len(given) > 1 else ["safe region"]
     if len(labels) != len(given):
         raise InputError(f"plot_regions: there are {len(given)} certificates. Give as many labels.")
     units = [units_of(last.model, last.angles)[name] for name in names]
-    paths = [None if log is None else _path(log, units) for log in style.as_list(logs)]
+    recorded: list[Log | None] = style.as_list(logs)
+    paths = [None if log is None else _path(log, units) for log in recorded]
     if len(names) == 1:
-        _draw_on_line(ax, given, paths, units[0], view == "projection", labels)
+        _draw_on_line(ax, given, paths, units[0], view == "projection", true_range, labels)
         return style.finish(ax, units[0].label, "", legend)
-    _draw_on_plane(ax, given, paths, units, view == "projection", recoverable, labels)
+    _draw_on_plane(ax, given, paths, units, view == "projection", true_set, labels)
     return style.finish(ax, units[0].label, units[1].label, legend)
 
 
@@ -93,6 +99,7 @@ def _draw_on_plane(
         look: dict[str, Any] = {"linewidth": 1.5, "linestyle": _DASHES[k % 3]} if k < len(edges) - 1 else {"lw": 1.8}
         # Late rounds nearly coincide, so the broken lines lie over the solid one.
         ax.plot(*edge.T, color=colours[k], label=labels[k], zorder=3 + (k < len(edges) - 1), **look)
+    colours = colours if len(colours) > 1 else [style.SKY]
     drawn = [(colours[min(k, len(colours) - 1)], path) for k, path in enumerate(paths) if path is not None]
     for k, (colour, path) in enumerate(reversed(drawn)):  # the early, small ones on top
         ax.plot(*path.T, color=colour, linewidth=0.6, alpha=0.7, label="_" * bool(k) + "trajectories")
@@ -101,14 +108,14 @@ def _draw_on_plane(
         inner = outline(last, plane, projected, last.inner_level) * scales
         if (np.ptp(inner, axis=0) > _VISIBLE_SHARE * np.ptp(edges[-1], axis=0)).any():
             ax.fill(*inner.T, facecolor="#ffffff99", edgecolor=style.INK, linewidth=1, zorder=5, label="inner set")
-    for k, set_range in enumerate((ax.set_xlim, ax.set_ylim)):
+    for k, key in enumerate(("xlim", "ylim")):
         low, high = np.array(last.state_limits[plane[k]]) * scales[k]
         shown = style.view(np.vstack(edges)[:, k], (low, high), np.vstack([edges[-1], *context])[:, k])
         _draw_limits_within(ax, (low, high), shown, vertical=not k)
-        set_range(shown)
+        ax.set(**{key: shown})
 
 
-def _draw_limits_within(ax: Axes, limits: tuple[float, float], shown: tuple[float, float], vertical: bool) -> None:
+def _draw_limits_within(ax: Axes, limits: Interval, shown: Interval, vertical: bool) -> None:
     low, high = (end if shown[0] <= end <= shown[1] else np.inf for end in limits)
     style.draw_limits(ax, (low, high), vertical=vertical)
 
@@ -122,7 +129,7 @@ def _draw_true_set(ax: Axes, recoverable: "Slice", scales: Array) -> Array:
     )
     values = np.pad(softened(recoverable.inside), 1, mode="edge")
     ax.contourf(x, y, values, levels=[0.5, 2], colors=[style.TRUE_SET], zorder=0)
-    ax.fill([], [], color=style.TRUE_SET, linewidth=0, label="true recoverable set")
+    ax.fill([], [], color=style.TRUE_SET, linewidth=0, label=_TRUE_LABEL)
     rows, places = np.nonzero(values >= 0.5)
     return np.column_stack([x[places], y[rows]])
 
@@ -133,15 +140,19 @@ def _draw_on_line(
     paths: Sequence[Array | None],
     unit: Unit,
     projected: bool,
+    recoverable: Interval | None,
     labels: Sequence[str],
 ) -> None:
     """One bar for each certificate."""
     index, colours = certificates[-1].states.index(unit.name), style.round_colours(len(certificates))
     measure = region.extent if projected else region.reach_from_rest
     spans = np.array([measure(certificate)[index] for certificate in certificates]) * unit.scale
+    context = [np.array(recoverable) * unit.scale] if recoverable else []
+    if context:
+        ax.axvspan(*context[0], color=style.TRUE_SET, linewidth=0, zorder=0, label=_TRUE_LABEL)
     ax.barh(range(len(spans)), spans[:, 1] - spans[:, 0], 0.5, spans[:, 0], color=colours)
-    if certificates[-1].inner_level > 0:
-        low, high = measure(certificates[-1], certificates[-1].inner_level)[index] * unit.scale
+    low, high = measure(certificates[-1], certificates[-1].inner_level)[index] * unit.scale
+    if high - low > _VISIBLE_SHARE * np.ptp(spans[-1]):
         look: dict[str, Any] = {"facecolor": "white", "edgecolor": style.INK, "linewidth": 1, "label": "inner set"}
         ax.fill([low, high, high, low], len(spans) - 1 + np.array([-0.25, -0.25, 0.25, 0.25]), **look)
     visited = [(k, np.array([np.nanmin(path), np.nanmax(path)])) for k, path in enumerate(paths) if path is not None]
@@ -149,7 +160,9 @@ def _draw_on_line(
         row = min(k, len(spans) - 1) + 0.36
         ax.plot(ends, [row, row], color=style.INK, linewidth=1.2, marker="|", label="_" * bool(count) + "range visited")
     low, high = np.array(certificates[-1].state_limits[index]) * unit.scale
-    shown = style.view(spans, (low, high), np.array([ends for _, ends in visited]))
+    shown = style.view(spans, (low, high), np.array([*context, *(ends for _, ends in visited)]))
     _draw_limits_within(ax, (low, high), shown, vertical=True)
-    ax.set_yticks(range(len(spans)), labels, **style.PLAIN)
+    ax.set_yticks(
+        range(len(spans)), [textwrap.fill(label, 9, break_long_words=False) for label in labels], **style.PLAIN
+    )
     ax.set(xlim=shown, ylim=(len(spans) - 0.3, -0.7))

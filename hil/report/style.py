@@ -18,6 +18,7 @@ INK = "#1b1f24"
 MUTED = "#6b7280"
 TRUE_SET = "#dfe2e6"
 BLUE = "#0072b2"
+SKY = "#2f9fd6"
 PALE_BLUE = "#a9d3ee"
 PALE_SAND = "#f6ecd4"
 ALERT = "#d55e00"
@@ -47,8 +48,11 @@ Item = TypeVar("Item")
 @contextlib.contextmanager
 def house_style(**settings: Any) -> Iterator[None]:
     """For the files that Upright draws itself. The user's settings are back afterwards."""
-    defaults = {key: matplotlib.rcParamsDefault[key] for key in matplotlib.rcParamsDefault if key != "backend"}
-    with matplotlib.rc_context(defaults | _HOUSE | settings), warnings.catch_warnings():
+    defaults: dict[Any, Any] = {
+        key: matplotlib.rcParamsDefault[key] for key in matplotlib.rcParamsDefault if key != "backend"
+    }
+    defaults.update(_HOUSE, **settings)
+    with matplotlib.rc_context(defaults), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 

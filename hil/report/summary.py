@@ -10,6 +10,7 @@ from hil.report.truth import TrueSets
 from hil.report.units import number, units_of
 from hil.run import Run
 from offline import region
+from offline.certificate import Certificate
 from offline.checker.verdict import Verdict
 from offline.learning.result import EquationFit
 
@@ -89,7 +90,7 @@ def warnings_of(run: Run, verdict: Verdict) -> list[Notice]:
             if refuted
             else f"No final certificate was issued. The figures below are those of round {last}, the last one reached."
         )
-        notices.append(Notice(_ENDINGS["refuted" if refuted else run.status], f"{run.message}\n{outcome}".strip()))
+        notices.append(Notice(_ENDINGS["refuted" if refuted else run.status], f"{outcome}\n{run.message}".strip()))
     elif earlier := [str(round_.number) for round_ in run.rounds if round_.refuted]:
         text = f"A check failed in round {', '.join(earlier)}; see the model check. Rely only on the final certificate."
         notices.append(Notice("The data refuted an earlier model", text))
@@ -130,11 +131,9 @@ def headlines(run: Run, true: TrueSets) -> list[Headline]:
     rest = ", with all other states at zero" * (len(last.states) > 1)
     lines = [Headline(now, f"certified range of {unit.name}{rest}")]
     if len(run.rounds) > 1:
-        growth = number(figures(last).volume / figures(first).volume)
-        lines.append(
-            Headline(f"{growth} times", f"the region's {_size_word(run)} before learning, when it reached {before}")
-        )
-    if (whole := true.slices.get(plane)) and whole.area and not whole.cut_off:
+        growth = _growth(last, first) + "\N{MULTIPLICATION SIGN}"
+        lines.append(Headline(growth, f"the region's {_size_word(run)} before learning, when it reached {before}"))
+    if (whole := true.slices.get(plane)) and not isinstance(whole, tuple) and whole.area and not whole.cut_off:
         drawn = outline(last, (index, last.states.index(plane[1])), projected=False)
         where = f", in the slice on {' and '.join(plane)}" * (len(last.states) > 2)
         lines.append(Headline(f"about {area(drawn) / whole.area:.0%}", f"of the true recoverable area{where}"))
@@ -151,27 +150,30 @@ def state_table(run: Run) -> Table:
     for i, name in enumerate(last.states):
         unit = units[name]
         settled = unit.show_bound(inner[name]) if last.inner_level else "0"
+        widest = min(extent[i, 0], reach[name][0]), max(extent[i, 1], reach[name][1])  # the extent is only sampled
         limit = unit.show_range(last.state_limits[i])
-        rows.append([name, unit.show_reach(reach[name]), unit.show_reach(extent[i]), settled, limit])
-    caption = "The region along each state. Angles are in degrees; all else is in the problem file's units."
+        rows.append([name, unit.show_reach(reach[name]), unit.show_reach(widest), settled, limit])
+    caption = (
+        f"The region along each state, in the problem file's units{', with angles in degrees' * bool(last.angles)}."
+    )
     return Table(caption, ["State", "Others at zero", "At its widest", "Settles into", "Limit"], rows)
 
 
 def round_table(run: Run) -> Table:
     last = run.rounds[-1].certificate
     name = planes_of(last)[0][0]
-    unit, first_volume = units_of(last.model, last.angles)[name], figures(run.rounds[0].certificate).volume
+    unit, first = units_of(last.model, last.angles)[name], run.rounds[0].certificate
     rows = [
         [
             str(round_.number),
             _OUTCOMES[round_.outcome] + ", refuted" * round_.refuted,
             unit.show_reach(figures(round_.certificate).reach[name]),
-            number(figures(round_.certificate).volume / first_volume),
+            _growth(round_.certificate, first),
             f"{round_.log.seconds:.1f} s{'' if round_.explored else ', cut short'}" if round_.log else "none",
         ]
         for round_ in run.rounds
     ]
-    head = ["Round", "Certificate", name, f"Relative {_size_word(run)}", "Explored"]
+    head = ["Round", "Certificate", f"Range of {name}", f"Relative {_size_word(run)}", "Explored"]
     return Table("Each round's certificate, and the data then gathered under it.", head, rows)
 
 
@@ -196,6 +198,11 @@ def health_table(run: Run) -> Table | None:
         f"tick(s), {hardware.baud:,} baud.{' The link and the clock were emulated.' * run.emulated}"
     )
     return Table(caption, ["Round", *map(str, healths)], rows)
+
+
+def _growth(certificate: Certificate, first: Certificate) -> str:
+    ratio = figures(certificate).volume / figures(first).volume
+    return f"{ratio:.2f}" if 0.1 <= ratio < 10 else number(ratio)
 
 
 def _size_word(run: Run) -> str:

@@ -1,11 +1,16 @@
 """What only an emulated rig can tell: its true dynamics, and all that can be recovered on them."""
 
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import numpy as np
+
+from hil.figures import figures
 from hil.run import Run
 from offline.errors import UprightError
+from offline.problem import Interval
 
 if TYPE_CHECKING:
     from hil.validation import Slice
@@ -13,11 +18,12 @@ if TYPE_CHECKING:
 
 Plane = tuple[str, ...]
 _GRID_POINTS = 71
+_SOUGHT = 4  # times the region, which is further than a plot shows
 
 
 @dataclass(frozen=True)
 class TrueSets:
-    slices: Mapping[Plane, "Slice"] = field(default_factory=dict)
+    slices: Mapping[Plane, "Slice | Interval"] = field(default_factory=dict)
     note: str = ""  # what they are, or why there are none
 
 
@@ -33,15 +39,29 @@ def true_rig(run: Run) -> "Rig | None":
 def true_sets(run: Run, rig: "Rig | None", planes: Sequence[Plane]) -> TrueSets:
     if rig is None:
         return TrueSets(note="The true recoverable set is not known for another program's simulator." * run.emulated)
-    physical = [plane for plane in planes if len(plane) == 2 and set(plane) <= set(run.problem.states)]
-    if not physical:
-        return TrueSets(note="The true recoverable set is drawn only for rigs with two states or more.")
+    certificate, states = run.rounds[-1].certificate, run.problem.states
+    if len(states) == 1:
+        reach = figures(certificate).reach[states[0]]
+        note = "True recoverable set: as far as some input within its limits turns the true plant back."
+        return TrueSets({states: _true_range(rig, reach)}, note)
     from hil.validation import recoverable_slice
 
-    certificate = run.rounds[-1].certificate
+    physical = [plane for plane in planes if set(plane) <= set(states)]
     try:
         slices = {p: recoverable_slice(rig, p, certificate=certificate, points=_GRID_POINTS) for p in physical}
     except UprightError as error:
         return TrueSets(note=f"The true recoverable set could not be found: {error}")
     notion = slices[physical[0]].notion
     return TrueSets(slices, f"True recoverable set: {notion[0].lower()}{notion[1:]} The learner never saw it.")
+
+
+def _true_range(rig: "Rig", reach: Interval) -> Interval:
+    """One state can only return along its line, so it can if some input moves it inward all the way."""
+    inputs = np.array(list(itertools.product(*(np.linspace(*limits, 5) for limits in rig.plant.input_limits))))
+    (limits,), ends = rig.problem.limits_of(rig.problem.states), []
+    for side in (-1, 1):
+        line = np.clip(np.linspace(0, side * _SOUGHT * max(map(abs, reach)), 4001), *limits)
+        states = np.broadcast_to(line[1:, None, None], (len(line) - 1, len(inputs), 1))
+        inward = (side * rig.plant.rates(states, inputs) < 0).any(axis=(1, 2))
+        ends.append(float(line[np.logical_and.accumulate(inward).sum()]))
+    return ends[0], ends[1]

@@ -1,7 +1,7 @@
 """The unit in which each quantity is shown: degrees for angles and their rates, else the problem's own."""
 
 import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from decimal import ROUND_DOWN, ROUND_HALF_EVEN, ROUND_UP, Context
 
@@ -35,11 +35,17 @@ class Unit:
 
     def show_reach(self, interval: Iterable[float]) -> str:
         """Rounded inward: the text never claims a state that the region lacks."""
-        return self.show_range(interval, ROUND_DOWN)
+        return self.show_range(_evened(interval, min), ROUND_DOWN)
 
     def show_bound(self, interval: Iterable[float]) -> str:
         """Rounded outward."""
-        return self.show_range(interval, ROUND_UP)
+        return self.show_range(_evened(interval, max), ROUND_UP)
+
+
+def _evened(interval: Iterable[float], cautious: Callable[[float, float], float]) -> tuple[float, float]:
+    """Ends that nearly mirror each other read better as one number."""
+    low, high = interval
+    return (-cautious(-low, high), cautious(-low, high)) if math.isclose(-low, high, rel_tol=0.02) else (low, high)
 
 
 def number(value: float, rounding: str = ROUND_HALF_EVEN) -> str:
