@@ -49,16 +49,17 @@ def connected(
     rig_config(problem)  # refuses a file that describes no rig
     adapted = boards.adapt_to_board(problem, board) if board is not None else problem
     assert adapted.hardware
+    baud, delay_ticks = adapted.hardware.baud, adapted.hardware.delay_ticks
     with contextlib.ExitStack() as stack:
         if port is None:
             notes = boards.describe_adaptation(problem, adapted)
-            if on == "host" and (least := _host_delay_ticks(adapted)) > adapted.hardware.delay_ticks:
+            if on == "host" and (least := _host_delay_ticks(adapted)) > delay_ticks:
                 adapted = adapted_as(adapted, None, least)
                 notes.append(f"Each input acts {least} ticks after its sample, which leaves time to ask the host.")
             client = stack.enter_context(emulate(adapted, seed=seed, faults=faults, plant=plant, board=board)).connect()
         else:
             require_no_emulation(plant, faults)
-            client = stack.enter_context(open_client(port, adapted.hardware.baud))
+            client = stack.enter_context(open_client(port, baud))
             adapted = adapted if board else boards.adapt_to_rig(adapted, client.rig)
             notes = boards.describe_adaptation(problem, adapted)
         client.require(adapted)

@@ -111,8 +111,8 @@ def describe_health(health: Mapping[str, Any]) -> str:
     link = "none lost"
     if health["lost_samples"] or health["gaps"] or health["damaged_frames"] or health["retries"]:
         link = (
-            f"{health['lost_samples']} lost, {health['gaps']} gaps, {health['damaged_frames']} damaged frames "
-            f"discarded, {health['retries']} retries"
+            f"lost: {health['lost_samples']}, gaps: {health['gaps']}, damaged frames discarded: "
+            f"{health['damaged_frames']}, retries: {health['retries']}"
         )
     parts = [f"{health['samples']} samples, {link}"]
     if health["peak_level_share"] is not None:

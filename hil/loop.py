@@ -88,7 +88,7 @@ class Loop:
             certificate = certify(
                 self._prior,
                 fitted.model,
-                last and last.certificate,
+                last.certificate if last else None,
                 lambda step: self._watcher(Progress(number, "certifying", step)),
             )
             if standing and figures(certificate).volume <= figures(standing).volume * (1 + LEAST_GAIN):

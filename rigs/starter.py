@@ -11,7 +11,7 @@ from offline.errors import InputError
 
 GRAVITY = 9.81
 MASS_KG, LENGTH_M = 0.15, 0.5
-_FAST_FALL_PER_S = 6.0  # a pendulum that falls faster than this gets the higher rate
+_FAST_FALL_PER_S = 12.0  # a pendulum that falls faster than this gets the higher rate
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ def rig_file(rig: Pendulum, name: str) -> str:
     _require_physical(rig)
     inertia = rig.inertia_kgm2 or rig.mass_kg * rig.length_m**2
     fall_per_s = math.sqrt(rig.mass_kg * GRAVITY * rig.length_m / inertia)
-    rate_hz = rig.rate_hz or (1000 if fall_per_s > _FAST_FALL_PER_S else 500)
+    rate_hz = rig.rate_hz or (2000 if fall_per_s > _FAST_FALL_PER_S else 1000)
     templates = jinja2.Environment(undefined=jinja2.StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
     templates.filters["padded"] = lambda value, width: str(value).ljust(width)
     return templates.from_string(Path(__file__).with_suffix(".toml.j2").read_text(encoding="utf-8")).render(

@@ -86,7 +86,8 @@ def _explained(error: BaseException, interrupts: Interrupts) -> Result:
         return failure(" ".join(["Interrupted.", *notes]), interrupts.status or 130)
     if isinstance(error, typer.TyperException):
         command = getattr(getattr(error, "ctx", None), "command_path", "upright")
-        return failure(f"{error.format_message()} See `{command} --help`.", 2)
+        message = error.format_message()
+        return failure(f"{message}{'.' * (message[-1] not in '.?')} See `{command} --help`.", 2)
     if isinstance(error, InputError | Refusal):
         return failure(" ".join([str(error), *notes]), 2 if isinstance(error, InputError) else 1)
     if isinstance(error, OSError) and error.filename:

@@ -63,7 +63,7 @@ def export(
 
 
 def build(
-    rig: options.Rig,
+    rig: Annotated[str, Argument(metavar="[RIG]", help="A rig file, or the name of a shipped rig.")] = "pendulum",
     board: _Board = boards.DEFAULT_BOARD,
     out: Annotated[Path, Option("--out", "-o", metavar="DIR", help="For firmware.bin and firmware.elf.")] = Path(
         "build"
@@ -81,7 +81,7 @@ def build(
     text = lines(
         *notes,
         table([("Signal", "Pin", "Header"), *pins]),
-        f"Wrote {path} for {board}: {image.flash_bytes} bytes of flash, {image.ram_bytes} of RAM.",
+        f"Wrote {path} for {problem.name} on {board}: {image.flash_bytes} bytes of flash, {image.ram_bytes} of RAM.",
     )
     return Result({"board": board, "image": str(path), **sizes, "pins": image.wiring.pins, "notes": notes}, text)
 

@@ -131,14 +131,12 @@ def _samples(each: "hil.Round") -> str:
     if each.log is None:
         return ""
     lost, gaps = (each.health["lost_samples"], each.health["gaps"]) if each.health else (0, 0)
-    return f"{len(each.log)}" + f" ({lost} lost, {gaps} gaps)" * bool(lost or gaps)
+    return f"{len(each.log)}" + f" (lost: {lost}, gaps: {gaps})" * bool(lost or gaps)
 
 
 def _how_to_go_on(run: "hil.Run") -> str:
     resume = f"--out {run.folder} --resume"
     if run.status != "refuted":
         return f"The data so far are kept. Once that is mended, run this again with {resume}."
-    return (
-        f"If the prior was too narrow, mend the rig file, or add {resume} --widen. "
-        f"Only if something disturbed the rig, add {resume}."
-    )
+    widen = f"Mend the rig file and start anew, or add {resume} --widen to go on with a wider prior."
+    return widen if run.fit and run.fit.refuted else f"{widen} Only if something disturbed the rig, add {resume}."

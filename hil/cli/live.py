@@ -24,8 +24,11 @@ LIFT = "The rig is armed. Bring it to the origin by hand, and hold it still unti
 
 
 @contextlib.contextmanager
-def watching(emulated: bool = False) -> Iterator[Watcher]:
-    """Shows what its watcher is told. The view goes at the end, and the notes stay."""
+def watching(emulated: bool = False, paced: bool = False) -> Iterator[Watcher]:
+    """Shows what its watcher is told. The view goes at the end, and the notes stay.
+
+    `paced` slows an emulated rig to real time, where there is a terminal to watch it on.
+    """
     news = _News(emulated)
     if not sys.stderr.isatty() or os.environ.get("TERM") == "dumb":
         yield news.tell
@@ -42,6 +45,8 @@ def watching(emulated: bool = False) -> Iterator[Watcher]:
 
     def watch(progress: Progress) -> None:
         nonlocal status, drawn_at, drawn
+        if paced and status and progress.status:
+            time.sleep(min(max(progress.status.time_s - status.time_s, 0), REFRESH_S))
         status = progress.status or status
         with contextlib.suppress(OSError):  # the terminal has gone, and the rig must still be made safe
             for line in news.of(progress, plain=False):

@@ -94,7 +94,7 @@ def run(
         reached(
             rig, port, controller, board=board, baud=baud, on=on, plant=plant, faults=faults or (), seed=seed
         ) as link,
-        watching(emulated=port is None) as watcher,
+        watching(emulated=port is None, paced=port is None) as watcher,
     ):
         if port is None and link.problem and not controller:
             proven, bundle = prior_certificate(link.problem, watcher)
@@ -133,9 +133,11 @@ def stop(
     from hil.cli import sources
     from hil.cli.reaching import reached
 
-    if port is not None and rig is not None:  # a rig must stop even if its firmware does not match the file
-        hardware, rig = sources.load_problem(rig).hardware, None
-        baud = baud or (hardware.baud if hardware else None)
+    if port is not None and rig is not None:  # a rig must stop even if its file is broken, or does not match it
+        with contextlib.suppress(InputError):
+            hardware = sources.load_problem(rig).hardware
+            baud = baud or (hardware.baud if hardware else None)
+        rig = None
     with reached(rig, port, baud=baud) as link:
         if link.client.stop().fault and clear:
             link.client.clear_fault()

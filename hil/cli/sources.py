@@ -13,6 +13,7 @@ import offline
 import rigs
 from hil import run_folder
 from hil.connection import adapted_as
+from hil.run import PROBLEM_FILE
 from offline.errors import InputError, Refusal
 
 if TYPE_CHECKING:
@@ -119,6 +120,6 @@ def load_controller(name: str) -> Controller:
     folder = path.absolute().parent
     folder = folder.parent if re.fullmatch(r"round-\d+", folder.name) else folder
     is_result = path.name in (run_folder.CERTIFICATE_FILE, run_folder.BUNDLE_FILE)
-    if is_result and all((folder / file).is_file() for file in (run_folder.RUN_FILE, run_folder.PROBLEM_FILE)):
+    if is_result and all((folder / file).is_file() for file in (run_folder.RUN_FILE, PROBLEM_FILE)):
         return Controller(path, certificate, folder, run_folder.read_record(folder))
     return Controller(path, certificate, None, None)

@@ -1,0 +1,24 @@
+"""The manual's commands run as written. Its `console` blocks need a board, and are only parsed."""
+
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+DOCS = Path(__file__).parents[3] / "docs"
+
+
+def commands(page, language):
+    blocks = re.findall(rf"```{language}\n(.*?)```", (DOCS / page).read_text(encoding="utf-8"), re.DOTALL)
+    return [shlex.split(line.removeprefix("$ "))[1:] for block in blocks for line in block.splitlines()]
+
+
+@pytest.mark.parametrize("page", ["commands.md", "your-rig.md"])
+def test_a_page_runs_from_top_to_bottom(upright, page):
+    assert commands(page, "sh")
+    for words in commands(page, "sh"):
+        ran = upright(*words)
+        assert ran.status == 0, (words, ran.err)
+    for words in commands(page, "console"):
+        assert upright(*words, "--help").status == 0, words
