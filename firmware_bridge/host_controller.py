@@ -26,13 +26,12 @@ class HostController:
     def __init__(self, bundle: Bundle, seed: int | None = None) -> None:
         if not _link_solver().upright_host_bundle_is_sound(bundle.data, len(bundle.data)):
             raise InputError("The controller bundle is malformed. Make it again with `upright export`.")
-        plan = _read_sizes(bundle)
-        self._variables, self._inputs = int(plan[kernels.VARIABLES]), np.zeros(plan[kernels.INPUTS])
-        data, self._work = bytearray(bundle.data), np.zeros(kernels.WORK_SIZE, np.float32)
-        self._tick = functools.partial(
-            kernels.tick, np.frombuffer(data, np.float32), np.frombuffer(data, np.uint16), plan, self._work
-        )
-        self(np.zeros(self._variables))
+        self._plan = plan = _lay_out(bundle)
+        self._inputs = plan[kernels.INPUTS_AT :][: plan[kernels.INPUTS]].view(float)
+        self._work = plan[kernels.WORK_AT : kernels.BUNDLE_AT].view(np.float32)
+        # One signature for all callers, so that no call waits for the compiler or for numba's choice among several.
+        self._tick = kernels.tick.compile("int64(int64[::1], float64[::1])")  # type: ignore[attr-defined]
+        self._actor = 0
         if seed is not None:
             plan[kernels.EXPLORES], plan[kernels.RANDOM] = 1, seed % 2**32
             plan[kernels.RANDOM] = kernels.draw(plan)
@@ -40,9 +39,10 @@ class HostController:
 
     def __call__(self, state: ArrayLike) -> Array:
         state = np.ascontiguousarray(state, float)
-        if state.shape != (self._variables,):
-            raise InputError(f"The controller takes {self._variables} states, not an array of shape {state.shape}.")
-        self._actor = self._tick(state, self._inputs)
+        self._actor = self._tick(self._plan, state) if state.ndim == 1 else 0
+        if not self._actor:
+            count = self._plan[kernels.VARIABLES]
+            raise InputError(f"The controller takes {count} states, not an array of shape {state.shape}.")
         return self._inputs.copy()
 
     @property
@@ -66,8 +66,9 @@ def _link_solver() -> ctypes.CDLL:
     return library
 
 
-def _read_sizes(bundle: Bundle) -> np.ndarray:
-    header, plan = bundle.header, np.zeros(kernels.PLAN_SIZE, np.int64)
+def _lay_out(bundle: Bundle) -> np.ndarray:
+    header, data = bundle.header, np.frombuffer(bundle.data + bytes(len(bundle.data) % 8), np.int64)
+    plan = np.concatenate([np.zeros(kernels.BUNDLE_AT, np.int64), data])
     inputs, atoms = int(header["inputs"]), int(header["atoms"])
     variables = int(header["states"]) + inputs * int(header["input_as_state"])
     leaves = 1 + variables + atoms

@@ -44,6 +44,10 @@ ADJOINT, GRADIENT, GAIN, WEIGHT, PART, SLOPE, INPUT_VARIANCE, WORST_RISE = (
 DESIRE, ROW, LOW, HIGH, ANSWER, BOUND = range(WORST_RISE + 1, WORST_RISE + 17, 3)
 DITHERS, SHARE, WORK_SIZE = BOUND + 1, BOUND + 4, BOUND + 5
 
+# All of a controller's memory is one array of 64-bit words, as each argument of a call from Python costs time.
+INPUTS_AT, WORK_AT = PLAN_SIZE, PLAN_SIZE + 3
+BUNDLE_AT = WORK_AT + (WORK_SIZE + 1) // 2
+
 CERTIFIED, EXPLORER, GUARD, DOUBT = 1, 2, 3, 4  # protocol.Actor
 ZERO, ONE, HALF_PI, LARGEST_DESIRE = f32(0), f32(1), f32(1.57079637), f32(4)
 
@@ -239,8 +243,12 @@ def explore(floats: Buffer, halves: Buffer, plan: Buffer, work: Buffer, inputs: 
 
 
 @kernel
-def tick(floats: Buffer, halves: Buffer, plan: Buffer, work: Buffer, state: Buffer, inputs: Buffer) -> int:
-    """Sets `inputs` and `work[SHARE]`, and returns who chose the inputs."""
+def tick(plan: Buffer, state: Buffer) -> int:
+    """Sets the inputs and `work[SHARE]`. Returns who chose the inputs, or 0 for a state of the wrong size."""
+    if len(state) != plan[VARIABLES]:
+        return 0
+    inputs, work = plan[INPUTS_AT:WORK_AT].view(np.float64), plan[WORK_AT:BUNDLE_AT].view(np.float32)
+    floats, halves = plan[BUNDLE_AT:].view(np.float32), plan[BUNDLE_AT:].view(np.uint16)
     work[0] = ONE
     for i in range(1, plan[LEAVES]):
         work[i] = f32(state[i - 1]) * floats[SCALE + i - 1] if i <= plan[VARIABLES] else ZERO

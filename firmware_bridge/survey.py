@@ -35,7 +35,7 @@ def survey_region(certificate: Certificate) -> Survey:
     controls, (low, high) = certificate.control(states), np.array(certificate.input_limits).T
     low = np.where(np.isfinite(low), low, np.minimum(controls.min(axis=0), -1e-30))
     high = np.where(np.isfinite(high), high, np.maximum(controls.max(axis=0), 1e-30))
-    inputs = np.where(rng.random(controls.shape) < 0.5, low, high)
+    inputs = low + (high - low) * rng.integers(2, size=controls.shape)
 
     speeds: Array = np.abs(certificate.model.mean(states, inputs)) + certificate.model.bound(states, inputs)
     scale = 2.0 ** -np.ceil(np.log2(np.abs(edge).max(axis=0)))
