@@ -56,7 +56,7 @@ def _crossing(powers: NDArray[np.int64], coefficients: Array, level: float, rays
                 value = value * (low + step) + along[degree]
             if value < level:
                 low += step
-            passed = passed or value >= level
+            passed = passed or not value < level
             step = step / 2 if passed else 0.1 * low
         radii[ray] = low
         for degree in range(top + 1):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from flint import arb, fmpq, fmpq_mpoly_ctx
+from flint import arb, fmpq, fmpq_mat, fmpq_mpoly_ctx
 
 from offline.certificate import Certificate, Sampling
 from offline.checker.squares import Exact, check_nonnegative, rational, require
@@ -100,14 +100,15 @@ def _sampled_inputs(
 ) -> list[_Input]:
     """Bounds how far the held, delayed, float32 input computed from an estimate lies from `controller(x)`."""
     certificate, witnesses, n = system.certificate, stage["witnesses"], system.n
-    box, rates = ([rational(stage[key][j]) for j in range(n)] for key in ("box", "rates"))
+    box, rates = [rational(stage["box"][j]) for j in range(n)], [rational(stage["rates"][r]) for r in range(2 * n)]
+    # Rates are bounded along each state, and along n axes that suit the controller.
+    axes = fmpq_mat([[rational(stage["axes"][r][j]) for j in range(n)] for r in range(n)])
     require(min(box) > 0, "a stage's box is empty")
     system.prove("the box holds", 1 - sum((x / size) ** 2 for x, size in zip(system.x, box, strict=True)), bounded, witnesses["box"])
     field, facts = system.closed_loop(earlier, stage["reach"])
-    for j, name in enumerate(certificate.states):
+    for r, rate in enumerate([*field, *(sum(field[j] * axes[r, j] for j in range(n)) for r in range(n))]):
         for side, sign in (("low", -1), ("high", 1)):
-            room = rates[j] - sign * field[j]
-            system.prove(f"{name} keeps its rate bound", room, facts | bounded, witnesses[f"rate {j} {side}"])
+            system.prove("the rates are bounded", rates[r] - sign * rate, facts | bounded, witnesses[f"rate {r} {side}"])
 
     tick = 1 / rational(sampling.rate_hz)
     window = sampling.window_ticks * tick
@@ -122,7 +123,10 @@ def _sampled_inputs(
         if j is not None:
             require(field[i] == system.x[j], f"{certificate.states[j]} is not the rate of {certificate.states[i]}")
             errors[j] += (rational(encoder.step) + 2 * rational(sampling.state_error[i])) / window + window * rates[j] / 2
-    stale = [errors[j] + (sampling.delay_ticks + 1) * tick * rates[j] for j in range(n)]
+    age = (sampling.delay_ticks + 1) * tick
+    stale = [errors[j] + age * rates[j] for j in range(n)]
+    along_axes = [sum(abs(axes[r, j]) * errors[j] for j in range(n)) + age * rates[n + r] for r in range(n)]
+    steps = axes.inv()
     if is_first:
         pairs = zip((*errors, *stale), (*sampling.estimation_error, *sampling.staleness), strict=True)
         require(all(proven <= rational(stated) for proven, stated in pairs), "the estimate's error is understated")
@@ -136,9 +140,9 @@ def _sampled_inputs(
         rows = [rounding + rational(sampling.input_error[k]) + 0 * law]
         for powers in monomials(n, 1, polynomial.degree):
             row = law
-            for j in range(n):
-                for order in range(1, powers[j] + 1):
-                    row = row.derivative(j) * stale[j] / order
+            for r in range(n):
+                for order in range(1, powers[r] + 1):
+                    row = sum(row.derivative(j) * steps[j, r] for j in range(n)) * along_axes[r] / order
             rows.append(row)
         weights = [rational(weight) for weight in stage["weights"][k]]
         require(min(weights) > 0 and sum(weights) <= 1, "a stage's weights are not shares of 1")

@@ -61,8 +61,8 @@ class Assembly:
     units: tuple[float, ...]
 
 
-def assemble(condition: Condition, variables: int) -> Assembly | None:
-    """None where some term is no product of the basis, so that the condition cannot hold."""
+def assemble(condition: Condition, variables: int, extra: Form | float = 0.0) -> Assembly | None:
+    """`extra` joins the form without a say in the bases. None where some term is no product of the main basis."""
     main, multipliers = choose_bases(condition)
     unit = condition.form.norm()
     if not 0 < unit < np.inf:
@@ -71,7 +71,7 @@ def assemble(condition: Condition, variables: int) -> Assembly | None:
         rows = products(main)
         blocks = [Block(rows.index, np.arange(len(rows.codes))[:, None], np.ones(1))]
         blocks += [_multiplier_block(fact.form, basis, rows) for fact, basis in multipliers]
-        data = _coefficients(condition.form, rows, variables)
+        data = _coefficients(condition.form + extra, rows, variables)
         if data is None or any(block.rows.min() < 0 for block in blocks):
             return None
         dropped = _forced_to_zero(blocks, ~data.any(axis=1))

@@ -27,14 +27,15 @@ class Fact:
 class Condition:
     """`form - sum(multiplier * fact)` is a sum of squares, and so is each multiplier.
 
-    `vanishes`: the form is 0 at the origin. `richness`: half-degrees spent beyond the least that could work.
+    `vanishes`: the form is 0 at the origin. `allowance`: the basis gets one degree more than the least
+    that could work, if it then has at most this many monomials in the states. Tighter proofs cost time.
     """
 
     name: str
     form: Form
     facts: tuple[Fact, ...] = ()
     vanishes: bool = False
-    richness: int = 0
+    allowance: int = 0
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def choose_bases(condition: Condition) -> tuple[Basis, list[tuple[Fact, Basis]]]
     low = _lowest_degree(form) // 2 if condition.vanishes else 0
     least = max([_half(form.degree()), *(_half(f.form.degree()) + low for f in facts if f.about is None)])
     bounds = {fact.about: fact.form for fact in facts if fact.about is not None and () in fact.form.parts}
-    high, halves = _degrees(form, bounds, least, condition.richness)
+    high, halves = _degrees(form, bounds, least, condition.allowance)
 
     def span(first: int, last: int) -> tuple[int, ...]:
         return tuple(range(count(n, first - 1), count(n, last)))
@@ -117,7 +118,7 @@ def _lowest_degree(form: Form) -> int:
     return degree_of(form.n, used[0] + 1) if len(used) else 0
 
 
-def _degrees(form: Form, bounds: dict[int, Form], least: int, richness: int) -> tuple[int, dict[int, int]]:
+def _degrees(form: Form, bounds: dict[int, Form], least: int, allowance: int) -> tuple[int, dict[int, int]]:
     """The main basis's degree, and for each disturbance the degree of the monomials that it is multiplied by."""
     affordable = max(degree for degree in range(_MULTIPLIER_BUDGET) if count(form.n, degree) <= _MULTIPLIER_BUDGET)
 
@@ -132,5 +133,6 @@ def _degrees(form: Form, bounds: dict[int, Form], least: int, richness: int) -> 
             halves[number] = max(needed, min(wanted, room))
         return halves
 
-    high = next(high for high in itertools.count(least) if attempt(high, 0) is not None) + richness
+    high = next(high for high in itertools.count(least) if attempt(high, 0) is not None)
+    high += count(form.n, high + 1) <= allowance
     return high, next(halves for wanted in range(affordable, -1, -1) if (halves := attempt(high, wanted)) is not None)

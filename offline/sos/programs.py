@@ -15,6 +15,8 @@ _MULTIPLIER_MARGIN = 0.01  # as a share of the main Gram matrix's
 _LEAST_MARGIN = 1e-10  # below this, rounding to the user's coordinates would undo the proof
 _BOUND_MARGIN = 1e-4
 
+Multipliers = Mapping[str, Mapping[str, Form]]  # by condition, then by fact
+
 
 @dataclass(frozen=True)
 class Square:
@@ -50,7 +52,7 @@ def find_witness(condition: Condition, solve: Solver) -> Witness | None:
 def least_bound(condition: Condition, solve: Solver) -> tuple[float, Witness] | None:
     """About the smallest number `bound` for which the condition holds of `bound + form`."""
     unit = condition.form.norm()
-    assembly = assemble(replace(condition, form=condition.form + Form(condition.form.n, {(): np.array([[0, unit]])})), 1)
+    assembly = assemble(condition, 1, Form(condition.form.n, {(): np.array([[0, unit]])}))
     if assembly is None:
         return None
     plain = assembly.identity
@@ -61,19 +63,24 @@ def least_bound(condition: Condition, solve: Solver) -> tuple[float, Witness] | 
 
 
 def best_step(
-    conditions: Sequence[Condition], witnesses: Mapping[str, Witness], cost: Array, curvature: Array, solve: Solver
-) -> Array | None:
-    """The best move of the decision variables, with each product `multiplier * fact` linearised at its witness."""
-    identities = []
+    conditions: Sequence[Condition], multipliers: Multipliers, cost: Array, curvature: Array, solve: Solver
+) -> tuple[Array, Multipliers] | None:
+    """The best move of the decision variables, and its multipliers; `multiplier * fact` is linearised at those given."""
+    assemblies = []
     for condition in conditions:
-        known = witnesses[condition.name].multipliers if condition.facts else {}
-        drift = [known[f.name].form() * (f.form - f.form.value()) for f in condition.facts if f.name in known]
-        assembly = assemble(replace(condition, form=condition.form - Form.total(condition.form.n, drift)), len(cost))
+        known = multipliers.get(condition.name, {})
+        drift = [known[f.name] * (f.form - f.form.value()) for f in condition.facts if f.name in known]
+        assembly = assemble(condition, len(cost), -Form.total(condition.form.n, drift))
         if assembly is None:
             return None
-        identities.append(assembly.identity)
-    solution = solve(Program(tuple(identities), cost, curvature, gap=GAP))
-    return None if solution is None else solution.z
+        assemblies.append(assembly)
+    solution = solve(Program(tuple(assembly.identity for assembly in assemblies), cost, curvature, gap=GAP))
+    if solution is None:
+        return None
+    return solution.z, {
+        condition.name: {name: square.form() for name, square in _unscaled(assembly, grams).multipliers.items()}
+        for condition, assembly, grams in zip(conditions, assemblies, solution.grams, strict=True)
+    }
 
 GAP = 0.3
 
@@ -97,5 +104,9 @@ def _witness(assembly: Assembly, grams: Sequence[Array], margin: float, target: 
     grams[0] += (residual / np.bincount(blocks[0].index.ravel()))[blocks[0].index]
     if any(np.linalg.eigvalsh(gram)[0] < _MULTIPLIER_MARGIN * _LEAST_MARGIN for gram in grams):
         return None
+    return _unscaled(assembly, grams)
+
+
+def _unscaled(assembly: Assembly, grams: Sequence[Array]) -> Witness:
     main, *others = (Square(b, g * unit) for b, g, unit in zip(assembly.bases, grams, assembly.units, strict=True))
     return Witness(main, {fact.name: square for fact, square in zip(assembly.facts, others, strict=True)})

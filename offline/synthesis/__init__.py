@@ -86,9 +86,9 @@ def _search(setting: Setting, starts: list[Design], report: Progress) -> list[De
         first: Iterate | None = first_iterate(at_full_degree(design)) or first_iterate(design)
         if first:
             designs = [first.design]
-            for iterate in improve(first, options.iterations):
-                designs.append(iterate.design)
-                aim = "growing the region" if iterate.design.severity == 1 else "looking for a first region"
+            for better in improve(first, options.iterations):
+                designs.append(better)
+                aim = "growing the region" if better.severity == 1 else "looking for a first region"
                 report(f"{aim}, step {len(designs) - 1}")
             return designs
     return []

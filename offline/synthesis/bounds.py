@@ -24,10 +24,12 @@ class Errors:
     """Of a sampled controller. The checker derives the same figures, in `claims._sampled_inputs`."""
 
     box: Array
-    rates: Array
+    axes: Array  # rows: directions in which the controller changes most, then less
+    rates: Array  # bounds of |x'|, then of |axes @ x'|
     window_ticks: int
     estimation: Array
     staleness: Array
+    steps: Array  # columns: the estimate's error is a sum of these, each times a number from -1 to 1
     fixed: tuple[float, ...]  # for each input: rounding and actuator error
     weights: tuple[Array, ...]  # for each input: the Cauchy-Schwarz share of the fixed error and of each Taylor term
 
@@ -57,7 +59,10 @@ def find_bounds(design: Design, upper_bound: UpperBound, earlier: Errors | None 
         inputs = [Input(Form.constant(n, (a + b) / 2), Form.constant(n, ((b - a) / 2) ** 2)) for a, b in ranges]
     loop = close_loop(chart, inputs, reach)
     sides = (("low", -1.0), ("high", 1.0))
-    rates = np.array([max(upper_bound(f"rate {j} {s}", sign * loop.field[j], loop) for s, sign in sides) for j in range(n)])
+    rays = Rays(design)
+    axes = _controller_axes(rays)
+    speeds = [*loop.field, *(Form.total(n, map(Form.__mul__, loop.field, axis)) for axis in axes)]
+    rates = np.array([max(upper_bound(f"rate {r} {s}", sign * speed, loop) for s, sign in sides) for r, speed in enumerate(speeds)])
     box = 4 * math.sqrt(n) * np.linalg.norm(chart.frame, axis=1)  # loose, as it only scales rounding errors
 
     tick, names = 1 / hardware.rate_hz, setting.model.states
@@ -69,18 +74,20 @@ def find_bounds(design: Design, upper_bound: UpperBound, earlier: Errors | None 
         estimation[encoder.position] += encoder.step
     for j, noise in differenced.items():
         estimation[j] += noise / (window_ticks * tick) + window_ticks * tick * rates[j] / 2
-    staleness = estimation + (hardware.delay_ticks + 1) * tick * rates
+    drift = (hardware.delay_ticks + 1) * tick * rates
+    staleness, steps = estimation + drift[:n], np.linalg.inv(axes) * (np.abs(axes) @ estimation + drift[n:])
 
-    rays, fixed, weights = Rays(design), [], []
-    edges = np.array([rays.edge, rays.radii_at(design.inner)])
+    fixed, weights = [], []
+    # The first stage is there for the region's size, and the later ones for the inner set's.
+    edges = np.outer([0.5, 1] if earlier else [1], rays.edge)
     for k, (law, form) in enumerate(zip(design.controller, design.forms.controller, strict=True)):
         size = np.abs(law.coefficients) @ np.prod((box + staleness) ** law.powers, axis=1)
         fixed.append((len(law.terms) + 2 * law.degree + 8) * _FLOAT32 * size + setting.input_error(k))
-        rows = _taylor_terms(chart, form, staleness)
+        rows = _taylor_terms(chart, form, steps)
         shares = np.array([fixed[-1], *(np.sqrt(np.mean(rays.values(row.parts[()], edges) ** 2)) for row in rows)])
         shares += 0.01 * shares.mean()
         weights.append(shares / shares.sum() * (1 - 1e-12))
-    return Bounds(reach, Errors(box, rates, window_ticks, estimation, staleness, tuple(fixed), tuple(weights)))
+    return Bounds(reach, Errors(box, axes, rates, window_ticks, estimation, staleness, steps, tuple(fixed), tuple(weights)))
 
 
 def applied_inputs(chart: Chart, controller: Sequence[Form], errors: Errors | None) -> list[Input]:
@@ -88,21 +95,30 @@ def applied_inputs(chart: Chart, controller: Sequence[Form], errors: Errors | No
         return [Input(law) for law in controller]
     inputs = []
     for law, fixed, weights in zip(controller, errors.fixed, errors.weights, strict=True):
-        rows = [Form.constant(law.n, fixed), *_taylor_terms(chart, law, errors.staleness)]
+        rows = [Form.constant(law.n, fixed), *_taylor_terms(chart, law, errors.steps)]
         # A search step may raise the degree. The new terms are zero now, so to first order their squares stay so.
         squares = (row * row * (1 / weight) for row, weight in zip(rows, weights, strict=False))
         inputs.append(Input(law, Form.total(law.n, squares)))
     return inputs
 
 
-def _taylor_terms(chart: Chart, law: Form, staleness: Array) -> list[Form]:
-    """The terms of `law(x + staleness) - law(x)`."""
+def _taylor_terms(chart: Chart, law: Form, steps: Array) -> list[Form]:
+    """The terms of `law(x + sum(steps)) - law(x)`."""
     terms = {(0,) * law.n: law}
     for powers in monomials(law.n, 1, law.degree()):
         j = next(j for j, power in enumerate(powers) if power)
         parent = terms[(*powers[:j], powers[j] - 1, *powers[j + 1 :])]
-        terms[powers] = chart.derivative(parent, j) * (staleness[j] / powers[j])
+        terms[powers] = parent.derivative(chart.inverse @ steps[:, j] / powers[j])
     return list(terms.values())[1:]
+
+
+def _controller_axes(rays: Rays) -> Array:
+    """Across the controller's gradient the state may move fast at no cost, which a box in the user's states hides."""
+    spread = np.zeros((rays.n, rays.n))
+    for law in rays.design.forms.controller:
+        slopes = [rays.values(law.derivative(axis).parts[()], np.outer([0, 1], rays.edge)).ravel() for axis in np.eye(rays.n)]
+        spread += np.inner(slopes, slopes) / max(np.sum(np.square(slopes)), 1e-300)
+    return np.linalg.eigh(spread)[1].T[::-1] @ rays.design.chart.inverse
 
 
 def _best_window(noises: dict[int, float], rates: Array, tick: float) -> int:

@@ -9,13 +9,14 @@ import math
 
 import numpy as np
 
-from offline.sos.form import Form, count
+from offline.sos.form import Form
 from offline.sos.layout import Condition, Fact
 from offline.synthesis.bounds import Bounds, applied_inputs
 from offline.synthesis.closed_loop import ClosedLoop, close_loop
 from offline.synthesis.design import Design, Forms
 
-_SMALL_BASIS = 15  # up to here, a further degree costs next to nothing
+# Basis sizes up to which a further degree is worth its time. A quadratic V gains least from one.
+_FOR_BOUNDS, _FOR_QUADRATIC, _FOR_HIGHER = 20, 21, 60
 
 
 def positive(forms: Forms) -> Condition:
@@ -24,9 +25,8 @@ def positive(forms: Forms) -> Condition:
 
 def within(name: str, form: Form, design: Design, forms: Forms, facts: tuple[Fact, ...] = ()) -> Condition:
     """`form >= 0` throughout the region."""
-    degree = forms.lyapunov.degree()
-    is_cheap = 2 < degree >= form.degree() and count(form.n, degree // 2 + 1) <= _SMALL_BASIS
-    return Condition(name, form, (Fact("outer", design.level - forms.lyapunov), *facts), richness=int(is_cheap))
+    allowance = _FOR_BOUNDS if 2 < forms.lyapunov.degree() >= form.degree() else 0
+    return Condition(name, form, (Fact("outer", design.level - forms.lyapunov), *facts), allowance=allowance)
 
 
 def limits(design: Design, forms: Forms) -> list[Condition]:
@@ -48,4 +48,5 @@ def decrease(design: Design, forms: Forms, bounds: Bounds) -> tuple[Condition, C
     pushed = Form(n, {key: part for key, part in fall.parts.items() if key})
     fall = Form(n, {(): fall.parts[()]}) + pushed * forms.severity
     region = [Fact("outer", design.level - lyapunov), *([Fact("inner", lyapunov - forms.inner)] if design.inner else [])]
-    return Condition("decrease", fall, (*region, *loop.facts), not design.inner, design.richness), loop
+    allowance = _FOR_HIGHER if lyapunov.degree() > 2 else _FOR_QUADRATIC
+    return Condition("decrease", fall, (*region, *loop.facts), not design.inner, allowance), loop

@@ -49,7 +49,6 @@ class Design:
     level: float
     inner: float = 0.0
     severity: float = 1.0
-    richness: int = 0  # of the decrease condition
 
     @property
     def setting(self) -> Setting:

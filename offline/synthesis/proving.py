@@ -183,7 +183,7 @@ def _stored_stage(stage: _Stage) -> Stored:
     stored = {"level": stage.design.level, "inner_level": stage.design.inner, "bounds_level": stage.bounds_level}
     errors, more = stage.bounds.errors, Stored(reach=list(stage.bounds.reach))
     if errors:
-        more |= {"box": errors.box.tolist(), "rates": errors.rates.tolist(), "weights": [w.tolist() for w in errors.weights]}
+        more |= {"box": errors.box.tolist(), "axes": errors.axes.tolist(), "rates": errors.rates.tolist(), "weights": [w.tolist() for w in errors.weights]}
     return {**stored, **more, "witnesses": dict(stage.witnesses)}
 
 

@@ -1,97 +1,122 @@
-"""Algorithm 2: alternate the level step and the V-step while the region grows. Every iterate has SOS witnesses."""
+"""Algorithm 2: V-steps while the region grows, and level steps that keep the best design with SOS witnesses.
 
-from collections.abc import Callable, Iterator, Mapping
+A V-step is right to first order only, and the next one makes up for its error. So the path may run a little outside
+what is feasible; a level step takes a design from the path and backs its levels off until it has witnesses.
+"""
+
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from offline.sos.programs import Witness, find_witness
+from offline.sos.form import substitution
+from offline.sos.programs import Multipliers, find_witness
 from offline.synthesis import conditions
 from offline.synthesis.bounds import Bounds
 from offline.synthesis.design import Design
-from offline.synthesis.step import merit, propose
+from offline.synthesis.step import Move, merit, propose
 from offline.synthesis.survey import sampled_bounds, survey
 
-_FIRST_TRUST, _MOST_TRUST, _LEAST_TRUST = 0.5, 4.0, 0.01
-_STALL = 0.002  # the search ends when three steps together gain less merit than this
 LEAST_INNER_SHARE, MOST_INNER_SHARE = 1e-3, 0.9
+_FIRST_TRUST, _MOST_TRUST, _LEAST_TRUST = 1.0, 50.0, 0.02
+_BRISK_GAIN = 0.01  # while steps gain more merit than this, level steps can wait
+_STALL = 0.001
 DEBUG=False
 
 @dataclass(frozen=True)
 class Iterate:
     design: Design
     bounds: Bounds
-    witnesses: Mapping[str, Witness]
-    merit: float
+    multipliers: Multipliers
 
 
 def first_iterate(design: Design) -> Iterate | None:
     """Backs a surveyed design off until its conditions have witnesses."""
-    for share in (0.98, 0.9, 0.7, 0.4, 0.1, 1e-2, 1e-3, 1e-5):
-        if design.inner:
-            trial = replace(design, severity=design.severity * (1.0 if share > 0.95 else share), level=0.98 * design.level)
-        else:
-            trial = replace(design, level=share * design.level, severity=design.severity * (0.8 if share < 0.1 else 1))
-        trial = trial.rounded()
+    for share in (0.98, 0.8, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5):
+        harsh = share < (0.9 if design.inner else 0.1)
+        severity = design.severity * (1.0 if not harsh else max(share, 0.01) if design.inner else 0.7)
+        trial = replace(design, level=share * design.level, inner=share * design.inner, severity=severity).rounded()
         if iterate := _witnessed(trial, sampled_bounds(trial)):
             return iterate
     return None
 
 
-def improve(iterate: Iterate, iterations: int) -> Iterator[Iterate]:
-    """Ever better iterates. A step that fails, in the solver or after it, only shortens the next."""
-    trust, merits = _FIRST_TRUST, [iterate.merit]
-    for _ in range(iterations):
-        along = propose(iterate.design, iterate.bounds, iterate.witnesses, trust)
-        found, factor = _line_search(along, iterate.merit) if along else (None, 0.25)
-        trust = min(trust * factor, _MOST_TRUST)
-        if DEBUG: print("trust", trust, factor, found and (found.merit, found.design.inner/found.design.level, found.design.severity))
-        if found:
-            iterate = found
-            yield iterate
-        merits.append(iterate.merit)
-        if trust < _LEAST_TRUST or (len(merits) > 3 and 0 < merits[-1] - merits[-4] < _STALL):
+def improve(best: Iterate, iterations: int) -> Iterator[Design]:
+    """Ever better designs. A step that fails, in the solver or after it, only shortens the next."""
+    here, trust, unchecked, idle = best, _FIRST_TRUST, 0, 0
+    for remaining in reversed(range(iterations)):
+        move = propose(here.design, here.bounds, here.multipliers, trust)
+        ahead, factor = _follow(here, move) if move else (None, 0.25)
+        trust, unchecked = min(trust * factor, _MOST_TRUST), unchecked + 1
+        if DEBUG: print(remaining,"trust %.3f f %.2f gain %.4f"%(trust, factor, move.gain), ahead and "merit %.4f inner %.3f sev %.3f"%(merit(ahead.design), ahead.design.inner/ahead.design.level, ahead.design.severity))
+        if not move or not ahead:
+            here, unchecked = best, 0
+        else:
+            here = ahead
+            if abs(move.gain) < _BRISK_GAIN or unchecked % 5 == 0 or remaining < 2:
+                found = _level_step(here)
+                gained = merit(found.design) - merit(best.design) if found else 0.0
+                if DEBUG: print("     level", found and merit(found.design), gained)
+                if found and gained > 0:
+                    best, unchecked = found, 0
+                    yield best.design
+                idle = 0 if gained > _STALL else idle + 1
+                if idle:
+                    trust *= 0.4
+                if idle >= (2 if found and abs(move.gain) < _STALL else 5):
+                    return
+        if trust < _LEAST_TRUST * 0.1:
             return
 
 
-def _line_search(along: Callable[[float], Design], to_beat: float) -> tuple[Iterate | None, float]:
-    """The level step at ever shorter moves, and the factor by which the trust should change."""
-    for share, factor in ((1.0, 1.5), (0.5, 0.6), (0.2, 0.3)):
-        if found := _level_step(along(share), to_beat):
-            return found, factor
-    return None, 0.15
-
-
-def _level_step(design: Design, to_beat: float) -> Iterate | None:
-    """Takes back what the linearisation promised in excess, then finds the multipliers."""
-    if not _is_bowl(design):
-        return None
-    design = design.rounded()
-    bounds = sampled_bounds(design)
-    seen, promised = survey(design, bounds), merit(design) - to_beat
-    for caution in (0.001, 0.02):
-        trial = replace(design, level=min(design.level, seen.level) * (1 - caution))
+def _follow(start: Iterate, move: Move) -> tuple[Iterate | None, float]:
+    """Goes as far along the move as its linearisation holds. Also gives the factor by which trust should change."""
+    for share, factor in ((1.0, 1.0), (0.5, 0.6), (0.2, 0.3)):
+        design = move.along(share)
+        if not design.inner < design.level or not find_witness(conditions.positive(design.forms), design.setting.solve):
+            continue
+        design = replace(design, inner=design.inner and max(design.inner, LEAST_INNER_SHARE * design.level)).rounded()
+        seen = survey(design, start.bounds)
         if design.severity < 1:
-            trial = replace(design, severity=min(design.severity, seen.severity) * (1 - caution))
-        elif design.inner:
-            inner = max(design.inner, seen.inner, LEAST_INNER_SHARE * design.level) * (1 + 8 * caution)
-            trial = replace(trial, inner=inner)
-        if DEBUG: print("   ", caution, promised, seen.level/design.level, seen.inner/(design.inner or 1), merit(trial)-to_beat if trial.level>0 else None)
-        if not trial.inner < MOST_INNER_SHARE * trial.level or merit(trial) - to_beat <= 0.1 * max(min(promised, 0.5), 0):
+            error = max(1 - seen.severity / design.severity, 1 - seen.room / design.level)
+        else:
+            error = max(1 - seen.level / design.level, (seen.inner - design.inner) / design.level)
+        if error < 0.15:
+            multipliers = _blend(start, move, share, design)
+            return Iterate(design, sampled_bounds(design), multipliers), factor * (1.5 if error < 0.02 else 0.8)
+    return None, 0.2
+
+
+def _blend(start: Iterate, move: Move, share: float, design: Design) -> Multipliers:
+    """The multipliers part of the way along a move, in the new design's chart."""
+    change, blended = start.design.chart.inverse @ design.chart.frame, {}
+    for condition, new in move.multipliers.items():
+        old = start.multipliers.get(condition, {})
+        forms = {name: form * share + old.get(name, form) * (1 - share) for name, form in new.items()}
+        blended[condition] = {name: form.transformed(substitution(change, form.degree())) for name, form in forms.items()}
+    return blended
+
+
+def _level_step(iterate: Iterate) -> Iterate | None:
+    design, seen = iterate.design, survey(iterate.design, iterate.bounds)
+    for caution in (0.002, 0.02, 0.1):
+        if design.severity < 1:
+            level, severity = min(design.level, seen.room), min(design.severity, seen.severity) * (1 - caution)
+        else:
+            level, severity = min(design.level, seen.level), 1.0
+        inner = max(design.inner, seen.inner) * (1 + 4 * caution) if severity == 1 else design.inner
+        trial = replace(design, level=level * (1 - caution), inner=inner, severity=severity)
+        if not (severity > 0 and trial.inner < MOST_INNER_SHARE * trial.level):
             return None
-        if iterate := _witnessed(trial, bounds):
-            return iterate
+        if found := _witnessed(trial, iterate.bounds):
+            return found
     return None
 
 
-def _is_bowl(design: Design) -> bool:
-    return find_witness(conditions.positive(design.forms), design.setting.solve) is not None
-
-
 def _witnessed(design: Design, bounds: Bounds) -> Iterate | None:
-    forms, witnesses = design.forms, {}
+    forms, multipliers = design.forms, {}
     for condition in (*conditions.limits(design, forms), conditions.decrease(design, forms, bounds)[0]):
         witness = find_witness(condition, design.setting.solve)
         if witness is None:
             if DEBUG: print("      failed", condition.name)
             return None
-        witnesses[condition.name] = witness
-    return Iterate(design, bounds, witnesses, merit(design))
+        multipliers[condition.name] = {name: square.form() for name, square in witness.multipliers.items()}
+    return Iterate(design, bounds, multipliers)

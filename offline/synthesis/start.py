@@ -16,6 +16,7 @@ from offline.synthesis.setting import Setting
 from offline.synthesis.survey import sampled_bounds, survey
 
 FIRST_INNER_SHARE = 0.6
+SHARE=1.0
 _FARTHEST = 100.0  # in natural units: where nothing ends the region, it ends here
 
 
@@ -78,7 +79,7 @@ def at_full_degree(design: Design) -> Design:
     if missing <= 0:
         return design
     square = sum((Polynomial.linear(row) ** 2 for row in design.chart.inverse), 0.0 * design.lyapunov)
-    share = 0.02
+    share = SHARE
 
     def lifted(height: float) -> float:
         return height * (1 + share * (height / design.level) ** (missing // 2))

@@ -6,14 +6,15 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
-from offline.polynomial import Array
+from offline.polynomial import Array, monomial_values
+from offline.region import crossing
 from offline.sos.form import Form, count, powers
-from offline.sos.programs import Witness, best_step
+from offline.sos.programs import Multipliers, best_step
 from offline.synthesis import conditions
 from offline.synthesis.bounds import Bounds
 from offline.synthesis.design import Design, Forms
@@ -21,7 +22,8 @@ from offline.synthesis.rays import Rays
 
 _INNER_WEIGHT = 1.0
 _RINGS = (0.3, 0.65, 1.0, 1.25)
-KW=0.3
+KW=0.1
+AX=0.4
 
 def log_volume(rays: Rays, radii: Array) -> float:
     return math.log(np.mean(radii**rays.n)) + np.linalg.slogdet(rays.design.chart.frame)[1]
@@ -32,32 +34,55 @@ def merit(design: Design) -> float:
     if design.severity < 1:
         return math.log(max(design.severity, 1e-300)) - 1e3
     rays = Rays(design)
-    return log_volume(rays, rays.edge) / rays.n - _INNER_WEIGHT * _inner_share(rays) ** 2
+    size = (1 - AX) * log_volume(rays, rays.edge) / rays.n + AX * np.mean(np.log(_along_axes(design)[1]))
+    return size - _INNER_WEIGHT * _inner_share(rays) ** 2
+
+
+def _along_axes(design: Design) -> tuple[Array, Array]:
+    axes = np.vstack([np.eye(design.setting.n), -np.eye(design.setting.n)])
+    return axes, crossing(design.lyapunov, design.level, axes)
+
+
+def _axis_gain(design: Design, height: Form) -> Array:
+    axes, reach = _along_axes(design)
+    exponents, part = powers(height.n, height.degree()), height.parts[()]
+    values = monomial_values(exponents, axes * reach[:, None] @ design.chart.inverse.T)
+    outward = values @ (part[:, 0] * exponents.sum(axis=1))
+    return -(1 / np.maximum(outward, 0.1 * np.median(outward)) / len(axes)) @ values @ part[:, 1:]
 
 
 def _inner_share(rays: Rays) -> float:
     return float(np.mean(rays.radii_at(rays.design.inner) ** rays.n) / np.mean(rays.edge**rays.n)) ** (1 / rays.n)
 
 
-def propose(
-    design: Design, bounds: Bounds, witnesses: Mapping[str, Witness], trust: float
-) -> Callable[[float], Design] | None:
-    """The designs along the best move, by the share of it taken. None if the solver failed."""
+@dataclass(frozen=True)
+class Move:
+    """`along(1)` is the design that the step arrives at, and `multipliers` go with it, in the old chart."""
+
+    along: Callable[[float], Design]
+    multipliers: Multipliers
+    gain: float
+
+
+def propose(design: Design, bounds: Bounds, multipliers: Multipliers, trust: float) -> Move | None:
+    """None if the solver failed."""
     rays, setting = Rays(design), design.setting
     forms, metric = _free_forms(rays)
     if design.severity < 1:
         gain = forms.severity.parts[()][0, 1:] / design.severity
     else:
-        gain = _radius_gain(rays, forms.lyapunov, rays.edge)
+        outer_gain = _radius_gain(rays, forms.lyapunov, rays.edge)
+        gain = (1 - AX) * outer_gain + AX * _axis_gain(design, forms.lyapunov)
         if design.inner:
             inner_gain = _radius_gain(rays, forms.lyapunov - forms.inner, rays.radii_at(design.inner))
-            gain = gain - 2 * _INNER_WEIGHT * _inner_share(rays) ** 2 * (inner_gain - gain)
+            gain = gain - 2 * _INNER_WEIGHT * _inner_share(rays) ** 2 * (inner_gain - outer_gain)
     is_fixed = setting.problem.synthesis.lyapunov is not None
     every = [conditions.decrease(design, forms, bounds)[0], *conditions.limits(design, forms)]
     every += [] if is_fixed else [conditions.positive(forms)]
-    move = best_step(every, witnesses, -gain, metric / (2 * trust), setting.solve)
-    if move is None:
+    found = best_step(every, multipliers, -gain, metric / (2 * trust), setting.solve)
+    if found is None:
         return None
+    move = found[0]
 
     def along(share: float) -> Design:
         step, chart = share * move, design.chart
@@ -69,7 +94,7 @@ def propose(
             return replace(moved, level=design.level / factor, inner=moved.inner / factor)
         return replace(moved, lyapunov=chart.to_user(forms.lyapunov.moved(step)))
 
-    return along
+    return Move(along, found[1], float(gain @ move))
 
 
 def _free_forms(rays: Rays) -> tuple[Forms, Array]:

@@ -20,6 +20,7 @@ class Survey:
     """Optimistic, since samples can miss a violation. Each figure is for the others as the design has them."""
 
     level: float  # the lowest value of V, above the inner set, at which a condition fails; looks a little past the edge
+    room: float  # the same for the limits alone
     inner: float  # the highest value of V, near the inner set, at which V may rise
     severity: float  # the share of the disturbances that V's fall outweighs
     severity_at_origin: float
@@ -41,19 +42,20 @@ def survey(design: Design, bounds: Bounds) -> Survey:
     radii = _RINGS * rays.edge
     heights = rays.values(design.forms.lyapunov.parts[()], radii)
     if not heights.min() > 0:
-        return Survey(0.0, design.level, 0.0, 0.0)
+        return Survey(0.0, 0.0, design.level, 0.0, 0.0)
     full = replace(design.forms, severity=Form.constant(rays.n, 1.0))
     condition, _ = conditions.decrease(design, full, bounds)
     fall, push = rays.worst_case(condition.form, condition.facts, radii)
     failures = _failures((fall - design.severity * push) / heights, heights)
     middle = (design.inner + design.level) / 2 if design.inner else 0.0
-    ends = [failures[failures > middle], heights[-1]]
+    ends = [heights[-1]]
     for limit in conditions.limits(design, design.forms):
         ends.append(_failures(rays.values(limit.form.parts[()], radii), heights))
     with np.errstate(over="ignore"):
         ratios = fall / np.maximum(push, 1e-300)
     return Survey(
-        level=float(np.concatenate(ends).min()),
+        level=float(np.concatenate([*ends, failures[failures > middle]]).min()),
+        room=float(np.concatenate(ends).min()),
         inner=float(failures[failures <= middle].max(initial=0.0)),
         severity=float(ratios[(heights >= design.inner) & (_RINGS < 1.001)].min()),
         severity_at_origin=float(ratios[0].min()),
