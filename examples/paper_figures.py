@@ -23,9 +23,13 @@ BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#8a919c"
 
 def trajectory(certificate, degrees, *, explore):
     """Let go from rest at this angle, under the paper's exploration policy or else the certified controller."""
+    bundle = firmware_bridge.make_bundle(certificate, policy="paper")
+    # The rig catches only well inside the region, so the start may have to be nearer than the paper's.
+    while certificate.lyapunov([math.radians(degrees), 0, 0]) > 0.9 * bundle.guards.catch * certificate.level:
+        degrees *= 0.98
     emulation = dataclasses.replace(RIG.emulation, release={"theta": math.radians(degrees)})
     with rigs.EmulatedRig(dataclasses.replace(RIG, emulation=emulation)) as rig, rig.connect() as client:
-        client.push(firmware_bridge.make_bundle(certificate, policy="paper"))
+        client.push(bundle)
         if explore:
             return client.explore(SECONDS).log
         client.arm(wait=False)
@@ -39,7 +43,6 @@ def draw(path, title, regions, trajectories):
     hil.plot_regions(ax, list(regions.values()), labels=list(regions), legend=False)
     for label, log, colour, dashes in trajectories:
         theta, omega = np.degrees([log.states["theta"], log.states["omega"]])
-        # The rig catches only inside the region, so the legend gives the angle at which it really did.
         ax.plot(theta, omega, dashes, color=colour, linewidth=1.2, label=f"{label}, from {theta[0]:.1f}°", zorder=6)
         ax.plot(theta[0], omega[0], "o", color=colour, markersize=4, zorder=6)
     ax.legend(fontsize="small")

@@ -107,7 +107,7 @@ def _draw_on_plane(
     if last.inner_level > 0:
         inner = outline(last, plane, projected, last.inner_level) * scales
         if (np.ptp(inner, axis=0) > _VISIBLE_SHARE * np.ptp(edges[-1], axis=0)).any():
-            ax.fill(*inner.T, facecolor="#ffffff99", edgecolor=style.INK, linewidth=1, zorder=5, label="inner set")
+            ax.fill(*inner.T, facecolor="#ffffff99", edgecolor=style.INK, linewidth=1, zorder=2.5, label="inner set")
     for k, key in enumerate(("xlim", "ylim")):
         low, high = np.array(last.state_limits[plane[k]]) * scales[k]
         shown = style.view(np.vstack(edges)[:, k], (low, high), np.vstack([edges[-1], *context])[:, k])
