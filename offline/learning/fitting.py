@@ -15,8 +15,9 @@ from offline.learning.identifiability import unidentified
 from offline.learning.motion import Layout, Motion, prepare
 from offline.learning.periodic import continue_periodically
 from offline.learning.posterior import posterior_of
-from offline.learning.regression import Regression, regress, with_input_timing
+from offline.learning.regression import Regression, regress
 from offline.learning.result import EquationFit, Fit, RegressionData, Stretch, Term
+from offline.learning.rows import with_input_timing
 from offline.log import Log
 from offline.logfiles import read_log
 from offline.model import Posterior, confidence_radius
@@ -73,8 +74,11 @@ def fit(problem: Problem, logs: LogSource | Iterable[LogSource] = (), *, certifi
                 f"The logs hold too little unbroken motion to learn {state}' from, so its prior stands. "
                 "Record a longer run in which the machine moves."
             )
+    findings += [finding for motion in motions for finding in model_check.check_certain(motion, layout)]
+    learned = dataclasses.replace(model, unknown=tuple(posteriors))
+    notes += model_check.reversals(learned, model)
     return Fit(
-        model=dataclasses.replace(model, unknown=tuple(posteriors)),
+        model=learned,
         equations=tuple(equations),
         check=Check(tuple(findings)),
         set_aside=tuple(aside),

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import qr, solve_triangular
 from scipy.optimize import brentq
+from scipy.special import chdtri
 
 from offline.model import Posterior
 from offline.polynomial import Array
@@ -88,6 +89,12 @@ class LooseFit:
     factor: Array  # of the weights' covariance, in units of the noise
     noise: float
     freedom: float  # degrees of freedom left in the residual
+
+    @property
+    def most_noise(self) -> float:
+        """The noise may be this large, for all that a few residuals can show."""
+        freedom = max(self.freedom, 0.5)
+        return self.noise * float(np.sqrt(freedom / chdtri(freedom, 0.99)))
 
 
 def loose_fit(design: Array, targets: Array) -> LooseFit:

@@ -6,17 +6,15 @@ import itertools
 import numpy as np
 
 from offline.certificate import Certificate, Sampling
-from offline.learning.disturbances import robust_fit
+from offline.learning.breaches import Breaches, breaches, certain_equations, residual, window_seconds
 from offline.learning.findings import Check, Finding
-from offline.learning.gp import loose_fit, rms
+from offline.learning.gp import loose_fit
 from offline.learning.motion import Layout, Motion, prepare
-from offline.learning.windows import FEWEST_STEPS, Windows, cut_windows, usable_seconds
+from offline.learning.windows import cut_windows
 from offline.log import Log
-from offline.model import Posterior
 from offline.polynomial import Array
 
 _FLOAT32 = 2.0**-22  # the rig computes and reports in single precision
-_QUADRATURE = 1e-3  # of the state's rate: what summing over steps, not integrating, may cost
 
 
 def check_log(certificate: Certificate, log: Log) -> Check:
@@ -32,85 +30,27 @@ def check_log(certificate: Certificate, log: Log) -> Check:
     errors = _FLOAT32 * np.abs(states).max(axis=0) + (sampling.estimation_error if sampling else 0.0)
     if sampling:  # an input that is a state is logged when it is applied, some ticks after the controller held it
         errors[len(layout.states) :] += sampling.staleness[len(layout.states) :]
-    findings = [_bound(motion, layout, prior, errors, sampling) for prior in certificate.model.unknown]
+    input_errors = sampling.input_error if sampling else np.zeros(len(certificate.inputs))
+    doubts = np.append(errors[: len(layout.states)], input_errors)
+    equations = [*certificate.model.unknown, *certain_equations(motion, layout)]
+    findings = [_bound(found) for equation in equations if (found := breaches(motion, layout, equation, doubts))]
     if sampling:
         findings += [_rate(motion, sampling), *_estimation(motion, layout, logged, errors)]
         findings += _delay(motion, layout, sampling)
     findings += [_limits(certificate, motion, states, errors), _region(certificate, log, states, errors)]
-    return Check(tuple(finding for finding in findings if finding))
+    return Check(tuple(findings))
 
 
-def _window_seconds(motion: Motion) -> float:
-    """The time scale, or as much of it as fits between lost samples."""
-    seconds, shortest = motion.time_scale, FEWEST_STEPS * motion.step
-    while seconds > shortest and usable_seconds([motion], seconds) < 0.7 * usable_seconds([motion], shortest):
-        seconds /= 2
-    return seconds
-
-
-def _residual(windows: Windows, layout: Layout, posterior: Posterior) -> tuple[Array, Array]:
-    """The design scaled to the posterior, and the error of its mean."""
-    mean = layout.model.mean_polynomials()[posterior.state]
-    return windows.average(posterior.feature_values) @ posterior.factor, windows.rate - windows.average(mean)
-
-
-def _noise(motion: Motion, layout: Layout, posterior: Posterior, seconds: float) -> float:
-    """The part of a window's error that no weights explain and that averages out as noise does."""
-    levels = []
-    for length in (seconds, seconds / 4, seconds / 16, FEWEST_STEPS * motion.step):
-        windows = cut_windows([motion], layout, posterior.state, length, most=600)
-        if len(windows) >= len(posterior.names) + 12:
-            design, targets = _residual(windows, layout, posterior)
-            noise = robust_fit(design, targets, 0.0)[1].noise
-            levels.append(noise * np.sqrt(windows.steps[0] * motion.step / seconds))
-    return 1.3 * float(min(levels, default=np.inf))
-
-
-def _bound(
-    motion: Motion, layout: Layout, posterior: Posterior, errors: Array, sampling: Sampling | None
-) -> Finding | None:
-    model, seconds = layout.model, _window_seconds(motion)
-    windows = cut_windows([motion], layout, posterior.state, seconds)
-    if not len(windows):
-        return None
-    name, mean = model.states[posterior.state], model.mean_polynomials()[posterior.state]
-    count, physical = len(layout.states), len(layout.states) + len(model.inputs)
-    doubts = np.append(errors[:count], sampling.input_error if sampling else np.zeros(len(model.inputs)))
-    doubts[list(motion.derived)] = [rms(error) for error in motion.derived.values()]
-    signs = layout.signs
-
-    def sensitivity(at: Array) -> Array:
-        """How far the mean moves when each state and input is off by its error. The signs are allowed for below."""
-        moves, here = np.zeros(len(at)), mean(at)
-        for shift in np.diag(doubts):
-            shifted = at[:, :physical] + shift
-            there = layout.variables(shifted[:, :count], shifted[:, count:])
-            there[:, signs] = at[:, signs]
-            moves += np.abs(mean(there) - here)
-        return moves
-
-    def sigma(at: Array) -> Array:
-        at = at.copy()
-        at[:, signs] = np.where(at[:, signs] < 0, -1.0, 1.0)  # friction is as uncertain at rest as in motion
-        return np.linalg.norm(posterior.feature_values(at) @ posterior.factor, axis=-1)
-
-    band = posterior.eta * windows.average(sigma)
-    friction = sum(np.abs(windows.average(mean.derivative(i))) for i in signs)
-    slack = windows.gain * errors[windows.sensed] + windows.average(sensitivity) + 2 * windows.stillness * friction
-    noise = max(_noise(motion, layout, posterior, seconds), _QUADRATURE * rms(windows.rate) / 5)
-    if not np.isfinite(noise):
-        return None
-    error = np.abs(_residual(windows, layout, posterior)[1])
-    excess = error - band - slack - 5 * noise
-    if excess.max() <= 0:
-        return Finding("bound", True, f"{name}' stayed within the certificate's bound in all {len(windows)} windows.")
-    worst = int(excess.argmax())
+def _bound(found: Breaches) -> Finding:
+    name = found.state
+    if not found.count:
+        return Finding("bound", True, f"{name}' stayed within the certificate's bound in all {found.windows} windows.")
     return Finding(
         "bound",
         False,
-        f"{name}' broke the certificate's bound in {np.sum(excess > 0)} of {len(windows)} windows. At "
-        f"{(windows.start[worst] + windows.end[worst]) / 2:.2f} s it was off by {error[worst]:.3g}, and the bound is "
-        f"{band[worst]:.3g}. Something pushed or changed the rig, or [unknown.{name}] is too narrow.",
+        f"{name}' broke the certificate's bound in {found.count} of {found.windows} windows. At {found.time:.2f} s it "
+        f"was off by {found.error:.3g}, and the bound is {found.band:.3g}. Something pushed or changed the rig, or "
+        f"[unknown.{name}] is too narrow or missing.",
     )
 
 
@@ -157,10 +97,10 @@ def _delay(motion: Motion, layout: Layout, sampling: Sampling) -> list[Finding]:
     earlier = dataclasses.replace(motion, inputs=np.vstack([motion.inputs[:1], motion.inputs[:-1]]))
     estimates = []
     for posterior in layout.model.unknown if layout.model.inputs else ():
-        now, late = (cut_windows([m], layout, posterior.state, _window_seconds(motion) / 2) for m in (motion, earlier))
+        now, late = (cut_windows([m], layout, posterior.state, window_seconds(motion) / 2) for m in (motion, earlier))
         moving = now.stillness <= 0.2
-        design, targets = (part[moving] for part in _residual(now, layout, posterior))
-        per_tick = targets - _residual(late, layout, posterior)[1][moving]
+        design, targets = (part[moving] for part in residual(now, layout, posterior))
+        per_tick = targets - residual(late, layout, posterior)[1][moving]
         if len(targets) >= len(posterior.names) + 12 and per_tick.any():
             fitted = loose_fit(np.column_stack([design, per_tick]), targets)
             # As if all of the residual were systematic.

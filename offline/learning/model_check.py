@@ -4,8 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from offline.learning.breaches import breaches, certain_equations
 from offline.learning.findings import Finding
 from offline.learning.gp import Spectrum, rms, solve
+from offline.learning.motion import Layout, Motion
 from offline.learning.regression import Regression
 from offline.learning.result import RegressionData
 from offline.model import Model, Posterior, confidence_radius
@@ -42,11 +44,14 @@ def check_kind(regression: Regression, data: RegressionData, model: Model, poste
     state, offset = model.states[posterior.state], _uncovered_at_origin(regression, model, posterior)
     errors, band = np.abs(data.target - data.predicted)[data.used], data.band[data.used]
     allowed = 4 * regression.noise / regression.rows.scale[data.used] + 0.1 * regression.rows.negligible
+    known = regression.rows.windows.rate - regression.rows.targets
     outside = errors > band + allowed
     if outside.mean() > _MOST_OUTSIDE and outside.sum() > 2:
         cause = f"{outside.mean():.0%} of the data lie outside its band, by up to {(errors - band).max():.2g}"
     elif regression.slow_noise > max(1.5 * rms(band), 0.1 * regression.rows.negligible):
         cause = f"a slow error of {regression.slow_noise:.2g} remains, and the band is only {rms(band):.2g}"
+    elif regression.lasting_noise > 5 * (expected := rms(known) + rms(band)):
+        cause = f"it is off by {regression.lasting_noise:.2g}, where the model allows a rate of {expected:.2g} in all"
     elif offset > 0.25 * regression.rows.negligible:
         cause = f"at the origin it is off by {offset:.2g} more than its band allows"
     else:
@@ -87,3 +92,36 @@ def lacking_advice(regression: Regression, state: str) -> str:
     seen = " ".join(f"{size:+.2g}" + f"*{name}" * (name != "1") for name, size in large.items())
     entries = ", ".join(f'"{name}" = {abs(size):.2g}' for name, size in large.items())
     return f"The data show {seen} in {state}', which the prior lacks. Add {entries} to `terms` in [unknown.{state}]."
+
+
+def reversals(fitted: Model, believed: Model) -> list[str]:
+    """A wide prior may allow a gain of the other sign, or none at all. A wrong sign or unit in a log is likelier."""
+    new, old = (np.hstack(model.linearization()) for model in (fitted, believed))
+    names, notes = (*fitted.states, *fitted.inputs), []
+    for posterior in fitted.unknown:
+        row, state = posterior.state, fitted.states[posterior.state]
+        inputs = [j for j, name in enumerate(names) if name in fitted.inputs and old[row, j]]
+        notes += [
+            f"The data give {names[j]} a gain of {new[row, j]:.3g} in {state}', where [model] has {old[row, j]:.3g}. "
+            "Check the sign of that input, and the units of time and of the states, before you trust this fit."
+            for j in inputs
+            if new[row, j] / old[row, j] < 0.1
+        ]
+    return notes
+
+
+def check_certain(motion: Motion, layout: Layout) -> list[Finding]:
+    """Fails for each equation without an unknown term that the log breaks for more than a disturbance's while."""
+    errors = np.zeros(len(layout.states) + len(layout.model.inputs))
+    found = [breaches(motion, layout, equation, errors) for equation in certain_equations(motion, layout)]
+    return [
+        Finding(
+            "certain",
+            False,
+            f"The data contradict {each.state}', which the problem takes as certain: {motion.log.source} is off by up "
+            f"to {each.error:.2g}, in {each.count} of {each.windows} windows. Correct [model], or add "
+            f"[unknown.{each.state}]. {_FOREIGN}",
+        )
+        for each in found
+        if each and each.count > 0.25 * each.windows
+    ]

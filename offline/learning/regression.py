@@ -1,39 +1,19 @@
-"""Turns logs into the regression of one equation: chooses the window, sets disturbances aside, measures the noise."""
+"""Turns logs into the regression of one equation: sets disturbances aside, finds misfit, measures the noise."""
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import chdtri
 
 from offline.learning import disturbances, misfit
-from offline.learning.gp import LooseFit, Mask, loose_fit, rms, solve
+from offline.learning.gp import LooseFit, Mask, loose_fit, rms
+from offline.learning.lengths import lasting_noise, slow_noise, try_lengths
 from offline.learning.motion import Layout, Motion
-from offline.learning.windows import FEWEST_STEPS, Windows, cut_windows, usable_seconds
+from offline.learning.rows import FEWEST_WINDOWS, Rows, make_rows, row_variances, stated_noise
 from offline.model import Posterior
 from offline.polynomial import Array
 
-SYSTEMATIC = 1.5  # the band allows for errors this many times the residual that all pull one way
-_TRIAL_WINDOWS = 600  # of each log, where only a choice is being made
 _SEARCH_WINDOWS = 2000
-_FEWEST_WINDOWS = 4
-_NEGLIGIBLE = 0.02  # of the state's rate
-
-
-@dataclass(frozen=True)
-class Rows:
-    """`targets = features @ weights + error`, a row for each window in motion."""
-
-    windows: Windows
-    features: Array
-    targets: Array
-    scale: Array  # 1, or less for a window noisier than the rest
-    negligible: float
-    least_noise: float  # known to be there, though a fit to a few counts or a few turns can match it exactly
-
-    def design(self, prior: Posterior) -> tuple[Array, Array]:
-        return self.features @ prior.factor * self.scale[:, None], self.targets * self.scale
 
 
 @dataclass(frozen=True)
@@ -53,6 +33,7 @@ class Regression:
     residual: float  # of a window, beside the features and drifts
     noise: float  # what is left of it beside the lacking terms too
     slow_noise: float  # what is left of that in long windows, if it does not average out as noise would; else 0
+    lasting_noise: float
     sample_variance: float  # the noise as the variance of one sample's derivative
     independent: float  # the variance to give each row for errors that average out
     systematic: float  # and for those that may not
@@ -64,16 +45,16 @@ class Regression:
 
 def regress(motions: Sequence[Motion], layout: Layout, prior: Posterior) -> Regression | None:
     """None where the logs hold too little motion to measure their own noise."""
-    trials = _try_lengths(motions, layout, prior)
+    trials = try_lengths(motions, layout, prior)
     if not trials:
         return None
     best = min(trial.width for trial in trials)
     # A shorter window shows more of any misfit, so length has to earn its place.
     seconds = min(trial.seconds for trial in trials if trial.width <= 1.15 * best)
-    rows = _rows(motions, layout, prior, seconds)
+    rows = make_rows(motions, layout, prior, seconds)
     design, targets = rows.design(prior)
     kept, terms, columns = _sort_out(rows, design, targets, layout, prior)
-    if kept.sum() < _FEWEST_WINDOWS:
+    if kept.sum() < FEWEST_WINDOWS:
         return None
     weight = _importance(design[kept], loose_fit(design[kept], targets[kept]))
     design, targets, columns = design[kept] * weight[:, None], targets[kept] * weight, columns[kept] * weight[:, None]
@@ -84,9 +65,9 @@ def regress(motions: Sequence[Motion], layout: Layout, prior: Posterior) -> Regr
     units = _units(rows.windows.average(lambda at: misfit.values_of(terms, at)), rows)
     unweighted = float(np.sqrt(len(weight) / effective))
     timing = np.array([motion.timing_errors.get(prior.state, 0.0) for motion in motions])[rows.windows.log]
-    residual = float(np.hypot(max(_upper(covered) * unweighted, rows.least_noise), rms((timing * rows.scale)[kept])))
+    residual = float(np.hypot(max(covered.most_noise * unweighted, rows.least_noise), rms((timing * rows.scale)[kept])))
     steps = float(np.min(rows.windows.steps[kept]))
-    independent, systematic = _row_variances(residual, effective, steps, prior)
+    independent, systematic = row_variances(residual, effective, steps, prior)
     # A generous prior for each drift, which the data have already shown to be there.
     room = 3 * np.abs(covered.weights[count:])
     return Regression(
@@ -105,8 +86,9 @@ def regress(motions: Sequence[Motion], layout: Layout, prior: Posterior) -> Regr
             if term.polynomial not in [seen.polynomial for seen in terms]
         },
         residual=covered.noise * unweighted,
-        noise=max(_upper(whole) * unweighted, rows.least_noise, _stated(prior, steps)),
-        slow_noise=_slow_noise(trials, prior),
+        noise=max(whole.most_noise * unweighted, rows.least_noise, stated_noise(prior, steps)),
+        slow_noise=slow_noise(trials, prior),
+        lasting_noise=lasting_noise(trials),
         sample_variance=max(prior.noise_variance or 0.0, (covered.noise * unweighted) ** 2 * steps / 1.5),
         independent=independent,
         systematic=systematic,
@@ -118,114 +100,7 @@ def _unseen(term: misfit.Candidate, rows: Rows, kept: Mask, weight: Array, desig
     column = rows.windows.average(term)[:, None]
     unit = float(_units(column, rows)[0])
     fitted = loose_fit(np.hstack([design, (column * unit * rows.scale[:, None])[kept] * weight[:, None]]), targets)
-    return unit * (abs(float(fitted.weights[-1])) + 4 * _upper(fitted) * float(np.linalg.norm(fitted.factor[-1])))
-
-
-def _row_variances(residual: float, count: float, steps: float, prior: Posterior) -> tuple[float, float]:
-    """Overlap can at most double the variance of independent errors. The second part grows with the rows, and so caps
-    what they are worth: errors of rms e can move the fit by e on the data, however many there are."""
-    independent = max(2 * residual**2, _stated(prior, steps) ** 2)
-    return independent, count * (SYSTEMATIC * residual / prior.eta) ** 2
-
-
-def _stated(prior: Posterior, steps: float) -> float:
-    """The user's noise on one sample, after the averaging in a window that shares half its samples."""
-    return float(np.sqrt(2 * (prior.noise_variance or 0.0) / steps))
-
-
-def _upper(fitted: LooseFit) -> float:
-    """The noise may be this large, for all that a few residuals can show."""
-    freedom = max(fitted.freedom, 0.5)
-    return fitted.noise * float(np.sqrt(freedom / chdtri(freedom, 0.99)))
-
-
-def _rows(motions: Sequence[Motion], layout: Layout, prior: Posterior, seconds: float, most: int | None = None) -> Rows:
-    windows = cut_windows(motions, layout, prior.state, seconds, most)
-    # At rest, dry friction takes any value that it needs, and nothing can be learnt.
-    if (windows.stillness > 0.2).any():
-        windows = windows.take(windows.stillness <= 0.2)
-    features = windows.average(prior.feature_values)
-    targets = windows.rate - windows.average(layout.model.known[prior.state])
-    if len(windows) < 2 * _FEWEST_WINDOWS:
-        return Rows(windows, features, targets, np.ones(len(windows)), 0.0, 0.0)
-    negligible = _NEGLIGIBLE * float(np.quantile(np.maximum(np.abs(windows.rate), np.abs(targets)), 0.95))
-    scale, known_errors = _scales(windows, features @ prior.factor, targets, negligible, layout, prior)
-    noise = max(_stated(prior, float(windows.steps.min())), rms(windows.rounding))
-    return Rows(windows, features, targets, scale, max(negligible, 4 * noise), rms(known_errors * scale))
-
-
-def _scales(
-    windows: Windows, design: Array, targets: Array, negligible: float, layout: Layout, prior: Posterior
-) -> tuple[Array, Array]:
-    """Less weight for a noisier log and for windows in which dry friction turns; and each window's known error.
-
-    When it turned is known only roughly, and that error goes with the input: it biases the gain and leaves no residual.
-    """
-
-    def pilot(chosen: Mask) -> LooseFit:
-        some = np.flatnonzero(chosen)[:: -(-chosen.sum() // _TRIAL_WINDOWS)]
-        return disturbances.robust_fit(design[some], targets[some], 0.0)[1]
-
-    scale, logs = np.ones(len(windows)), np.unique(windows.log)
-    noises = {
-        log: max(pilot(windows.log == log).noise, negligible / 4)
-        for log in (logs if len(logs) > 1 else ())
-        if np.sum(windows.log == log) >= design.shape[1] + 8
-    }
-    for log in logs if noises else ():
-        scale[windows.log == log] = min(noises.values()) / noises.get(log, max(noises.values()))
-    if not layout.signs or not windows.stillness.any():
-        return scale, windows.rounding
-    fitted = pilot(scale >= np.median(scale))
-    mean = layout.model.known[prior.state] + prior.combination(prior.factor @ fitted.weights)
-    guesses = (mean, prior.combination(np.diag(prior.factor)))
-    friction = np.max([sum(np.abs(windows.average(g.derivative(sign))) for sign in layout.signs) for g in guesses], 0)
-    turning = friction * windows.stillness
-    scale /= np.hypot(1, scale * turning / max(fitted.noise, rms(windows.rounding), negligible / 100))
-    return scale, np.hypot(windows.rounding, turning)
-
-
-@dataclass(frozen=True)
-class _Trial:
-    seconds: float
-    steps: int
-    noise: float
-    freedom: float
-    width: float  # the geometric mean of the posterior's axes, against the prior's
-
-
-def _try_lengths(motions: Sequence[Motion], layout: Layout, prior: Posterior) -> list[_Trial]:
-    """Longer windows shed noise, and then signal. Try each from twice the time scale down to a few samples."""
-    if not motions:
-        return []
-    shortest = FEWEST_STEPS * min(motion.step for motion in motions)
-    seconds, trials = 2 * max(motion.time_scale for motion in motions), []
-    while seconds >= shortest * 0.7:
-        if usable_seconds(motions, seconds) >= 0.6 * usable_seconds(motions, shortest):
-            rows = _rows(motions, layout, prior, seconds, _TRIAL_WINDOWS)
-            if len(rows.targets) >= 2 * _FEWEST_WINDOWS:
-                trials.append(_trial(rows, prior, seconds))
-        seconds /= 2
-    return [trial for trial in trials if trial.freedom >= _FEWEST_WINDOWS]
-
-
-def _trial(rows: Rows, prior: Posterior, seconds: float) -> _Trial:
-    design, targets = rows.design(prior)
-    kept, fitted = disturbances.robust_fit(design, targets, rows.negligible)
-    steps = int(rows.windows.steps.min())
-    # Judged without the stated noise, which is the same for every length and would hide the measured one.
-    unstated = dataclasses.replace(prior, noise_variance=None)
-    variance = sum(_row_variances(max(_upper(fitted), rows.least_noise), kept.sum(), steps, unstated))
-    factor = solve(design[kept], targets[kept], variance)[1]
-    width = float(np.exp(np.mean(np.log(np.abs(np.diag(factor))))))
-    return _Trial(seconds, steps, fitted.noise, fitted.freedom, width)
-
-
-def _slow_noise(trials: Sequence[_Trial], prior: Posterior) -> float:
-    """Noise shrinks at least as the root of the window's length. What shrinks less is the plant's own doing."""
-    longest = next((trial for trial in trials if trial.freedom >= 12), trials[-1])
-    white = min(trial.noise * np.sqrt(trial.seconds / longest.seconds) for trial in trials if trial.freedom >= 4)
-    return longest.noise if longest.noise > 3 * max(white, _stated(prior, longest.steps)) else 0.0
+    return unit * (abs(float(fitted.weights[-1])) + 4 * fitted.most_noise * float(np.linalg.norm(fitted.factor[-1])))
 
 
 def _sort_out(
@@ -267,26 +142,3 @@ def _importance(design: Array, fitted: LooseFit) -> Array:
     leverage = np.sum((design @ fitted.factor) ** 2, axis=1)
     telling = float(leverage @ leverage / max(leverage.sum(), 1e-300))
     return np.sqrt(np.clip(leverage / max(telling / 8, 1e-300), 1e-12, 1.0))
-
-
-def with_input_timing(motion: Motion, layout: Layout) -> Motion:
-    """Where a log does not say whether its inputs were held or sampled, take the reading that fits clearly better.
-
-    If neither does they are held, and the difference between the two readings counts as an error.
-    """
-    if motion.log.held_inputs is not None or not layout.model.inputs:
-        return motion
-    note = f"{motion.log.source}: the inputs are read as samples of a moving signal, not as held between rows."
-    sampled, doubts = dataclasses.replace(motion, held=False, notes=(*motion.notes, note)), {}
-    for prior in layout.model.unknown:
-        both = [
-            _rows([option], layout, prior, motion.time_scale / 2, _TRIAL_WINDOWS).design(prior)
-            for option in (motion, sampled)
-        ]
-        change = np.column_stack(both[0]) - np.column_stack(both[1])
-        doubts[prior.state] = rms(np.linalg.norm(change, axis=1))
-        if len(change) >= len(prior.names) + 8:
-            as_held, as_sampled = (loose_fit(*reading).noise for reading in both)
-            if abs(as_held - as_sampled) > 0.2 * max(as_held, as_sampled, 0.2 * doubts[prior.state]):
-                return sampled if as_sampled < as_held else motion
-    return dataclasses.replace(motion, timing_errors=doubts)

@@ -75,7 +75,12 @@ def _open(source: str, wanted: Mapping[str, LogColumn]) -> TextTable | ArrayTabl
             for name, entry in wanted.items()
         )
 
-    return parse_table(read_text(source, MAX_BYTES), source, matches)
+    return parse_table(read_text(source, _bytes_to_read(source)), source, matches)
+
+
+def _bytes_to_read(source: str) -> int | None:
+    """No limit for a file known to be within it, because a limited read reserves memory for the whole limit."""
+    return None if os.path.isfile(source) and os.path.getsize(source) <= MAX_BYTES else MAX_BYTES
 
 
 def _matching(headings: Sequence[Heading], name: str, column: str) -> list[int]:

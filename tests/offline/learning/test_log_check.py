@@ -70,6 +70,13 @@ def test_a_changed_plant_breaks_the_bound(learned, plant):
     assert failures(learned, bench_log(0, plant=plant)) == {"bound"}
 
 
+def test_a_model_with_no_unknown_term_is_held_to_its_word():
+    model = {"theta": "omega", "omega": "19.28*sin(theta) - 0.82*sign(omega) + 5.13*torque"}
+    exact = certificate_for(offline.make_problem(model=model, inputs=["torque"]).model)
+    assert not failures(exact, bench_log(0))
+    assert failures(exact, bench_log(0, plant=lambda t, p, v, u: bench(t, p, v, 1.15 * u))) == {"bound"}
+
+
 def test_a_slower_velocity_estimate_is_seen(learned):
     assert "estimation" in failures(learned, bench_log(0, window=32))
 

@@ -49,6 +49,24 @@ def test_a_slow_force_that_no_state_explains_is_refused():
     assert "slow error" in str(offline.fit(pendulum_problem({"variances": [0.01]}), log).check)
 
 
+def test_undeclared_degrees_and_a_reversed_input_do_not_pass_in_silence():
+    log, loose = bench_log(0), bench_problem({"terms": {"sin(theta)": 5, "torque": 5, "sign(omega)": 1}})
+    degrees = offline.fit(loose, as_log(log.time, np.degrees(log.states["theta"]), None, log.inputs["torque"]))
+    assert "check the units" in str(degrees)
+    backwards = offline.fit(loose, as_log(log.time, log.states["theta"], None, -log.inputs["torque"]))
+    assert "gain of -5.1" in backwards.notes[-1]
+
+
+@pytest.mark.parametrize(("decay", "refuted"), [(2, False), (2.3, True)])
+@pytest.mark.parametrize("noise", [0, 1e-3])
+def test_an_equation_taken_as_certain_is_checked_too(decay, refuted, noise):
+    time, blur = np.arange(1000) / 200, np.random.default_rng(0).normal(0, noise, 1000)
+    problem = offline.make_problem(model={"x": "-x", "y": "-2*y + u"}, inputs=["u"], unknown={"x": {"terms": {"x": 1}}})
+    y = (decay * np.sin(3 * time) - 3 * np.cos(3 * time)) / (decay**2 + 9)
+    log = offline.Log(time, {"x": np.exp(-1.2 * time), "y": y + blur}, {"u": np.sin(3 * time)}, held_inputs=False)
+    assert [finding.name for finding in offline.fit(problem, log).check.failures] == ["certain"] * refuted
+
+
 def test_logs_of_two_different_machines_are_refused():
     other = bench_log(2, plant=lambda t, p, v, u: bench(t, p, v, 1.3 * u))
     fitted = offline.fit(bench_problem(), [bench_log(0), bench_log(1), other])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import offline
+from tests.offline.learning.simulated import as_log, bench_problem
 
 LOGS = Path(__file__).parents[4] / "shared" / "logs"
 TERMS = {"sin(theta)": 5, "sign(omega)": 1, "torque": 2}
@@ -49,6 +50,11 @@ def test_swing_ups_give_the_reference_fit(name, belief, has_velocity):
     assert bool(result.set_aside) == (name == "sac")
     assert not result.refuted
     assert not any("told apart" in text for text in result.unidentified)
+
+
+def test_degrees_read_as_radians_are_refused():
+    time, angle, _, torque = np.loadtxt(LOGS / "dfki_ddp.csv", delimiter=",", skiprows=1).T
+    assert offline.fit(bench_problem(), as_log(time, np.degrees(angle - np.pi), None, torque)).refuted
 
 
 @pytest.mark.parametrize("belief", BELIEFS)

@@ -1,0 +1,64 @@
+"""Tries windows of several lengths, to find the one that tells most and to see how the noise averages out."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from offline.learning import disturbances
+from offline.learning.gp import solve
+from offline.learning.motion import Layout, Motion
+from offline.learning.rows import FEWEST_WINDOWS, TRIAL_WINDOWS, Rows, make_rows, row_variances, stated_noise
+from offline.learning.windows import FEWEST_STEPS, usable_seconds
+from offline.model import Posterior
+
+
+@dataclass(frozen=True)
+class Trial:
+    seconds: float
+    steps: int
+    noise: float
+    least_noise: float
+    freedom: float
+    width: float  # the geometric mean of the posterior's axes, against the prior's
+
+
+def try_lengths(motions: Sequence[Motion], layout: Layout, prior: Posterior) -> list[Trial]:
+    """Longer windows shed noise, and then signal. Try each from twice the time scale down to a few samples."""
+    if not motions:
+        return []
+    shortest = FEWEST_STEPS * min(motion.step for motion in motions)
+    seconds, trials = 2 * max(motion.time_scale for motion in motions), []
+    while seconds >= shortest * 0.7:
+        if usable_seconds(motions, seconds) >= 0.6 * usable_seconds(motions, shortest):
+            rows = make_rows(motions, layout, prior, seconds, TRIAL_WINDOWS)
+            if len(rows.targets) >= 2 * FEWEST_WINDOWS:
+                trials.append(_trial(rows, prior, seconds))
+        seconds /= 2
+    return [trial for trial in trials if trial.freedom >= FEWEST_WINDOWS]
+
+
+def _trial(rows: Rows, prior: Posterior, seconds: float) -> Trial:
+    design, targets = rows.design(prior)
+    kept, fitted = disturbances.robust_fit(design, targets, rows.negligible)
+    steps = int(rows.windows.steps.min())
+    # Judged without the stated noise, which is the same for every length and would hide the measured one.
+    unstated = dataclasses.replace(prior, noise_variance=None)
+    variance = sum(row_variances(max(fitted.most_noise, rows.least_noise), kept.sum(), steps, unstated))
+    factor = solve(design[kept], targets[kept], variance)[1]
+    width = float(np.exp(np.mean(np.log(np.abs(np.diag(factor))))))
+    return Trial(seconds, steps, fitted.noise, rows.least_noise, fitted.freedom, width)
+
+
+def slow_noise(trials: Sequence[Trial], prior: Posterior) -> float:
+    """Noise shrinks at least as the root of the window's length. What shrinks less is the plant's own doing."""
+    longest = next((trial for trial in trials if trial.freedom >= 12), trials[-1])
+    white = min(trial.noise * np.sqrt(trial.seconds / longest.seconds) for trial in trials if trial.freedom >= 4)
+    return longest.noise if longest.noise > 3 * max(white, stated_noise(prior, longest.steps)) else 0.0
+
+
+def lasting_noise(trials: Sequence[Trial]) -> float:
+    """The residual that no length of window gets rid of, if it is more than whole counts explain; else 0."""
+    best = min(trials, key=lambda trial: trial.noise)
+    return best.noise if best.noise > 3 * best.least_noise else 0.0

@@ -1,0 +1,117 @@
+"""The windows of one equation as rows of a regression: which count, for how much, and with what variance."""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from offline.learning import disturbances
+from offline.learning.gp import LooseFit, Mask, loose_fit, rms
+from offline.learning.motion import Layout, Motion
+from offline.learning.windows import Windows, cut_windows
+from offline.model import Posterior
+from offline.polynomial import Array
+
+SYSTEMATIC = 1.5  # the band allows for errors this many times the residual that all pull one way
+TRIAL_WINDOWS = 600  # of each log, where only a choice is being made
+FEWEST_WINDOWS = 4
+_NEGLIGIBLE = 0.02  # of the state's rate
+
+
+@dataclass(frozen=True)
+class Rows:
+    """`targets = features @ weights + error`, a row for each window in motion."""
+
+    windows: Windows
+    features: Array
+    targets: Array
+    scale: Array  # 1, or less for a window noisier than the rest
+    negligible: float
+    least_noise: float  # known to be there, though a fit to a few counts or a few turns can match it exactly
+
+    def design(self, prior: Posterior) -> tuple[Array, Array]:
+        return self.features @ prior.factor * self.scale[:, None], self.targets * self.scale
+
+
+def make_rows(
+    motions: Sequence[Motion], layout: Layout, prior: Posterior, seconds: float, most: int | None = None
+) -> Rows:
+    windows = cut_windows(motions, layout, prior.state, seconds, most)
+    # At rest, dry friction takes any value that it needs, and nothing can be learnt.
+    if (windows.stillness > 0.2).any():
+        windows = windows.take(windows.stillness <= 0.2)
+    features = windows.average(prior.feature_values)
+    targets = windows.rate - windows.average(layout.model.known[prior.state])
+    if len(windows) < 2 * FEWEST_WINDOWS:
+        return Rows(windows, features, targets, np.ones(len(windows)), 0.0, 0.0)
+    negligible = _NEGLIGIBLE * float(np.quantile(np.maximum(np.abs(windows.rate), np.abs(targets)), 0.95))
+    scale, known_errors = _scales(windows, features @ prior.factor, targets, negligible, layout, prior)
+    noise = max(stated_noise(prior, float(windows.steps.min())), rms(windows.rounding))
+    return Rows(windows, features, targets, scale, max(negligible, 4 * noise), rms(known_errors * scale))
+
+
+def _scales(
+    windows: Windows, design: Array, targets: Array, negligible: float, layout: Layout, prior: Posterior
+) -> tuple[Array, Array]:
+    """Less weight for a noisier log and for windows in which dry friction turns; and each window's known error.
+
+    When it turned is known only roughly, and that error goes with the input: it biases the gain and leaves no residual.
+    """
+
+    def pilot(chosen: Mask) -> LooseFit:
+        some = np.flatnonzero(chosen)[:: -(-chosen.sum() // TRIAL_WINDOWS)]
+        return disturbances.robust_fit(design[some], targets[some], 0.0)[1]
+
+    scale, logs = np.ones(len(windows)), np.unique(windows.log)
+    noises = {
+        log: max(pilot(windows.log == log).noise, negligible / 4)
+        for log in (logs if len(logs) > 1 else ())
+        if np.sum(windows.log == log) >= design.shape[1] + 8
+    }
+    for log in logs if noises else ():
+        scale[windows.log == log] = min(noises.values()) / noises.get(log, max(noises.values()))
+    if not layout.signs or not windows.stillness.any():
+        return scale, windows.rounding
+    fitted = pilot(scale >= np.median(scale))
+    mean = layout.model.known[prior.state] + prior.combination(prior.factor @ fitted.weights)
+    guesses = (mean, prior.combination(np.diag(prior.factor)))
+    friction = np.abs([[windows.average(g.derivative(sign)) for sign in layout.signs] for g in guesses]).sum(1).max(0)
+    turning = friction * windows.stillness
+    scale /= np.hypot(1, scale * turning / max(fitted.noise, rms(windows.rounding), negligible / 100))
+    return scale, np.hypot(windows.rounding, turning)
+
+
+def row_variances(residual: float, count: float, steps: float, prior: Posterior) -> tuple[float, float]:
+    """Overlap can at most double the variance of independent errors. The second part grows with the rows, and so caps
+    what they are worth: errors of rms e can move the fit by e on the data, however many there are."""
+    independent = max(2 * residual**2, stated_noise(prior, steps) ** 2)
+    return independent, count * (SYSTEMATIC * residual / prior.eta) ** 2
+
+
+def stated_noise(prior: Posterior, steps: float) -> float:
+    """The user's noise on one sample, after the averaging in a window that shares half its samples."""
+    return float(np.sqrt(2 * (prior.noise_variance or 0.0) / steps))
+
+
+def with_input_timing(motion: Motion, layout: Layout) -> Motion:
+    """Where a log does not say whether its inputs were held or sampled, take the reading that fits clearly better.
+
+    If neither does they are held, and the difference between the two readings counts as an error.
+    """
+    if motion.log.held_inputs is not None or not layout.model.inputs:
+        return motion
+    note = f"{motion.log.source}: the inputs are read as samples of a moving signal, not as held between rows."
+    sampled, doubts = dataclasses.replace(motion, held=False, notes=(*motion.notes, note)), {}
+    for prior in layout.model.unknown:
+        both = [
+            make_rows([option], layout, prior, motion.time_scale / 2, TRIAL_WINDOWS).design(prior)
+            for option in (motion, sampled)
+        ]
+        change = np.column_stack(both[0]) - np.column_stack(both[1])
+        doubts[prior.state] = rms(np.linalg.norm(change, axis=1))
+        if len(change) >= len(prior.names) + 8:
+            as_held, as_sampled = (loose_fit(*reading).noise for reading in both)
+            if abs(as_held - as_sampled) > 0.2 * max(as_held, as_sampled, 0.2 * doubts[prior.state]):
+                return sampled if as_sampled < as_held else motion
+    return dataclasses.replace(motion, timing_errors=doubts)
