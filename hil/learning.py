@@ -204,7 +204,7 @@ def _resumed(earlier: Run, link: Connection, settings: Settings) -> Run:
 
 def _opening(run: Run, resumed: bool) -> str:
     settings = run.settings
-    where = f"the rig on {settings.port}" if settings.port else "an EMULATED rig (no --port)"
+    where = settings.port or "an EMULATED rig (no --port)"
     where += f", board {settings.board}" * bool(settings.board) + ", controlled from the host" * (settings.on == "host")
     return (
         f"{'Resuming' if resumed else 'Learning'} {run.problem.name} on {where}"

@@ -67,11 +67,18 @@ class Loop:
         if self._last.log is not None and not self._last.explored and isinstance(error, UprightError):
             with contextlib.suppress(UprightError):
                 self._check()
+        replaced = self._pushed is not None and self._pushed == self._bundles.get(self._last.certificate)
+        # Then nothing proven stands behind the controller that the rig has.
+        off = (self._last.refuted or (self._last.outcome == "replaced" and not replaced)) and self._switch_off()
         if self._last.refuted:
-            with contextlib.suppress(UprightError):  # nothing proven stands behind the controller that it has
-                self._client.stop()
-            return self._save(status="refuted", message=self._contradiction(message))
+            return self._save(status="refuted", message=self._contradiction(message, off))
         return self._save(status="interrupted" if isinstance(error, KeyboardInterrupt) else "stopped", message=message)
+
+    def _switch_off(self) -> bool:
+        try:
+            return not self._client.stop().running
+        except UprightError:
+            return False
 
     def _fit(self) -> Fit:
         logs = self.run.logs if self._prior.model.unknown else ()
@@ -183,11 +190,11 @@ class Loop:
     def _failures(self) -> str:
         return " ".join(finding.message for finding in self._last.findings if not finding.ok)
 
-    def _contradiction(self, reason: str) -> str:
+    def _contradiction(self, reason: str, off: bool) -> str:
         failures = self._failures()
         return (
             f"The data of round {self._last.number} contradict the model, so exploring has stopped, the actuator "
-            f"is off, and there is no new certificate. {failures} {'' if reason in failures else reason}"
+            f"is {'off' if off else 'perhaps STILL ON'}, and there is no new certificate. {failures} {'' if reason in failures else reason}"
         ).strip()
 
     def _publish(self, status: Status) -> Run:

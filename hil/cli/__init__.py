@@ -25,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     words = list(sys.argv[1:] if arguments is None else arguments)
     as_json = "--json" in words[: words.index("--") if "--" in words else None]
-    with Interrupts() as interrupts, contextlib.ExitStack() as kept_open:
+    with Interrupts(ending=arguments is None) as interrupts, contextlib.ExitStack() as kept_open:
         with stdout_reserved(as_json):
             try:
                 result = _dispatch(words, kept_open)

@@ -11,10 +11,13 @@ _RETRY_S = 0.05
 
 
 class Interrupts:
-    """`status` is the exit status for the signal that came, or 0."""
+    """`status` is the exit status for the signal that came, or 0.
 
-    def __init__(self) -> None:
-        self.status = 0
+    Where the process is `ending` after the block, a later Ctrl-C is ignored: it could only print a traceback.
+    """
+
+    def __init__(self, ending: bool) -> None:
+        self.status, self._ending = 0, ending
         self._quiet_until = 0.0
         self._handlers: dict[int, Any] = {}
         self._unraisable = sys.unraisablehook
@@ -31,7 +34,7 @@ class Interrupts:
     def __exit__(self, *_: object) -> None:
         sys.unraisablehook = self._unraisable
         for number, handler in self._handlers.items():
-            signal.signal(number, handler)
+            signal.signal(number, signal.SIG_IGN if self._ending and number == signal.SIGINT else handler)
 
     def _interrupt(self, number: int, _: object) -> None:
         if time.monotonic() >= self._quiet_until:

@@ -127,6 +127,13 @@ def test_a_plant_outside_the_prior_gives_no_certificate_until_the_prior_is_widen
     assert not hil.load_run("run").fit.refuted
 
 
+def test_ctrl_c_does_not_leave_the_rig_running_on_a_refuted_controller(emulated_rig, rig_file):
+    rig = emulated_rig(rig_file(*HEAVIER))
+    with pytest.raises(KeyboardInterrupt):
+        hil.learn(rig, rounds=1, widen=True, progress=interrupt_when(lambda now: now.round == 1 and now.status))
+    assert rig.connect().status().mode == Mode.OFF
+
+
 def test_a_plant_that_falls_at_once_gives_no_certificate_even_when_resumed(rig_file):
     for options in ({}, {"resume": True}):
         with pytest.raises(hil.RunStopped, match="fault 1"):
@@ -224,6 +231,9 @@ def test_resume_refuses_another_problem_or_machine_but_not_a_new_comment(rig_fil
 
 
 def test_a_run_is_replaced_only_when_asked_and_other_files_never(rig_file):
+    Path("run.json").write_text("mine")
+    with pytest.raises(InputError, match="same names"):
+        hil.learn(rig_file(), out=".")
     Path("run").mkdir()
     hil.learn(rig_file(), rounds=1, out="run")
     Path("run/round-1/notes.txt").write_text("mine")
