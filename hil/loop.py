@@ -191,10 +191,10 @@ class Loop:
         return " ".join(finding.message for finding in self._last.findings if not finding.ok)
 
     def _contradiction(self, reason: str, off: bool) -> str:
-        failures = self._failures()
+        failures, actuator = self._failures(), "off" if off else "perhaps STILL ON"
         return (
-            f"The data of round {self._last.number} contradict the model, so exploring has stopped, the actuator "
-            f"is {'off' if off else 'perhaps STILL ON'}, and there is no new certificate. {failures} {'' if reason in failures else reason}"
+            f"The data of round {self._last.number} contradict the model, so exploring has stopped, the actuator is "
+            f"{actuator}, and there is no new certificate. {failures} {'' if reason in failures else reason}"
         ).strip()
 
     def _publish(self, status: Status) -> Run:
