@@ -59,6 +59,7 @@ def slow_noise(trials: Sequence[Trial], prior: Posterior) -> float:
 
 
 def lasting_noise(trials: Sequence[Trial]) -> float:
-    """The residual that no length of window gets rid of, if it is more than whole counts explain; else 0."""
-    best = min(trials, key=lambda trial: trial.noise)
-    return best.noise if best.noise > 3 * best.least_noise else 0.0
+    """The residual of the longest windows, unless it is sensor noise, which falls as length^-1.5 or faster."""
+    longest, shortest = trials[0], trials[-1]
+    sensor = max(longest.least_noise, shortest.noise * (shortest.seconds / longest.seconds) ** 1.5)
+    return longest.noise if longest.noise > 3 * sensor else 0.0

@@ -50,7 +50,7 @@ def check_kind(regression: Regression, data: RegressionData, model: Model, poste
         cause = f"{outside.mean():.0%} of the data lie outside its band, by up to {(errors - band).max():.2g}"
     elif regression.slow_noise > max(1.5 * rms(band), 0.1 * regression.rows.negligible):
         cause = f"a slow error of {regression.slow_noise:.2g} remains, and the band is only {rms(band):.2g}"
-    elif regression.lasting_noise > 5 * (expected := rms(known) + rms(band)):
+    elif regression.lasting_noise > 2 * (expected := rms(known) + rms(band)):
         cause = f"it is off by {regression.lasting_noise:.2g}, where the model allows a rate of {expected:.2g} in all"
     elif offset > 0.25 * regression.rows.negligible:
         cause = f"at the origin it is off by {offset:.2g} more than its band allows"

@@ -13,6 +13,8 @@ from offline.log import Log
 from offline.model import Model
 from offline.polynomial import Array
 
+_LARGEST_VALUE = 1e15  # its powers must stay within a float
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -119,6 +121,13 @@ def _require_columns(log: Log, layout: Layout) -> None:
             f"{log.source}: has no {', '.join(missing)}. Its states are {list(log.states)} and its inputs "
             f"{list(log.inputs)}. Give every input and state; only a velocity may be left out."
         )
+    for name in (*layout.states, *layout.model.inputs):
+        sizes = np.abs({**log.states, **log.inputs}.get(name, np.zeros(1)))
+        if sizes.max() > _LARGEST_VALUE:
+            raise InputError(
+                f"{log.source}: {name} reaches {sizes.max():.3g} at {log.time[sizes.argmax()]:g} s, too large to "
+                "compute with. Remove that sample, or use a larger unit."
+            )
 
 
 def _time_scale(model: Model, step: float, seconds: float) -> float:
