@@ -28,7 +28,9 @@ class Heading:
     @staticmethod
     def of(text: str) -> "Heading":
         text = text.strip()
-        if bracketed := re.fullmatch(r"([^(\[{]+)[(\[{]([^)\]}]*)[)\]}]", text):
+        if bracketed := re.fullmatch(
+            r"([^(\[{]+)[(\[{]([^)\]}]*)[)\]}]", unicodedata.normalize("NFKC", text.replace("º", "°"))
+        ):
             name, unit = bracketed.groups()
             if not unit.strip().isdigit():  # x[0] is a name
                 return Heading(text, plain(name), unit.strip())

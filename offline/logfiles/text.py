@@ -154,7 +154,10 @@ def _headings(line: str, delimiter: str, below: Sequence[Sequence[str]], width: 
     for row in below:
         units = [cell.strip("()[] ") for cell in row]
         if len(units) == len(cells) and any(si_factor(unit) for unit in units if unit != "-"):
-            cells = [f"{cell} [{unit}]" if unit else cell for cell, unit in zip(cells, units, strict=True)]
+            cells = [
+                f"{cell} [{unit}]" if unit and not cell.endswith((")", "]")) else cell
+                for cell, unit in zip(cells, units, strict=True)
+            ]
     return tuple(map(Heading.of, cells))
 
 

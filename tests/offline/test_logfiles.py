@@ -96,6 +96,7 @@ SAME = {
     "letter case": CLEAN.upper(),
     "units": lines("Time (s),Theta [rad],omega / rad/s,torque_Nm", *ROWS),
     "row of units": lines(HEADER, "s,rad,rad/s,N m", *ROWS),
+    "units twice": lines("time \uff08s\uff09,theta [rad],omega,torque", ",rad,rad/s,N m", *ROWS),
     "numpy's header": "# " + CLEAN,
     "pandas' index": lines("," + HEADER, *(f"{k},{row}" for k, row in enumerate(ROWS))),
     "a column of words": lines(HEADER + ",mode", *(row + ",hold" for row in ROWS)),
