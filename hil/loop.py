@@ -9,16 +9,15 @@ import offline
 from firmware_bridge import Bundle, Client, Fault, Mode, RigFault, Status, make_bundle
 from hil import run_folder
 from hil.exploring import Exploration, describe_health, rows_of
-from hil.figures import figures, headline
+from hil.figures import headline
 from hil.progress import Progress, Watcher
 from hil.run import Outcome, Round, Run, prior_of
 from offline.certificate import Certificate
 from offline.errors import Refusal, UprightError
 from offline.learning import Finding, Fit
-from offline.synthesis import certify
+from offline.synthesis import certify, is_better
 
 MOST_WIDENINGS = 3  # for one log
-LEAST_GAIN = 1e-3  # of the volume, for a new certificate to count as better
 _FAULT = "fault"  # the name of the finding that the rig itself made
 _HARDWARE_FINDINGS = ("rate", "estimation", "delay")  # no prior mends these
 _LAST_MOMENTS_S = 0.25  # before a fault: a knock there says nothing of the sensors
@@ -98,8 +97,8 @@ class Loop:
                 last.certificate if last else None,
                 lambda step: self._watcher(Progress(number, "certifying", step)),
             )
-            if standing and figures(certificate).volume <= figures(standing).volume * (1 + LEAST_GAIN):
-                raise Refusal("its region was no larger")
+            if standing and not is_better(self._prior, certificate, standing):
+                raise Refusal("the new region was no better")
             self._bundle(certificate)
         except Refusal as refusal:
             if not standing:

@@ -33,6 +33,7 @@ class Synthesis:
     input_as_state: bool = False
     solver: str = "auto"
     iterations: int = 60
+    reach_weight: float = 0.35
 
 
 @dataclass(frozen=True)

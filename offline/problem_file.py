@@ -160,6 +160,7 @@ def _read_synthesis(top: Table, states: tuple[str, ...], inputs: tuple[str, ...]
         lyapunov=lyapunov,
         input_as_state=input_as_state,
         solver=table.text("solver", Synthesis.solver),
+        reach_weight=table.number("reach_weight", Synthesis.reach_weight, low=0, high=0.95),
         iterations=table.whole("iterations", Synthesis.iterations, 0, 1000),
     )
 

@@ -55,9 +55,16 @@ def check_certificate(certificate: Certificate) -> None:
         for j, atom in enumerate(certificate.model.atoms):
             if atom.function != "sign":
                 room = rational(stage["reach"][j]) ** 2 - system.argument(j) ** 2
-                system.prove(f"{atom.format(certificate.states)} keeps its range", room, bounded, stage["witnesses"][f"reach {j}"])
+                system.prove(
+                    f"{atom.format(certificate.states)} keeps its range",
+                    room,
+                    bounded,
+                    stage["witnesses"][f"reach {j}"],
+                )
         if certificate.sampling:
-            inputs = _sampled_inputs(system, certificate.sampling, controller, inputs, stage, bounded, stage is stages[0])
+            inputs = _sampled_inputs(
+                system, certificate.sampling, controller, inputs, stage, bounded, stage is stages[0]
+            )
         field, facts = system.closed_loop(inputs, stage["reach"])
         fall = -sum(lyapunov.derivative(i) * field[i] for i in range(system.n))
         facts |= {"outer": outer - lyapunov, "inner": lyapunov - inner}
@@ -104,11 +111,18 @@ def _sampled_inputs(
     # Rates are bounded along each state, and along n axes that suit the controller.
     axes = fmpq_mat([[rational(stage["axes"][r][j]) for j in range(n)] for r in range(n)])
     require(min(box) > 0, "a stage's box is empty")
-    system.prove("the box holds", 1 - sum((x / size) ** 2 for x, size in zip(system.x, box, strict=True)), bounded, witnesses["box"])
+    system.prove(
+        "the box holds",
+        1 - sum((x / size) ** 2 for x, size in zip(system.x, box, strict=True)),
+        bounded,
+        witnesses["box"],
+    )
     field, facts = system.closed_loop(earlier, stage["reach"])
     for r, rate in enumerate([*field, *(sum(field[j] * axes[r, j] for j in range(n)) for r in range(n))]):
         for side, sign in (("low", -1), ("high", 1)):
-            system.prove("the rates are bounded", rates[r] - sign * rate, facts | bounded, witnesses[f"rate {r} {side}"])
+            system.prove(
+                "the rates are bounded", rates[r] - sign * rate, facts | bounded, witnesses[f"rate {r} {side}"]
+            )
 
     tick = 1 / rational(sampling.rate_hz)
     window = sampling.window_ticks * tick
@@ -122,7 +136,9 @@ def _sampled_inputs(
         errors[i] += rational(encoder.step)
         if j is not None:
             require(field[i] == system.x[j], f"{certificate.states[j]} is not the rate of {certificate.states[i]}")
-            errors[j] += (rational(encoder.step) + 2 * rational(sampling.state_error[i])) / window + window * rates[j] / 2
+            errors[j] += (rational(encoder.step) + 2 * rational(sampling.state_error[i])) / window + window * rates[
+                j
+            ] / 2
     age = (sampling.delay_ticks + 1) * tick
     stale = [errors[j] + age * rates[j] for j in range(n)]
     along_axes = [sum(abs(axes[r, j]) * errors[j] for j in range(n)) + age * rates[n + r] for r in range(n)]
@@ -134,7 +150,10 @@ def _sampled_inputs(
     inputs = []
     for k, law in enumerate(controller):
         polynomial = certificate.controller[certificate.inputs[k]]
-        size = sum(abs(rational(c)) * math.prod((box[j] + stale[j]) ** p[j] for j in range(n)) for p, c in polynomial.terms.items())
+        size = sum(
+            abs(rational(c)) * math.prod((box[j] + stale[j]) ** p[j] for j in range(n))
+            for p, c in polynomial.terms.items()
+        )
         rounding = (len(polynomial.terms) + 2 * polynomial.degree + 8) * _FLOAT32 * size
         # Taylor's formula, which is exact here, then Cauchy-Schwarz: (sum |a_i|)^2 <= sum a_i^2 / w_i if sum w_i <= 1.
         rows = [rounding + rational(sampling.input_error[k]) + 0 * law]
@@ -188,7 +207,10 @@ class _System:
             facts[name] = square_bound - self.disturbances[name] ** 2
             return self.disturbances[name]
 
-        applied = [u.centre if u.spread is None else u.centre + disturbance(f"input {k}", u.spread) for k, u in enumerate(inputs)]
+        applied = [
+            u.centre if u.spread is None else u.centre + disturbance(f"input {k}", u.spread)
+            for k, u in enumerate(inputs)
+        ]
 
         def atom_times(j: int, k: int | None) -> Exact:
             """Atom j, times input k if there is one."""
@@ -205,7 +227,9 @@ class _System:
             bound = argument**power * rational(reach[j]) ** (order + 2 - power) / math.factorial(order + 2)
             if k is None:
                 return taylor + disturbance(f"atom {j}", bound**2)
-            return taylor * factor + disturbance(f"atom {j} input {k}", (bound * max(map(abs, self.input_range(k)))) ** 2)
+            return taylor * factor + disturbance(
+                f"atom {j} input {k}", (bound * max(map(abs, self.input_range(k)))) ** 2
+            )
 
         def value(polynomial: Polynomial) -> Exact:
             total, n, m = 0 * one, self.n, len(inputs)
@@ -225,5 +249,7 @@ class _System:
                 for weights in (posterior.mean.tolist(), *posterior.factor.T.tolist())
             )
             variance = sum((row**2 for row in rows), 0 * one)
-            field[posterior.state] += mean + disturbance(f"gp {posterior.state}", rational(posterior.eta) ** 2 * variance)
+            field[posterior.state] += mean + disturbance(
+                f"gp {posterior.state}", rational(posterior.eta) ** 2 * variance
+            )
         return field, facts

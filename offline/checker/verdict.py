@@ -54,7 +54,9 @@ def _proven(certificate: Certificate) -> tuple[str, ...]:
     names = [*certificate.states, *(rate + name for name in certificate.inputs)]
     return (
         f"V is positive, and the region V <= {certificate.level:.6g} is bounded.",
-        "V falls " + (f"wherever it is above {inner:.3g}" if inner else "everywhere but at the origin") + " in the region.",
+        "V falls "
+        + (f"wherever it is above {inner:.3g}" if inner else "everywhere but at the origin")
+        + " in the region.",
         "So a state in the region stays in it, and "
         + (f"reaches and stays in V <= {inner:.3g}." if inner else "converges to the origin."),
         *(
@@ -81,7 +83,9 @@ def _assumed(certificate: Certificate) -> tuple[str, ...]:
         lines.append(f"The model of {', '.join(exact)} is exact.")
     if sampling is None:
         if certificate.inputs:
-            lines.append("The controller acts continuously, on exact states: no sampling, delay or rounding is covered.")
+            lines.append(
+                "The controller acts continuously, on exact states: no sampling, delay or rounding is covered."
+            )
         return tuple(lines)
     lines.append(
         f"The controller runs in float32 at {sampling.rate_hz:g} Hz, and its output is applied after "
@@ -91,8 +95,13 @@ def _assumed(certificate: Certificate) -> tuple[str, ...]:
         lines.append(f"{states[encoder.position]} comes from an encoder with steps of {encoder.step:.3g}.")
         if encoder.velocity is not None:
             lines.append(f"{states[encoder.velocity]} is its change over the last {sampling.window_ticks} tick(s).")
-    for verb, names, errors in (("read", states, sampling.state_error), ("applied", model.inputs, sampling.input_error)):
-        lines += [f"{name} is {verb} to within {error:.3g}." for name, error in zip(names, errors, strict=True) if error]
+    for verb, names, errors in (
+        ("read", states, sampling.state_error),
+        ("applied", model.inputs, sampling.input_error),
+    ):
+        lines += [
+            f"{name} is {verb} to within {error:.3g}." for name, error in zip(names, errors, strict=True) if error
+        ]
     bounds = ", ".join(f"{name} {error:.3g}" for name, error in zip(states, sampling.estimation_error, strict=True))
     lines.append(f"Sensors and actuators have no other error. The estimate's error is then at most: {bounds}.")
     lines.append("The state was already in the region, with inputs within their limits, during that window and delay.")

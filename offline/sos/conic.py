@@ -80,7 +80,9 @@ def assemble(condition: Condition, variables: int, extra: Form | float = 0.0) ->
             identity = Identity(tuple(blocks), data[:, 0] / unit, data[:, 1:] / unit)
             return Assembly(identity, facts, (main, *bases), (unit, *(unit / fact.form.norm() for fact in facts)))  # type: ignore[union-attr, arg-type]
         main = main.without(dropped[0])
-        multipliers = [(fact, basis.without(gone)) for (fact, basis), gone in zip(multipliers, dropped[1:], strict=True)]
+        multipliers = [
+            (fact, basis.without(gone)) for (fact, basis), gone in zip(multipliers, dropped[1:], strict=True)
+        ]
         multipliers = [(fact, basis) for fact, basis in multipliers if len(basis)]
     return None
 

@@ -192,7 +192,9 @@ def _add_own_schur(x: Array, inverse: Array, index: Indices, schur: Array) -> No
 
 
 @_kernel
-def _add_schur(block: Indices, index: Indices, rows: Indices, values: Array, x: Array, inverse: Array, schur: Array) -> None:
+def _add_schur(
+    block: Indices, index: Indices, rows: Indices, values: Array, x: Array, inverse: Array, schur: Array
+) -> None:
     n, start, own, terms = block[_SIZE], block[_START], block[_OWN], block[_TERMS]
     is_main = terms == 1 and own == len(schur) and values[block[_VALUES]] == 1.0
     small = schur if is_main else np.zeros((own, own))

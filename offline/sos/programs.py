@@ -14,6 +14,7 @@ from offline.sos.solvers import Solver
 _MULTIPLIER_MARGIN = 0.01  # as a share of the main Gram matrix's
 _LEAST_MARGIN = 1e-10  # below this, rounding to the user's coordinates would undo the proof
 _BOUND_MARGIN = 1e-4
+_STEP_GAP = 0.3  # a step that gives up this share of its gain stays well inside the cones
 
 Multipliers = Mapping[str, Mapping[str, Form]]  # by condition, then by fact
 
@@ -28,7 +29,9 @@ class Square:
     def form(self) -> Form:
         """For a basis without disturbances, as every multiplier has."""
         own = products(self.basis)
-        return Form(self.basis.n, {(): np.bincount(own.codes[own.index].ravel(), self.gram.ravel(), own.lengths[()])[:, None]})
+        return Form(
+            self.basis.n, {(): np.bincount(own.codes[own.index].ravel(), self.gram.ravel(), own.lengths[()])[:, None]}
+        )
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ def best_step(
         if assembly is None:
             return None
         assemblies.append(assembly)
-    solution = solve(Program(tuple(assembly.identity for assembly in assemblies), cost, curvature, gap=GAP))
+    solution = solve(Program(tuple(assembly.identity for assembly in assemblies), cost, curvature, gap=_STEP_GAP))
     if solution is None:
         return None
     return solution.z, {
@@ -82,7 +85,6 @@ def best_step(
         for condition, assembly, grams in zip(conditions, assemblies, solution.grams, strict=True)
     }
 
-GAP = 0.3
 
 def _margin_shares(identity: Identity) -> list[float]:
     return [1.0] + [_MULTIPLIER_MARGIN] * (len(identity.blocks) - 1)
@@ -90,7 +92,9 @@ def _margin_shares(identity: Identity) -> list[float]:
 
 def _margin_column(identity: Identity) -> Array:
     pairs = zip(identity.blocks, _margin_shares(identity), strict=True)
-    return np.sum([block.apply(share * np.eye(len(block.index)), len(identity.target)) for block, share in pairs], axis=0)
+    return np.sum(
+        [block.apply(share * np.eye(len(block.index)), len(identity.target)) for block, share in pairs], axis=0
+    )
 
 
 def _witness(assembly: Assembly, grams: Sequence[Array], margin: float, target: Array) -> Witness | None:

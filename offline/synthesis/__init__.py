@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from offline.certificate import Certificate
@@ -15,13 +16,14 @@ from offline.model import Model
 from offline.problem import Problem
 from offline.synthesis.design import Design, chart_for
 from offline.synthesis.proving import prove
-from offline.synthesis.search import Iterate, first_iterate, improve
+from offline.synthesis.search import first_iterate, improve
 from offline.synthesis.setting import Setting, make_setting
 from offline.synthesis.size import require_affordable
-from offline.synthesis.start import at_full_degree, first_designs, sized
-from offline.synthesis.step import merit
+from offline.synthesis.start import first_designs, lifted, resumed
+from offline.synthesis.merit import merit
 
 Progress = Callable[[str], None]
+_LEAST_GAIN = 5e-4
 _thread_pools = functools.cache(ThreadpoolController)
 
 
@@ -47,15 +49,18 @@ def synthesize(
     return certify(problem, model, start, progress)
 
 
-def certify(problem: Problem, model: Model, start: Certificate | None = None, progress: Progress | None = None) -> Certificate:
+def certify(
+    problem: Problem, model: Model, start: Certificate | None = None, progress: Progress | None = None
+) -> Certificate:
     """`synthesize`, for a model that is already fitted."""
     report = progress or (lambda line: None)
     # These matrices are small, so BLAS threads only cost time; one thread also makes every run the same.
-    with _thread_pools().limit(limits=1, user_api="blas"):
+    # A wild step may overflow; it is then rejected like any other that fails.
+    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
         setting = make_setting(problem, model)
         require_affordable(setting)
         report("choosing a start")
-        designs = _search(setting, _starts(setting, start), report)
+        designs = _designs(setting, start, report)
         for design in _fallbacks([design for design in designs if design.severity == 1]):
             report("proving")
             certificate = prove(design)
@@ -64,32 +69,40 @@ def certify(problem: Problem, model: Model, start: Certificate | None = None, pr
     raise Refusal(_why_not(setting, designs))
 
 
-def _starts(setting: Setting, start: Certificate | None) -> list[Design]:
-    """The best first."""
-    fixed, model = setting.problem.synthesis.lyapunov, setting.model
-    if start and (start.states, start.inputs) == (model.states, model.inputs) and fixed in (None, start.lyapunov):
-        controller = tuple(start.controller.values())
-        too_high = any(law.degree > setting.controller_degree for law in controller)
-        if start.lyapunov.degree == setting.lyapunov_degree and not too_high:
-            design = sized(Design(chart_for(setting, start.lyapunov, start.level), start.lyapunov, controller, start.level))
-            if design and design.severity > 0.5:
-                return [design]
-    return sorted(first_designs(setting), key=merit, reverse=True)
+def is_better(problem: Problem, new: Certificate, old: Certificate) -> bool:
+    """Whether `new` has more of what the search maximises: size, reach from rest, and a small inner set."""
+    setting = make_setting(problem, new.model)
+    new_merit, old_merit = (
+        merit(Design(chart_for(setting, c.lyapunov, c.level), c.lyapunov, (), c.level, c.inner_level))
+        for c in (new, old)
+    )
+    return new_merit > old_merit + _LEAST_GAIN
 
 
-def _search(setting: Setting, starts: list[Design], report: Progress) -> list[Design]:
-    """Designs, each better than the one before."""
-    options = setting.problem.synthesis
-    if options.lyapunov and not setting.model.inputs and not setting.has_inner_set:
-        return starts  # only the level is free, and proving finds it
-    for design in starts:
-        first: Iterate | None = first_iterate(at_full_degree(design)) or first_iterate(design)
-        if first:
+def _designs(setting: Setting, start: Certificate | None, report: Progress) -> list[Design]:
+    """The search's designs, each better than the one before."""
+    earlier = start and resumed(start, setting)
+    if earlier and (designs := _search([earlier], report)) and designs[-1].severity == 1:
+        return designs
+    fixed = setting.problem.synthesis.lyapunov
+    if fixed and not setting.model.inputs and not setting.has_inner_set:
+        return first_designs(setting)  # only the level is free, and proving finds it
+    if fixed or setting.lyapunov_degree == 2:
+        return _search(first_designs(setting), report)
+    # A quadratic V is cheap to search, and gets the region's proportions right.
+    quadratic = _search(first_designs(replace(setting, lyapunov_degree=2, controller_degree=1)), report, rough=True)
+    higher = _search([lifted(design, setting) for design in quadratic[-1:]], report)
+    return sorted(quadratic + higher, key=merit)
+
+
+def _search(starts: list[Design], report: Progress, rough: bool = False) -> list[Design]:
+    for design in sorted(starts, key=merit, reverse=True):
+        if first := first_iterate(design):
             designs = [first.design]
-            for better in improve(first, options.iterations):
+            for better in improve(first, design.setting.problem.synthesis.iterations, rough):
                 designs.append(better)
                 aim = "growing the region" if better.severity == 1 else "looking for a first region"
-                report(f"{aim}, step {len(designs) - 1}")
+                report(f"{aim}, with V of degree {better.lyapunov.degree}: step {len(designs) - 1}")
             return designs
     return []
 

@@ -62,7 +62,9 @@ def find_bounds(design: Design, upper_bound: UpperBound, earlier: Errors | None 
     rays = Rays(design)
     axes = _controller_axes(rays)
     speeds = [*loop.field, *(Form.total(n, map(Form.__mul__, loop.field, axis)) for axis in axes)]
-    rates = np.array([max(upper_bound(f"rate {r} {s}", sign * speed, loop) for s, sign in sides) for r, speed in enumerate(speeds)])
+    rates = np.array(
+        [max(upper_bound(f"rate {r} {s}", sign * speed, loop) for s, sign in sides) for r, speed in enumerate(speeds)]
+    )
     box = 4 * math.sqrt(n) * np.linalg.norm(chart.frame, axis=1)  # loose, as it only scales rounding errors
 
     tick, names = 1 / hardware.rate_hz, setting.model.states
@@ -87,7 +89,9 @@ def find_bounds(design: Design, upper_bound: UpperBound, earlier: Errors | None 
         shares = np.array([fixed[-1], *(np.sqrt(np.mean(rays.values(row.parts[()], edges) ** 2)) for row in rows)])
         shares += 0.01 * shares.mean()
         weights.append(shares / shares.sum() * (1 - 1e-12))
-    return Bounds(reach, Errors(box, axes, rates, window_ticks, estimation, staleness, steps, tuple(fixed), tuple(weights)))
+    return Bounds(
+        reach, Errors(box, axes, rates, window_ticks, estimation, staleness, steps, tuple(fixed), tuple(weights))
+    )
 
 
 def applied_inputs(chart: Chart, controller: Sequence[Form], errors: Errors | None) -> list[Input]:
@@ -116,7 +120,9 @@ def _controller_axes(rays: Rays) -> Array:
     """Across the controller's gradient the state may move fast at no cost, which a box in the user's states hides."""
     spread = np.zeros((rays.n, rays.n))
     for law in rays.design.forms.controller:
-        slopes = [rays.values(law.derivative(axis).parts[()], np.outer([0, 1], rays.edge)).ravel() for axis in np.eye(rays.n)]
+        slopes = [
+            rays.values(law.derivative(axis).parts[()], np.outer([0, 1], rays.edge)).ravel() for axis in np.eye(rays.n)
+        ]
         spread += np.inner(slopes, slopes) / max(np.sum(np.square(slopes)), 1e-300)
     return np.linalg.eigh(spread)[1].T[::-1] @ rays.design.chart.inverse
 

@@ -1,8 +1,8 @@
 """The SOS conditions of a design. With s and t standing for sums of squares, each of these must be one too:
 
-    positive    V
-    limits      bound - x_i - s (level - V),   bound - k(x) - s (level - V)
-    decrease    -dV/dx . field(x, w) - s (level - V) - t (V - inner) - sum_j s_j (bound_j(x) - w_j^2)
+positive    V
+limits      bound - x_i - s (level - V),   bound - k(x) - s (level - V)
+decrease    -dV/dx . field(x, w) - s (level - V) - t (V - inner) - sum_j s_j (bound_j(x) - w_j^2)
 """
 
 import math
@@ -34,7 +34,10 @@ def limits(design: Design, forms: Forms) -> list[Condition]:
     states = [design.chart.linear(axis) for axis in np.eye(setting.n)]
     return [
         within(f"{kind} {i} {side}", sign * (end - value), design, forms)
-        for kind, values, intervals in (("state", states, setting.state_limits), ("input", forms.controller, setting.input_limits))
+        for kind, values, intervals in (
+            ("state", states, setting.state_limits),
+            ("input", forms.controller, setting.input_limits),
+        )
         for i, (value, interval) in enumerate(zip(values, intervals, strict=True))
         for side, sign, end in zip(("low", "high"), (-1.0, 1.0), interval, strict=True)
         if math.isfinite(end)
@@ -47,6 +50,9 @@ def decrease(design: Design, forms: Forms, bounds: Bounds) -> tuple[Condition, C
     fall = -Form.total(n, (chart.derivative(lyapunov, i) * equation for i, equation in enumerate(loop.field)))
     pushed = Form(n, {key: part for key, part in fall.parts.items() if key})
     fall = Form(n, {(): fall.parts[()]}) + pushed * forms.severity
-    region = [Fact("outer", design.level - lyapunov), *([Fact("inner", lyapunov - forms.inner)] if design.inner else [])]
+    region = [
+        Fact("outer", design.level - lyapunov),
+        *([Fact("inner", lyapunov - forms.inner)] if design.inner else []),
+    ]
     allowance = _FOR_HIGHER if lyapunov.degree() > 2 else _FOR_QUADRATIC
     return Condition("decrease", fall, (*region, *loop.facts), not design.inner, allowance), loop

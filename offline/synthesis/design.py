@@ -80,7 +80,7 @@ class Forms:
 
 def chart_for(setting: Setting, lyapunov: Polynomial, level: float) -> Chart:
     # Monomials missing from a function are what lets its Gram basis shrink, and a rotation would bring them back.
-    has_gaps = len(lyapunov.terms) < len(Form.of(lyapunov).parts[()]) // 2 or setting.problem.synthesis.lyapunov is not None
-    if has_gaps and not (lyapunov.degree == 2 and len(lyapunov.terms) > setting.n):
+    has_no_mixed_terms = np.count_nonzero(lyapunov.powers, axis=1).max() == 1
+    if has_no_mixed_terms or (setting.problem.synthesis.lyapunov and lyapunov.degree > 2):
         return Chart(setting, np.diag(crossing(lyapunov, level, np.eye(setting.n))))
     return Chart(setting, frame_of(lyapunov, level))

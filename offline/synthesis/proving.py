@@ -122,13 +122,17 @@ def _tightened(stage: _Stage) -> _Stage | None:
     start = max(survey(design, stage.bounds).inner, LEAST_INNER_SHARE * design.level) * 1.04
     if start >= design.inner:
         return None
-    return _nearest(lambda inner: _falling(stage, replace(design, inner=inner)), start, design.inner, 2 * _INNER_TOLERANCE)
+    return _nearest(
+        lambda inner: _falling(stage, replace(design, inner=inner)), start, design.inner, 2 * _INNER_TOLERANCE
+    )
 
 
 def _falling(stage: _Stage, design: Design) -> _Stage | None:
     condition, loop = conditions.decrease(design, design.forms, stage.bounds)
     witness = find_witness(condition, design.setting.solve)
-    return witness and replace(stage, design=design, witnesses={**stage.witnesses, "decrease": _stored(witness, design, loop)})
+    return witness and replace(
+        stage, design=design, witnesses={**stage.witnesses, "decrease": _stored(witness, design, loop)}
+    )
 
 
 def _bounded(design: Design, earlier: Errors | None) -> _Stage | None:
@@ -183,7 +187,12 @@ def _stored_stage(stage: _Stage) -> Stored:
     stored = {"level": stage.design.level, "inner_level": stage.design.inner, "bounds_level": stage.bounds_level}
     errors, more = stage.bounds.errors, Stored(reach=list(stage.bounds.reach))
     if errors:
-        more |= {"box": errors.box.tolist(), "axes": errors.axes.tolist(), "rates": errors.rates.tolist(), "weights": [w.tolist() for w in errors.weights]}
+        more |= {
+            "box": errors.box.tolist(),
+            "axes": errors.axes.tolist(),
+            "rates": errors.rates.tolist(),
+            "weights": [w.tolist() for w in errors.weights],
+        }
     return {**stored, **more, "witnesses": dict(stage.witnesses)}
 
 

@@ -12,14 +12,16 @@ from offline.sos.programs import Multipliers, find_witness
 from offline.synthesis import conditions
 from offline.synthesis.bounds import Bounds
 from offline.synthesis.design import Design
-from offline.synthesis.step import Move, merit, propose
+from offline.synthesis.merit import merit
+from offline.synthesis.step import Move, propose
 from offline.synthesis.survey import sampled_bounds, survey
 
 LEAST_INNER_SHARE, MOST_INNER_SHARE = 1e-3, 0.9
-_FIRST_TRUST, _MOST_TRUST, _LEAST_TRUST = 1.0, 50.0, 0.02
+_FIRST_TRUST, _MOST_TRUST, _LEAST_TRUST = 1.0, 50.0, 0.002
 _BRISK_GAIN = 0.01  # while steps gain more merit than this, level steps can wait
 _STALL = 0.001
-DEBUG=False
+_MOST_ERROR = 0.15  # of a step's promised levels, as a share
+
 
 @dataclass(frozen=True)
 class Iterate:
@@ -39,14 +41,14 @@ def first_iterate(design: Design) -> Iterate | None:
     return None
 
 
-def improve(best: Iterate, iterations: int) -> Iterator[Design]:
+def improve(best: Iterate, iterations: int, rough: bool) -> Iterator[Design]:
     """Ever better designs. A step that fails, in the solver or after it, only shortens the next."""
     here, trust, unchecked, idle = best, _FIRST_TRUST, 0, 0
+    stall = _BRISK_GAIN if rough else _STALL
     for remaining in reversed(range(iterations)):
         move = propose(here.design, here.bounds, here.multipliers, trust)
         ahead, factor = _follow(here, move) if move else (None, 0.25)
         trust, unchecked = min(trust * factor, _MOST_TRUST), unchecked + 1
-        if DEBUG: print(remaining,"trust %.3f f %.2f gain %.4f"%(trust, factor, move.gain), ahead and "merit %.4f inner %.3f sev %.3f"%(merit(ahead.design), ahead.design.inner/ahead.design.level, ahead.design.severity))
         if not move or not ahead:
             here, unchecked = best, 0
         else:
@@ -54,16 +56,15 @@ def improve(best: Iterate, iterations: int) -> Iterator[Design]:
             if abs(move.gain) < _BRISK_GAIN or unchecked % 5 == 0 or remaining < 2:
                 found = _level_step(here)
                 gained = merit(found.design) - merit(best.design) if found else 0.0
-                if DEBUG: print("     level", found and merit(found.design), gained)
                 if found and gained > 0:
                     best, unchecked = found, 0
                     yield best.design
-                idle = 0 if gained > _STALL else idle + 1
+                idle = 0 if gained > stall else idle + 1
                 if idle:
                     trust *= 0.4
-                if idle >= (2 if found and abs(move.gain) < _STALL else 5):
+                if idle >= (2 if found and abs(move.gain) < stall else 5):
                     return
-        if trust < _LEAST_TRUST * 0.1:
+        if trust < _LEAST_TRUST:
             return
 
 
@@ -79,7 +80,7 @@ def _follow(start: Iterate, move: Move) -> tuple[Iterate | None, float]:
             error = max(1 - seen.severity / design.severity, 1 - seen.room / design.level)
         else:
             error = max(1 - seen.level / design.level, (seen.inner - design.inner) / design.level)
-        if error < 0.15:
+        if error < _MOST_ERROR:
             multipliers = _blend(start, move, share, design)
             return Iterate(design, sampled_bounds(design), multipliers), factor * (1.5 if error < 0.02 else 0.8)
     return None, 0.2
@@ -91,7 +92,9 @@ def _blend(start: Iterate, move: Move, share: float, design: Design) -> Multipli
     for condition, new in move.multipliers.items():
         old = start.multipliers.get(condition, {})
         forms = {name: form * share + old.get(name, form) * (1 - share) for name, form in new.items()}
-        blended[condition] = {name: form.transformed(substitution(change, form.degree())) for name, form in forms.items()}
+        blended[condition] = {
+            name: form.transformed(substitution(change, form.degree())) for name, form in forms.items()
+        }
     return blended
 
 
@@ -116,7 +119,6 @@ def _witnessed(design: Design, bounds: Bounds) -> Iterate | None:
     for condition in (*conditions.limits(design, forms), conditions.decrease(design, forms, bounds)[0]):
         witness = find_witness(condition, design.setting.solve)
         if witness is None:
-            if DEBUG: print("      failed", condition.name)
             return None
         multipliers[condition.name] = {name: square.form() for name, square in witness.multipliers.items()}
     return Iterate(design, bounds, multipliers)

@@ -57,7 +57,9 @@ class Setting:
     @property
     def has_inner_set(self) -> bool:
         """Whether something pushes the state even at the origin."""
-        at_origin = any(() in form.parts and form.parts[()][0].any() for form in (*self.mean, *self.deviations.values()))
+        at_origin = any(
+            () in form.parts and form.parts[()][0].any() for form in (*self.mean, *self.deviations.values())
+        )
         return self.hardware is not None or at_origin or any(atom.function == "sign" for atom in self.model.atoms)
 
     def input_error(self, k: int) -> float:
@@ -130,7 +132,9 @@ def _taylor_orders(model: Model, j: int, limits: Sequence[Interval], lyapunov_de
     atom, n = model.atoms[j], len(limits)
     if atom.function == "sign":
         return 0, 0
-    reach = sum(abs(weight) * max(-low, high) for weight, (low, high) in zip(atom.weights, limits, strict=True) if weight)
+    reach = sum(
+        abs(weight) * max(-low, high) for weight, (low, high) in zip(atom.weights, limits, strict=True) if weight
+    )
     variable = n + len(model.inputs) + j
     is_learned = any(feature.powers[:, variable].any() for p in model.unknown for feature in p.features)
     highest = (7 if n <= 2 else 5 if n == 3 else 3) - 2 * (is_learned and n <= 3)  # a variance doubles the degree
@@ -166,5 +170,7 @@ def _with_disturbances(
 def _side_by_side(features: Sequence[Form], weights: Array) -> Form:
     """The form whose column c is `sum(features[i] * weights[i, c])`."""
     n = features[0].n
-    spread = (Form(n, {key: part * row for key, part in f.parts.items()}) for f, row in zip(features, weights, strict=True))
+    spread = (
+        Form(n, {key: part * row for key, part in f.parts.items()}) for f, row in zip(features, weights, strict=True)
+    )
     return Form.total(n, spread)

@@ -14,7 +14,9 @@ def require_affordable(setting: Setting) -> None:
     inputs = len(setting.model.inputs)
 
     def degree(forms: list) -> int:  # type: ignore[type-arg]
-        return max((f.degree(key) + control * bool(key and key[0] < inputs) for f in forms for key in f.parts), default=0)
+        return max(
+            (f.degree(key) + control * bool(key and key[0] < inputs) for f in forms for key in f.parts), default=0
+        )
 
     field, deviation = degree(list(setting.mean)), degree(list(setting.deviations.values()))
     half = max((setting.lyapunov_degree + field) // 2, deviation, setting.lyapunov_degree // 2 + 1)

@@ -7,16 +7,17 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
+from offline.certificate import Certificate
+from offline.checker.verdict import verify
 from offline.errors import InputError, Refusal
 from offline.polynomial import Array, Polynomial
 from offline.region import directions
 from offline.sos.form import Form, count
-from offline.synthesis.design import Design, chart_for
+from offline.synthesis.design import Chart, Design, chart_for
 from offline.synthesis.setting import Setting
 from offline.synthesis.survey import sampled_bounds, survey
 
-FIRST_INNER_SHARE = 0.6
-SHARE=1.0
+_FIRST_INNER_SHARE = 0.6
 _FARTHEST = 100.0  # in natural units: where nothing ends the region, it ends here
 
 
@@ -25,9 +26,13 @@ def first_designs(setting: Setting) -> list[Design]:
     units = setting.units[: setting.n]
     designs = []
     for lyapunov, gain in _candidates(setting):
-        level = float(np.median(lyapunov(directions(setting.n, 16) * units)))
-        if not level > 0:
-            raise InputError(f"{setting.problem.source}: [synthesis] lyapunov: is not positive. Give one that is.")
+        heights = lyapunov(np.vstack([directions(setting.n, 16), np.eye(setting.n)]) * units)
+        if setting.problem.synthesis.lyapunov and not heights.min() > 0:
+            raise InputError(
+                f"{setting.problem.source}: [synthesis] lyapunov: is not positive in every direction. "
+                "Give a function that is, with every state in it."
+            )
+        level = float(np.median(heights))
         controller = tuple(Polynomial.linear(-row) for row in gain)
         designs.append(sized(Design(chart_for(setting, lyapunov, level), lyapunov, controller, level)))
     return [design for design in designs if design]
@@ -41,7 +46,7 @@ def sized(design: Design) -> Design | None:
     if not design.setting.has_inner_set:
         at_origin = survey(nominal, sampled_bounds(nominal)).severity_at_origin
         return _grown(replace(nominal, severity=1.0 if at_origin > 1.1 else 0.7 * at_origin))
-    best, trial = None, replace(nominal, level=0.98 * nominal.level, inner=FIRST_INNER_SHARE * nominal.level)
+    best, trial = None, replace(nominal, level=0.98 * nominal.level, inner=_FIRST_INNER_SHARE * nominal.level)
     for _ in range(30):
         trial = replace(trial, severity=min(1.0, 0.9 * survey(trial, sampled_bounds(trial)).severity))
         if best and trial.severity < 1.02 * best.severity and trial.severity < 1:
@@ -63,7 +68,9 @@ def _grown(design: Design) -> Design | None:
         limit = survey(design, sampled_bounds(design)).level
         if not limit > 0:
             return None
-        if 0.9 < limit / design.level < 1.15 or (limit > design.level and (reached > _FARTHEST or ceiling < 1.5 * limit)):
+        if 0.9 < limit / design.level < 1.15 or (
+            limit > design.level and (reached > _FARTHEST or ceiling < 1.5 * limit)
+        ):
             return replace(design, level=min(limit, 1.15 * design.level))
         if limit < design.level:
             ceiling, level = design.level, max(limit, 1e-3 * design.level)
@@ -73,20 +80,34 @@ def _grown(design: Design) -> Design | None:
     return None
 
 
-def at_full_degree(design: Design) -> Design:
-    """Adds a little of V's highest power to a V of lower degree, so that the search starts inside the SOS cone."""
-    missing = design.setting.lyapunov_degree - design.lyapunov.degree
-    if missing <= 0:
-        return design
-    square = sum((Polynomial.linear(row) ** 2 for row in design.chart.inverse), 0.0 * design.lyapunov)
-    share = SHARE
+def lifted(design: Design, setting: Setting) -> Design:
+    """A design with quadratic V as a start for `setting`: `V + V^k` has the same level sets, and is of full degree."""
+    power, level = setting.lyapunov_degree // 2, design.level
+    lyapunov = design.lyapunov * (1 / level)
+    inner = design.inner / level
+    chart = Chart(setting, design.chart.frame)
+    return replace(design, chart=chart, lyapunov=lyapunov + lyapunov**power, level=2.0, inner=inner + inner**power)
 
-    def lifted(height: float) -> float:
-        return height * (1 + share * (height / design.level) ** (missing // 2))
 
-    shape = design.lyapunov * (1 / design.level) if design.lyapunov.degree == 2 else square
-    lyapunov = design.lyapunov + design.lyapunov * shape ** (missing // 2) * share
-    return replace(design, lyapunov=lyapunov, level=lifted(design.level), inner=lifted(design.inner))
+def resumed(certificate: Certificate, setting: Setting) -> Design | None:
+    """An earlier certificate as a start, if it is of the same kind and about holds under this model."""
+    fixed, lyapunov = setting.problem.synthesis.lyapunov, certificate.lyapunov
+    controller = tuple(certificate.controller.values())
+    if (
+        (certificate.states, certificate.inputs) != (setting.model.states, setting.model.inputs)
+        or fixed not in (None, lyapunov)
+        or lyapunov.degree != setting.lyapunov_degree
+        or any(law.degree > setting.controller_degree for law in controller)
+        or not verify(certificate)
+    ):
+        return None
+    inner = max(certificate.proof["stages"][0]["inner_level"] * 1.2, 0.02 * certificate.level) * setting.has_inner_set
+    design = Design(chart_for(setting, lyapunov, certificate.level), lyapunov, controller, certificate.level, inner)
+    seen = survey(design, sampled_bounds(design))
+    if seen.level > 0.8 * design.level and max(seen.inner, inner) < 0.7 * design.level:
+        return replace(design, level=min(design.level, seen.level), inner=max(inner, 1.2 * seen.inner))
+    resized = sized(design)
+    return resized if resized and resized.severity > 0.5 else None
 
 
 def _candidates(setting: Setting) -> Iterator[tuple[Polynomial, Array]]:

@@ -1,58 +1,25 @@
 """The V-step. It moves V, the controller and the multipliers together, in one program linearised at the last design:
 
-    maximise    the first-order gain in merit - |move|^2 / (2 trust)
-    subject to  every condition, with each product of unknowns replaced by its first-order expansion
+maximise    the first-order gain in merit - |move|^2 / (2 trust)
+subject to  every condition, with each product of unknowns replaced by its first-order expansion
 """
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
-from offline.polynomial import Array, monomial_values
-from offline.region import crossing
-from offline.sos.form import Form, count, powers
+from offline.polynomial import Array
+from offline.sos.form import Form, count
 from offline.sos.programs import Multipliers, best_step
 from offline.synthesis import conditions
 from offline.synthesis.bounds import Bounds
 from offline.synthesis.design import Design, Forms
+from offline.synthesis.merit import merit_gradient
 from offline.synthesis.rays import Rays
 
-_INNER_WEIGHT = 1.0
-_RINGS = (0.3, 0.65, 1.0, 1.25)
-KW=0.1
-AX=0.4
-
-def log_volume(rays: Rays, radii: Array) -> float:
-    return math.log(np.mean(radii**rays.n)) + np.linalg.slogdet(rays.design.chart.frame)[1]
-
-
-def merit(design: Design) -> float:
-    """The logarithm of the region's mean radius, less a penalty that grows with the inner set's share of it."""
-    if design.severity < 1:
-        return math.log(max(design.severity, 1e-300)) - 1e3
-    rays = Rays(design)
-    size = (1 - AX) * log_volume(rays, rays.edge) / rays.n + AX * np.mean(np.log(_along_axes(design)[1]))
-    return size - _INNER_WEIGHT * _inner_share(rays) ** 2
-
-
-def _along_axes(design: Design) -> tuple[Array, Array]:
-    axes = np.vstack([np.eye(design.setting.n), -np.eye(design.setting.n)])
-    return axes, crossing(design.lyapunov, design.level, axes)
-
-
-def _axis_gain(design: Design, height: Form) -> Array:
-    axes, reach = _along_axes(design)
-    exponents, part = powers(height.n, height.degree()), height.parts[()]
-    values = monomial_values(exponents, axes * reach[:, None] @ design.chart.inverse.T)
-    outward = values @ (part[:, 0] * exponents.sum(axis=1))
-    return -(1 / np.maximum(outward, 0.1 * np.median(outward)) / len(axes)) @ values @ part[:, 1:]
-
-
-def _inner_share(rays: Rays) -> float:
-    return float(np.mean(rays.radii_at(rays.design.inner) ** rays.n) / np.mean(rays.edge**rays.n)) ** (1 / rays.n)
+_RINGS = (0.3, 0.65, 1.0, 1.25)  # where a move's size is measured, as shares of the way to the edge
 
 
 @dataclass(frozen=True)
@@ -68,14 +35,7 @@ def propose(design: Design, bounds: Bounds, multipliers: Multipliers, trust: flo
     """None if the solver failed."""
     rays, setting = Rays(design), design.setting
     forms, metric = _free_forms(rays)
-    if design.severity < 1:
-        gain = forms.severity.parts[()][0, 1:] / design.severity
-    else:
-        outer_gain = _radius_gain(rays, forms.lyapunov, rays.edge)
-        gain = (1 - AX) * outer_gain + AX * _axis_gain(design, forms.lyapunov)
-        if design.inner:
-            inner_gain = _radius_gain(rays, forms.lyapunov - forms.inner, rays.radii_at(design.inner))
-            gain = gain - 2 * _INNER_WEIGHT * _inner_share(rays) ** 2 * (inner_gain - outer_gain)
+    gain = merit_gradient(rays, forms)
     is_fixed = setting.problem.synthesis.lyapunov is not None
     every = [conditions.decrease(design, forms, bounds)[0], *conditions.limits(design, forms)]
     every += [] if is_fixed else [conditions.positive(forms)]
@@ -88,7 +48,9 @@ def propose(design: Design, bounds: Bounds, multipliers: Multipliers, trust: flo
         step, chart = share * move, design.chart
         controller = tuple(chart.to_user(law.moved(step)) for law in forms.controller)
         inner, severity = (float(form.moved(step).parts[()][0, 0]) for form in (forms.inner, forms.severity))
-        moved = replace(design, controller=controller, inner=max(inner, 0.3 * design.inner), severity=min(severity, 1.0))
+        moved = replace(
+            design, controller=controller, inner=max(inner, 0.3 * design.inner), severity=min(severity, 1.0)
+        )
         if is_fixed:  # it was scaled, which is the same as a change of level
             factor = max(1 + step[0], 0.2)
             return replace(moved, level=design.level / factor, inner=moved.inner / factor)
@@ -108,7 +70,9 @@ def _free_forms(rays: Rays) -> tuple[Forms, Array]:
         return form + Form(n, {(): columns})
 
     def relative(degree: int, directions: Array, size: Callable[[Array], Array]) -> Array:
-        rings = [rays.monomials(degree, ring * rays.edge) @ directions / size(ring * rays.edge)[:, None] for ring in _RINGS]
+        rings = [
+            rays.monomials(degree, ring * rays.edge) @ directions / size(ring * rays.edge)[:, None] for ring in _RINGS
+        ]
         return sum(ring.T @ ring for ring in rings) / (len(rings) * len(rays.edge))
 
     now, degree = design.forms, setting.lyapunov_degree
@@ -119,12 +83,14 @@ def _free_forms(rays: Rays) -> tuple[Forms, Array]:
     for k, law in enumerate(now.controller):
         size = max(np.abs(rays.values(law.parts[()], rays.edge[None])).max(), 0.3 * _input_size(design, k))
         directions = size * np.eye(count(n, degree))[:, 1:]
-        controller.append(freed(law, directions, KW * relative(degree, directions, lambda r, size=size: size * r / rays.edge)))
+        controller.append(
+            freed(law, directions, relative(degree, directions, lambda r, size=size: size * r / rays.edge))
+        )
     inner, severity = now.inner, now.severity
     if design.severity < 1:
         severity = freed(severity, np.array([[design.severity]]), np.array([[0.5]]))
     elif design.inner:
-        inner = freed(inner, np.array([[design.inner]]), np.array([[0.02]]))
+        inner = freed(inner, np.array([[design.inner]]), np.array([[0.05]]))
     metric = linalg.block_diag(*metrics)
     widen = Form(n, {(): np.zeros((1, 1 + len(metric)))})
     return Forms(lyapunov + widen, tuple(controller), inner, severity + (widen if design.severity < 1 else 0.0)), metric
@@ -134,11 +100,3 @@ def _input_size(design: Design, k: int) -> float:
     setting, (low, high) = design.setting, design.setting.input_limits[k]
     reached = np.abs(design.chart.frame / setting.units[: setting.n, None]).max()
     return min(-low, high, setting.units[setting.n + k] * reached)
-
-
-def _radius_gain(rays: Rays, height: Form, radii: Array) -> Array:
-    """The gradient of the log mean radius of the set `height <= constant`, whose edge is at `radii`."""
-    values, part = rays.monomials(height.degree(), radii), height.parts[()]
-    outward = values @ (part[:, 0] * powers(rays.n, height.degree()).sum(axis=1))  # r dV/dr
-    weights = radii**rays.n / np.sum(radii**rays.n)
-    return -(weights / np.maximum(outward, 0.1 * np.median(outward))) @ values @ part[:, 1:]
