@@ -1,0 +1,67 @@
+"""What the search maximises, once a design withstands all the disturbances:
+
+    (1 - w) log(mean radius) + w log(reach of the positions from rest) - a penalty for a large inner set
+
+with w = `reach_weight`. Until then it maximises the share of the disturbances withstood.
+"""
+
+import math
+
+import numpy as np
+
+from offline.polynomial import Array, Polynomial, monomial_values
+from offline.region import crossing
+from offline.sos.form import Form, powers
+from offline.synthesis.design import Design, Forms
+from offline.synthesis.rays import Rays
+
+_INNER_WEIGHT = 2.0  # times the square of the inner set's mean radius over the region's
+_UNPROVEN = -1e3  # so that any design at full severity beats any other
+
+
+def merit(design: Design) -> float:
+    if design.severity < 1:
+        return _UNPROVEN + math.log(max(design.severity, 1e-300))
+    rays, (weight, ends) = Rays(design), _ends_from_rest(design)
+    log_volume = math.log(np.mean(rays.edge**rays.n)) + np.linalg.slogdet(design.chart.frame)[1]
+    log_reach = np.mean(np.log(np.linalg.norm(ends, axis=1))) if weight else 0.0
+    return (1 - weight) * log_volume / rays.n + weight * log_reach - _INNER_WEIGHT * _inner_share(rays) ** 2
+
+
+def merit_gradient(rays: Rays, forms: Forms) -> Array:
+    """With respect to the decision variables of `forms`."""
+    design, degree = rays.design, forms.lyapunov.degree()
+    if design.severity < 1:
+        return forms.severity.parts[()][0, 1:] / design.severity
+    gradient = outer = _outward_move(forms.lyapunov, rays.monomials(degree, rays.edge), rays.edge**rays.n)
+    weight, ends = _ends_from_rest(design)
+    if weight:
+        at_ends = monomial_values(powers(rays.n, degree), ends @ design.chart.inverse.T)
+        gradient = (1 - weight) * outer + weight * _outward_move(forms.lyapunov, at_ends, np.ones(len(ends)))
+    if design.inner:
+        radii = rays.radii_at(design.inner)
+        inner = _outward_move(forms.lyapunov - forms.inner, rays.monomials(degree, radii), radii**rays.n)
+        gradient = gradient - 2 * _INNER_WEIGHT * _inner_share(rays) ** 2 * (inner - outer)
+    return gradient
+
+
+def _ends_from_rest(design: Design) -> tuple[float, Array]:
+    """`reach_weight`, and where the axes of the positions leave the region. A position's rate is a state."""
+    setting, known = design.setting, design.setting.model.known
+    states = [Polynomial.variable(known[0].variables, j) for j in range(setting.n)]
+    positions = np.eye(setting.n)[[equation in states for equation in known]]
+    if not (setting.model.inputs and len(positions)):
+        return 0.0, positions
+    axes = np.vstack([positions, -positions])
+    return setting.problem.synthesis.reach_weight, axes * crossing(design.lyapunov, design.level, axes)[:, None]
+
+
+def _inner_share(rays: Rays) -> float:
+    return float(np.mean(rays.radii_at(rays.design.inner) ** rays.n) / np.mean(rays.edge**rays.n)) ** (1 / rays.n)
+
+
+def _outward_move(height: Form, monomials: Array, weights: Array) -> Array:
+    """The gradient of the mean log distance of some points that stay on a level set of `height`."""
+    part = height.parts[()]
+    slopes = monomials @ (part[:, 0] * powers(height.n, height.degree()).sum(axis=1))  # r dV/dr
+    return -(weights / weights.sum() / np.maximum(slopes, 0.1 * np.median(slopes))) @ monomials @ part[:, 1:]
