@@ -38,6 +38,8 @@ class TextTable:
     def read(self, columns: Sequence[int]) -> tuple[Array, Array, list[str]]:
         """The values, with NaN where one is missing; each row's line number; and notes."""
         numbers = [i for i in range(self.first, len(self.lines)) if _may_hold_data(self.lines[i])]
+        if not numbers:
+            raise InputError(f"{self.source}: has only comments below its header. Give one row for each sample.")
         notes = []
         if len(numbers) > 1 and self._is_cut(numbers[-1], numbers[-6:-1], columns):
             notes.append(f"{self.source}: line {numbers.pop() + 1}, the last, is cut off and was left out.")
@@ -56,10 +58,15 @@ class TextTable:
         cells, others = self._cells(last), [self._cells(number) for number in before]
         if len(cells) < min(map(len, others)):
             return True
-        if self.ends_cleanly or last < len(self.lines) - 1 or len(cells) - 1 not in columns:
+        above = [other[len(cells) - 1].lstrip("+-") for other in others if len(other) >= len(cells)]
+        if len(cells) - 1 not in columns or not above:
             return False
-        shortest = min(len(other[len(cells) - 1].lstrip("+-")) for other in others)
-        return len(cells[-1].lstrip("+-")) < shortest - 3 * (shortest > 12) or not _is_value(cells[-1])
+        if not _is_value(cells[-1]):
+            return True
+        length, shortest = len(cells[-1].lstrip("+-")), min(map(len, above))
+        if len(above) > 3 and all(len(cell) == shortest > 8 and "e" in cell.lower() for cell in above):
+            return length < shortest and "e" not in cells[-1].lower()[:-2]  # without its exponent, it is far off
+        return not self.ends_cleanly and last == len(self.lines) - 1 and length < shortest - 3 * (shortest > 12)
 
     def _decimal_mark(self, numbers: Sequence[int], columns: Sequence[int]) -> str:
         rows = [self._cells(number) for number in numbers]

@@ -104,6 +104,7 @@ SAME = {
     "typographic minus": CLEAN.replace("-", "\u2212"),
     "cut between values": CLEAN + "1.5000,1.8",
     "cut in a value": CLEAN + "1.5000,1.8750,1222.5000,-9.0",
+    "cut before its exponent": lines(HEADER, *(",".join(f"{v:.8e}" for v in row) for row in TABLE), "1.5,2,3,-9.0625"),
     "cut by a power failure": CLEAN + "1.50\0\0\0\0",
     "repeated rows": lines(HEADER, *(row for row in ROWS for _ in range(2))),
     "repeated stamp": lines(HEADER, *ROWS[:3], "0.25,9,9,9", *ROWS[3:]),
@@ -159,6 +160,7 @@ def test_runs_in_one_file_stay_apart(read):
     ("content", "message"),
     [
         ("", "is empty"),
+        (lines(HEADER, "#0,1,2,3"), "only comments"),
         (HEADER, "no rows of numbers"),
         (CLEAN.replace("theta", "angle"), "no column 'theta'.*time, angle, omega"),
         (CLEAN.replace("omega", "theta"), "both 'theta' and 'theta'"),
