@@ -225,9 +225,10 @@ def explore(floats: Buffer, halves: Buffer, plan: Buffer, work: Buffer, inputs: 
         desire_variance(floats, halves, plan, work)
         work[BOUND] = -work[WORST_RISE]
     else:
+        fade = clamp(ONE - f32(2) * work[SHARE] / floats[BARRIER_LEVEL], ZERO, ONE)
         for j in range(plan[INPUTS]):
             move = f32(halves[present_move(plan) + 2 + plan[SEGMENT] * plan[INPUTS] + j] - 32768) * f32(1 / 2048)
-            work[DESIRE + j] = clamp(move, work[LOW + j], work[HIGH + j]) + work[DITHERS + j]
+            work[DESIRE + j] = clamp(move, work[LOW + j], work[HIGH + j]) + fade * work[DITHERS + j]
         work[BOUND] = floats[BARRIER_RATE] * (floats[BARRIER_LEVEL] - work[SHARE]) - work[WORST_RISE]
     for j in range(plan[INPUTS]):
         if work[SLOPE + j] != 0:

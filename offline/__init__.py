@@ -7,13 +7,13 @@ from offline.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from offline.certificate import Certificate, load_certificate
+    from offline.checker.verdict import Verdict, verify
     from offline.learning import Fit, check_log, fit, fit_prior, widen_prior
     from offline.log import Log
     from offline.logfiles import read_log
-    from offline.checker.verdict import Verdict, verify
     from offline.problem import Problem
-    from offline.synthesis import synthesize
     from offline.problem_file import load_problem, make_problem
+    from offline.synthesis import synthesize
 
 __all__ = [
     "Certificate",
@@ -23,16 +23,16 @@ __all__ = [
     "Problem",
     "Refusal",
     "UprightError",
+    "Verdict",
     "check_log",
     "fit",
     "fit_prior",
     "load_certificate",
     "load_problem",
     "make_problem",
+    "read_log",
     "synthesize",
     "verify",
-    "Verdict",
-    "read_log",
     "widen_prior",
 ]
 

@@ -66,7 +66,7 @@ class Posterior:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`x' = known + unknown`. Polynomials are over `(*states, *inputs, *atoms)`: affine in the inputs, one atom a term."""
+    """`x' = known + unknown`. Each term, over `(*states, *inputs, *atoms)`, has at most one input and one atom."""
 
     states: tuple[str, ...]
     inputs: tuple[str, ...]
@@ -100,7 +100,7 @@ class Model:
         return bounds
 
     def smoothed(self, polynomial: Polynomial, order: int) -> Polynomial:
-        """Over `(*states, *inputs)` alone: Taylor polynomials stand for `sin` and `cos`, and `sign` terms are dropped."""
+        """Over `(*states, *inputs)` alone: Taylor polynomials stand for `sin` and `cos`, and 0 for `sign`."""
         count = len(self.states) + len(self.inputs)
         plain = [Polynomial.variable(count, i) for i in range(count)]
         return polynomial.compose(

@@ -73,4 +73,5 @@ class Problem:
         return tuple(self.limits.get(name, UNLIMITED) for name in names)
 
     def __repr__(self) -> str:
-        return f"Problem({self.name!r}, states={list(self.states)}, inputs={list(self.inputs)}, unknown={list(self.priors)})"
+        names = f"states={list(self.states)}, inputs={list(self.inputs)}, unknown={list(self.priors)}"
+        return f"Problem({self.name!r}, {names})"

@@ -91,8 +91,8 @@ def _names(top: Table, key: str, most: int) -> tuple[str, ...]:
     if len(names) > most:
         raise top.error(
             key,
-            f"has {len(names)} names, and the limit is {most}: a proof of degree 6 in {len(names)} variables costs about "
-            f"{(math.comb(len(names) + 6, 6) / math.comb(most + 6, 6)) ** 3:.0g} times the time of one in {most}. "
+            f"has {len(names)} names, and the limit is {most}: a proof in {len(names)} variables takes about "
+            f"{(math.comb(len(names) + 6, 6) / math.comb(most + 6, 6)) ** 3:.0g} times as long as one in {most}. "
             "Split the system or reduce its order.",
         )
     return names

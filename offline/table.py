@@ -69,11 +69,7 @@ class Table:
         if isinstance(value, str):
             with self.blame(key):
                 return parse(value, [*variables, *self.parameters])
-        if (
-            isinstance(value, bool)
-            or not isinstance(value, numbers.Real)
-            or not -1e308 < float(min(value, 1e308)) < 1e308
-        ):
+        if isinstance(value, bool) or not isinstance(value, numbers.Real) or not _is_finite(value):
             raise self.error(key, f"must be a finite number or an expression in quotes, not {value!r:.40}.")
         return Number(float(value))
 
@@ -122,3 +118,7 @@ class Table:
         if not isinstance(value, bool):
             raise self.error(key, f"must be true or false, not {value!r:.40}.")
         return value
+
+
+def _is_finite(value: Any) -> bool:
+    return bool(abs(value) < 1e308)  # compares an integer too large for a float, too

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from offline.polynomial import Array
-from offline.sos.form import Form, Indices, degree_of, product_table
+from offline.sos.form import Form, Indices, degree_of, product_table, scatter
 from offline.sos.layout import Basis, Condition, Fact, Products, choose_bases, products
 
 
@@ -20,8 +20,8 @@ class Block:
     values: Array
 
     def apply(self, gram: Array, equations: int) -> Array:
-        coefficients = np.bincount(self.index.ravel(), gram.ravel(), len(self.rows))
-        return np.bincount(self.rows.ravel(), np.outer(coefficients, self.values).ravel(), equations)
+        coefficients = scatter(self.index, gram, len(self.rows))
+        return scatter(self.rows, np.outer(coefficients, self.values), equations)
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Solution:
 
 @dataclass(frozen=True)
 class Assembly:
-    """An identity in units of about 1. Block k stands for `units[k] * gram` over `bases[k]`; block 0 is the main one."""
+    """Scaled to about 1. Block k stands for `units[k] * gram` over `bases[k]`; the first is the main one."""
 
     identity: Identity
     facts: tuple[Fact, ...]
@@ -74,11 +74,11 @@ def assemble(condition: Condition, variables: int, extra: Form | float = 0.0) ->
         data = _coefficients(condition.form + extra, rows, variables)
         if data is None or any(block.rows.min() < 0 for block in blocks):
             return None
-        dropped = _forced_to_zero(blocks, ~data.any(axis=1))
+        dropped = _forced_to_zero(blocks, data)
         if not any(dropped):
-            facts, bases = (tuple(pair[k] for pair in multipliers) for k in (0, 1))
+            facts, bases = tuple(fact for fact, _ in multipliers), [basis for _, basis in multipliers]
             identity = Identity(tuple(blocks), data[:, 0] / unit, data[:, 1:] / unit)
-            return Assembly(identity, facts, (main, *bases), (unit, *(unit / fact.form.norm() for fact in facts)))  # type: ignore[union-attr, arg-type]
+            return Assembly(identity, facts, (main, *bases), (unit, *(unit / fact.form.norm() for fact in facts)))
         main = main.without(dropped[0])
         multipliers = [
             (fact, basis.without(gone)) for (fact, basis), gone in zip(multipliers, dropped[1:], strict=True)
@@ -115,19 +115,19 @@ def _multiplier_block(fact: Form, basis: Basis, rows: Products) -> Block:
     return Block(own.index, np.hstack(places), np.concatenate(values) / fact.norm())
 
 
-def _forced_to_zero(blocks: list[Block], is_zero: Array) -> list[set[int]]:
+def _forced_to_zero(blocks: list[Block], data: Array) -> list[set[int]]:
     """Basis monomials that no solution can use: with them, no Gram matrix could be strictly positive.
 
     An equation `0 = sum of diagonal entries, all of one sign` makes each of those entries zero.
     """
-    can_rise, can_fall = np.zeros((2, len(is_zero)), dtype=bool)
+    can_rise, can_fall = np.zeros((2, len(data)), dtype=bool)
     for block in blocks:
         has_any_sign = np.ones(len(block.rows), dtype=bool)
         diagonal = block.index.diagonal()
         has_any_sign[diagonal] = np.bincount(block.index.ravel())[diagonal] > 1
         can_rise[block.rows[has_any_sign[:, None] | (block.values > 0)]] = True
         can_fall[block.rows[has_any_sign[:, None] | (block.values < 0)]] = True
-    stuck = is_zero.astype(bool) & (can_rise != can_fall)
+    stuck = ~data.any(axis=1) & (can_rise != can_fall)
     if not stuck.any():
         return []
     return [set(np.flatnonzero(stuck[block.rows[block.index.diagonal()]].any(axis=1)).tolist()) for block in blocks]

@@ -45,6 +45,11 @@ def product_table(n: int, left: int, right: int) -> Indices:
     return order[np.searchsorted(codes[order], (powers(n, left) @ radix)[:, None] + powers(n, right) @ radix)]
 
 
+def scatter(places: Indices, values: Array, length: int = 0) -> Array:
+    """The sum of the values at each place."""
+    return np.asarray(np.bincount(places.ravel(), values.ravel(), length), dtype=float)
+
+
 def substitution(frame: Array, degree: int) -> Array:
     """The matrix that takes the coefficients of `p(x)` to those of `p(frame @ y)`."""
     n = len(frame)
@@ -160,7 +165,7 @@ class Form:
         for a, left in self.parts.items():
             for b, right in self.parts.items():
                 table = product_table(self.n, self.degree(a), self.degree(b))
-                product = np.bincount(table.ravel(), (left @ right.T).ravel())
+                product = scatter(table, left @ right.T)
                 terms.append(Form(self.n, {tuple(sorted(a + b)): product[:, None]}))
         return Form.total(self.n, terms)
 

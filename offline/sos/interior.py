@@ -65,7 +65,7 @@ def _square(flat: Array, start: int, n: int) -> Array:
 
 
 @_kernel
-def _cholesky(a: Array, repair: bool) -> bool:
+def _cholesky(a: Array, repair: np.bool_) -> bool:
     """In place, in the lower triangle. With `repair`, a lost pivot drops its direction instead of failing."""
     for i in range(len(a)):
         row, size = a[i], a[i, i]

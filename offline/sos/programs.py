@@ -7,14 +7,14 @@ import numpy as np
 
 from offline.polynomial import Array
 from offline.sos.conic import Assembly, Identity, Program, assemble
-from offline.sos.form import Form
+from offline.sos.form import Form, scatter
 from offline.sos.layout import Basis, Condition, products
 from offline.sos.solvers import Solver
 
 _MULTIPLIER_MARGIN = 0.01  # as a share of the main Gram matrix's
 _LEAST_MARGIN = 1e-10  # below this, rounding to the user's coordinates would undo the proof
 _BOUND_MARGIN = 1e-4
-_STEP_GAP = 0.3  # a step that gives up this share of its gain stays well inside the cones
+_STEP_GAP = 0.4  # a step that gives up this share of its gain stays well inside the cones
 
 Multipliers = Mapping[str, Mapping[str, Form]]  # by condition, then by fact
 
@@ -29,9 +29,7 @@ class Square:
     def form(self) -> Form:
         """For a basis without disturbances, as every multiplier has."""
         own = products(self.basis)
-        return Form(
-            self.basis.n, {(): np.bincount(own.codes[own.index].ravel(), self.gram.ravel(), own.lengths[()])[:, None]}
-        )
+        return Form(self.basis.n, {(): scatter(own.codes[own.index], self.gram, own.lengths[()])[:, None]})
 
 
 @dataclass(frozen=True)
@@ -49,7 +47,7 @@ def find_witness(condition: Condition, solve: Solver) -> Witness | None:
         return None
     identity = replace(assembly.identity, gains=-_margin_column(assembly.identity)[:, None])
     solution = solve(Program((identity,), -np.ones(1), np.zeros((1, 1)), gap=0.9))
-    return solution and _witness(assembly, solution.grams[0], solution.z[0], assembly.identity.target)
+    return _witness(assembly, solution.grams[0], solution.z[0], assembly.identity.target) if solution else None
 
 
 def least_bound(condition: Condition, solve: Solver) -> tuple[float, Witness] | None:
@@ -68,7 +66,7 @@ def least_bound(condition: Condition, solve: Solver) -> tuple[float, Witness] | 
 def best_step(
     conditions: Sequence[Condition], multipliers: Multipliers, cost: Array, curvature: Array, solve: Solver
 ) -> tuple[Array, Multipliers] | None:
-    """The best move of the decision variables, and its multipliers; `multiplier * fact` is linearised at those given."""
+    """The best move of the decision variables, and its multipliers. Products are linearised at `multipliers`."""
     assemblies = []
     for condition in conditions:
         known = multipliers.get(condition.name, {})

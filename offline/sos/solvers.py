@@ -1,6 +1,7 @@
 """Hands a program to a solver: the built-in one, Clarabel or SCS directly, or any other through cvxpy."""
 
 import functools
+import importlib
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -110,8 +111,7 @@ def _solve_scs(program: Program) -> Solution:
 
 
 def _solve_cvxpy(program: Program, solver: str) -> Solution:
-    import cvxpy
-
+    cvxpy: Any = importlib.import_module("cvxpy")  # its annotations leave most of it out
     data = _Vectorised(program, np.triu_indices)
     z, grams = cvxpy.Variable(data.free), [cvxpy.Variable((size, size), PSD=True) for size in data.sizes]
     triangles = [(gram, *np.triu_indices(gram.shape[0])) for gram in grams]

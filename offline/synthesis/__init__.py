@@ -1,6 +1,7 @@
 """Synthesis: from a problem and logs to a certificate that the exact checker has accepted."""
 
 import functools
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -14,13 +15,14 @@ from offline.errors import Refusal
 from offline.log import Log
 from offline.model import Model
 from offline.problem import Problem
+from offline.region import volume
 from offline.synthesis.design import Design, chart_for
+from offline.synthesis.merit import merit
 from offline.synthesis.proving import prove
 from offline.synthesis.search import first_iterate, improve
 from offline.synthesis.setting import Setting, make_setting
 from offline.synthesis.size import require_affordable
 from offline.synthesis.start import first_designs, lifted, resumed
-from offline.synthesis.merit import merit
 
 Progress = Callable[[str], None]
 _LEAST_GAIN = 5e-4
@@ -70,13 +72,13 @@ def certify(
 
 
 def is_better(problem: Problem, new: Certificate, old: Certificate) -> bool:
-    """Whether `new` has more of what the search maximises: size, reach from rest, and a small inner set."""
+    """Whether `new` is no smaller, and has more of what the search maximises."""
     setting = make_setting(problem, new.model)
     new_merit, old_merit = (
         merit(Design(chart_for(setting, c.lyapunov, c.level), c.lyapunov, (), c.level, c.inner_level))
         for c in (new, old)
     )
-    return new_merit > old_merit + _LEAST_GAIN
+    return new_merit > old_merit + _LEAST_GAIN and volume(new) >= volume(old)
 
 
 def _designs(setting: Setting, start: Certificate | None, report: Progress) -> list[Design]:
@@ -118,16 +120,16 @@ def _fallbacks(designs: list[Design]) -> Iterable[Design]:
 def _why_not(setting: Setting, designs: list[Design]) -> str:
     source, severity = setting.problem.source, max((design.severity for design in designs), default=1.0)
     if severity < 1:
-        causes, mends = [], []
+        causes, mends = [], ["widen [limits]"]
         if setting.model.unknown:
             causes.append("the prior is too wide")
-            mends.append("lower [unknown] variances and terms as far as you honestly can, or learn from a log first")
+            mends.insert(0, "lower [unknown] variances and terms as far as you honestly can, or learn from a log first")
         if setting.hardware:
             causes.append("the rig's sampling, delay and sensor errors are too large")
             mends.append("raise [hardware] rate_hz or encoder_counts")
         return (
             f"{source}: nothing could be certified: {' or '.join(causes) or 'the friction is too large'}. The best "
-            f"design withstands {severity:.0%} of the uncertainty. To mend it, {'; '.join([*mends, 'or widen [limits]'])}."
+            f"design withstands {math.floor(100 * severity)}% of the uncertainty. To mend it, {'; or '.join(mends)}."
         )
     if setting.problem.synthesis.lyapunov:
         return (

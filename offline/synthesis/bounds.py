@@ -21,7 +21,7 @@ UpperBound = Callable[[str, Form, ClosedLoop | None], float]
 
 @dataclass(frozen=True)
 class Errors:
-    """Of a sampled controller. The checker derives the same figures, in `claims._sampled_inputs`."""
+    """Of a sampled controller. The checker derives the same figures, in `checker.sampling`."""
 
     box: Array
     axes: Array  # rows: directions in which the controller changes most, then less
@@ -81,7 +81,7 @@ def find_bounds(design: Design, upper_bound: UpperBound, earlier: Errors | None 
 
     fixed, weights = [], []
     # The first stage is there for the region's size, and the later ones for the inner set's.
-    edges = np.outer([0.5, 1] if earlier else [1], rays.edge)
+    edges = np.outer([0.5, 1] if earlier else [0.6, 1, 1], rays.edge)
     for k, (law, form) in enumerate(zip(design.controller, design.forms.controller, strict=True)):
         size = np.abs(law.coefficients) @ np.prod((box + staleness) ** law.powers, axis=1)
         fixed.append((len(law.terms) + 2 * law.degree + 8) * _FLOAT32 * size + setting.input_error(k))

@@ -17,7 +17,8 @@ class Chart:
     """The model in the coordinates `y`, where `x = frame @ y`. Its equations still give `x'`."""
 
     def __init__(self, setting: Setting, frame: Array) -> None:
-        self.setting, self.frame, self.inverse = setting, frame, np.linalg.inv(frame)
+        self.setting, self.frame = setting, frame
+        self.inverse = np.asarray(np.linalg.inv(frame), dtype=float)
         self.mean = tuple(map(self.of_form, setting.mean))
         self.variances = {i: self.of_form(rows).squared_columns() for i, rows in setting.deviations.items()}
 

@@ -15,7 +15,7 @@ from offline.sos.form import Form, powers
 from offline.synthesis.design import Design, Forms
 from offline.synthesis.rays import Rays
 
-_INNER_WEIGHT = 2.0  # times the square of the inner set's mean radius over the region's
+_INNER_WEIGHT = 3.0  # times the cube of the inner set's mean radius over the region's
 _UNPROVEN = -1e3  # so that any design at full severity beats any other
 
 
@@ -25,7 +25,7 @@ def merit(design: Design) -> float:
     rays, (weight, ends) = Rays(design), _ends_from_rest(design)
     log_volume = math.log(np.mean(rays.edge**rays.n)) + np.linalg.slogdet(design.chart.frame)[1]
     log_reach = np.mean(np.log(np.linalg.norm(ends, axis=1))) if weight else 0.0
-    return (1 - weight) * log_volume / rays.n + weight * log_reach - _INNER_WEIGHT * _inner_share(rays) ** 2
+    return (1 - weight) * log_volume / rays.n + weight * log_reach - _INNER_WEIGHT * _inner_share(rays) ** 3
 
 
 def merit_gradient(rays: Rays, forms: Forms) -> Array:
@@ -41,7 +41,7 @@ def merit_gradient(rays: Rays, forms: Forms) -> Array:
     if design.inner:
         radii = rays.radii_at(design.inner)
         inner = _outward_move(forms.lyapunov - forms.inner, rays.monomials(degree, radii), radii**rays.n)
-        gradient = gradient - 2 * _INNER_WEIGHT * _inner_share(rays) ** 2 * (inner - outer)
+        gradient = gradient - 3 * _INNER_WEIGHT * _inner_share(rays) ** 3 * (inner - outer)
     return gradient
 
 

@@ -1,4 +1,4 @@
-"""Turns a design into a certificate: every bound that the search sampled is now proven, and the levels are tightened."""
+"""Turns a design into a certificate: each bound that the search sampled is proven, and the levels are tightened."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -100,7 +100,7 @@ def _first_stage(design: Design) -> tuple[_Stage, Stored] | None:
                 return None
             limits[condition.name] = _stored(witness, trial)
         falling = _falling(stage, trial)
-        return falling and (falling, limits)
+        return (falling, limits) if falling else None
 
     lowest = wide.inner / MOST_INNER_SHARE or 1e-3 * design.level
     found = _nearest(attempt, design.level, min(lowest, 0.999 * design.level), _LEVEL_TOLERANCE)
@@ -110,7 +110,7 @@ def _first_stage(design: Design) -> tuple[_Stage, Stored] | None:
 
 
 def _next_stage(last: _Stage) -> _Stage | None:
-    """Inside the last inner set the state moves more slowly, so the errors are smaller, and so is the next inner set."""
+    """In the last inner set the state moves more slowly, so the errors are smaller, and so is the next inner set."""
     design = replace(last.design, level=last.design.inner, inner=0.8 * last.design.inner).rounded()
     stage = _bounded(design, last.bounds.errors)
     return stage and _tightened(stage)
@@ -130,9 +130,9 @@ def _tightened(stage: _Stage) -> _Stage | None:
 def _falling(stage: _Stage, design: Design) -> _Stage | None:
     condition, loop = conditions.decrease(design, design.forms, stage.bounds)
     witness = find_witness(condition, design.setting.solve)
-    return witness and replace(
-        stage, design=design, witnesses={**stage.witnesses, "decrease": _stored(witness, design, loop)}
-    )
+    if witness is None:
+        return None
+    return replace(stage, design=design, witnesses={**stage.witnesses, "decrease": _stored(witness, design, loop)})
 
 
 def _bounded(design: Design, earlier: Errors | None) -> _Stage | None:

@@ -20,7 +20,8 @@ LEAST_INNER_SHARE, MOST_INNER_SHARE = 1e-3, 0.9
 _FIRST_TRUST, _MOST_TRUST, _LEAST_TRUST = 1.0, 50.0, 0.002
 _BRISK_GAIN = 0.01  # while steps gain more merit than this, level steps can wait
 _STALL = 0.001
-_MOST_ERROR = 0.15  # of a step's promised levels, as a share
+_PATIENCE = 5  # tries without a better design
+_MOST_ERROR = 0.08  # of a step's promised levels, as a share
 
 
 @dataclass(frozen=True)
@@ -44,28 +45,32 @@ def first_iterate(design: Design) -> Iterate | None:
 def improve(best: Iterate, iterations: int, rough: bool) -> Iterator[Design]:
     """Ever better designs. A step that fails, in the solver or after it, only shortens the next."""
     here, trust, unchecked, idle = best, _FIRST_TRUST, 0, 0
-    stall = _BRISK_GAIN if rough else _STALL
+    stall, to_beat = _BRISK_GAIN if rough else _STALL, merit(best.design)
+    restarted_at = to_beat
     for remaining in reversed(range(iterations)):
         move = propose(here.design, here.bounds, here.multipliers, trust)
         ahead, factor = _follow(here, move) if move else (None, 0.25)
         trust, unchecked = min(trust * factor, _MOST_TRUST), unchecked + 1
-        if not move or not ahead:
-            here, unchecked = best, 0
-        else:
+        if not move or not ahead or merit(ahead.design) < to_beat - _BRISK_GAIN:
+            here, trust, unchecked, idle = best, trust * (0.3 if ahead else 1), 0, idle + 1
+        elif move.gain > _BRISK_GAIN and unchecked % 4 and remaining > 1:
             here = ahead
-            if abs(move.gain) < _BRISK_GAIN or unchecked % 5 == 0 or remaining < 2:
-                found = _level_step(here)
-                gained = merit(found.design) - merit(best.design) if found else 0.0
-                if found and gained > 0:
-                    best, unchecked = found, 0
-                    yield best.design
-                idle = 0 if gained > stall else idle + 1
-                if idle:
-                    trust *= 0.4
-                if idle >= (2 if found and abs(move.gain) < stall else 5):
-                    return
-        if trust < _LEAST_TRUST:
-            return
+        else:
+            here, found = ahead, _level_step(ahead)
+            gained = merit(found.design) - to_beat if found else 0.0
+            if found and gained > 0:
+                best, to_beat, unchecked = found, to_beat + gained, 0
+                yield best.design
+            # A step that overshot has to be paid back by the next; both are signs of too much trust.
+            trust *= 0.4 if gained <= stall or move.gain < -stall else 1
+            idle = 0 if gained > stall else idle + 1
+            if idle >= 2 and found and abs(move.gain) < stall:
+                return
+        if trust < _LEAST_TRUST or idle > _PATIENCE:
+            if to_beat < restarted_at + _BRISK_GAIN:
+                return
+            # Lost, but not at an optimum: the best design's own multipliers give the path a fresh start.
+            here, trust, unchecked, idle, restarted_at = best, 0.3 * _FIRST_TRUST, 0, 0, to_beat
 
 
 def _follow(start: Iterate, move: Move) -> tuple[Iterate | None, float]:

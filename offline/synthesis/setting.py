@@ -4,8 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from offline.errors import InputError
 from offline.hardware import Encoder, Hardware, encoders
 from offline.model import Model

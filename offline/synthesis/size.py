@@ -1,8 +1,10 @@
 """Refuses at once a program that would take too long."""
 
 import math
+from collections.abc import Iterable
 
 from offline.errors import InputError
+from offline.sos.form import Form
 from offline.synthesis.setting import Setting
 
 MAX_GRAM_SIZE = 170
@@ -13,12 +15,12 @@ def require_affordable(setting: Setting) -> None:
     n, control = setting.n, setting.controller_degree
     inputs = len(setting.model.inputs)
 
-    def degree(forms: list) -> int:  # type: ignore[type-arg]
+    def degree(forms: Iterable[Form]) -> int:
         return max(
             (f.degree(key) + control * bool(key and key[0] < inputs) for f in forms for key in f.parts), default=0
         )
 
-    field, deviation = degree(list(setting.mean)), degree(list(setting.deviations.values()))
+    field, deviation = degree(setting.mean), degree(setting.deviations.values())
     half = max((setting.lyapunov_degree + field) // 2, deviation, setting.lyapunov_degree // 2 + 1)
     size = math.comb(n + half, n) + (n + 1) * (len(setting.disturbances) - (0 if setting.hardware else inputs))
     if size > MAX_GRAM_SIZE:

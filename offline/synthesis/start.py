@@ -158,7 +158,7 @@ def _riccati_solutions(a: Array, b: Array) -> Iterator[tuple[Array, Array]]:
 
 def _require_stabilisable(setting: Setting, a: Array, b: Array) -> bool:
     """The Hautus test. Returns whether a mode that no input reaches is marginal, so that higher terms decide."""
-    is_marginal, size = False, max(np.linalg.norm(np.hstack([a, b])), 1e-300)
+    is_marginal, size = False, max(float(np.linalg.norm(np.hstack([a, b]))), 1e-300)
     values, vectors = np.linalg.eig(a)
     for value, vector in zip(values, vectors.T, strict=True):
         pencil = np.hstack([a - value * np.eye(len(a)), b])

@@ -1,7 +1,9 @@
 """The V-step. It moves V, the controller and the multipliers together, in one program linearised at the last design:
 
-maximise    the first-order gain in merit - |move|^2 / (2 trust)
-subject to  every condition, with each product of unknowns replaced by its first-order expansion
+    maximise    the first-order gain in merit - |move|^2 / (2 trust)
+    subject to  every condition, with each product of unknowns replaced by its first-order expansion
+
+The decision variables are the changes of the coefficients.
 """
 
 from collections.abc import Callable
@@ -19,7 +21,7 @@ from offline.synthesis.design import Design, Forms
 from offline.synthesis.merit import merit_gradient
 from offline.synthesis.rays import Rays
 
-_RINGS = (0.3, 0.65, 1.0, 1.25)  # where a move's size is measured, as shares of the way to the edge
+_RINGS = np.array([[0.3], [0.65], [1.0], [1.25]])  # where a move is measured, as shares of the way to the edge
 
 
 @dataclass(frozen=True)
@@ -69,23 +71,20 @@ def _free_forms(rays: Rays) -> tuple[Forms, Array]:
         metrics.append(metric + 1e-4 * np.trace(metric) / len(metric) * np.eye(len(metric)))
         return form + Form(n, {(): columns})
 
-    def relative(degree: int, directions: Array, size: Callable[[Array], Array]) -> Array:
-        rings = [
-            rays.monomials(degree, ring * rays.edge) @ directions / size(ring * rays.edge)[:, None] for ring in _RINGS
-        ]
-        return sum(ring.T @ ring for ring in rings) / (len(rings) * len(rays.edge))
+    def relative(degree: int, directions: Array, sizes: Array) -> Array:
+        """The mean square of a change on the rings, as a share of `sizes[ring, ray]`."""
+        changes = np.vstack([rays.monomials(degree, ring) @ directions for ring in radii]) / sizes.reshape(-1, 1)
+        return changes.T @ changes / len(changes)
 
-    now, degree = design.forms, setting.lyapunov_degree
+    now, degree, radii = design.forms, setting.lyapunov_degree, _RINGS * rays.edge
     own = now.lyapunov.parts[()]
     directions = own if setting.problem.synthesis.lyapunov else design.level * np.eye(count(n, degree))[:, n + 1 :]
-    lyapunov = freed(now.lyapunov, directions, relative(degree, directions, lambda r: rays.values(own, r[None])[0]))
+    lyapunov = freed(now.lyapunov, directions, relative(degree, directions, rays.values(own, radii)))
     controller, degree = [], setting.controller_degree
     for k, law in enumerate(now.controller):
         size = max(np.abs(rays.values(law.parts[()], rays.edge[None])).max(), 0.3 * _input_size(design, k))
         directions = size * np.eye(count(n, degree))[:, 1:]
-        controller.append(
-            freed(law, directions, relative(degree, directions, lambda r, size=size: size * r / rays.edge))
-        )
+        controller.append(freed(law, directions, relative(degree, directions, size * radii / rays.edge)))
     inner, severity = now.inner, now.severity
     if design.severity < 1:
         severity = freed(severity, np.array([[design.severity]]), np.array([[0.5]]))

@@ -197,13 +197,15 @@ static void desire_variance(const upright_bundle *bundle, upright_nodes *nodes,
 }
 
 static void desire_move(const upright_explorer *explorer, const upright_bundle *bundle,
-                        upright_qp *qp) {
+                        float level_share, upright_qp *qp) {
     unsigned inputs = bundle->data.header.inputs;
+    /* Getting back from near the edge takes the whole input, so the dither fades out halfway. */
+    float fade = upright_clamp(1.0f - 2.0f * level_share / bundle->data.header.barrier_level, 0.0f, 1.0f);
     const uint16_t *push = present_move(explorer, bundle) + 2u + explorer->segment * inputs;
     for (unsigned j = 0; j < inputs; j++) {
         float move = (float)((int32_t)push[j] - 32768) * MOVE_UNIT;
         /* Clamped first, or a saturating move would drown the dither. */
-        qp->desire[j] = upright_clamp(move, qp->low[j], qp->high[j]) + explorer->dither[j];
+        qp->desire[j] = upright_clamp(move, qp->low[j], qp->high[j]) + fade * explorer->dither[j];
     }
 }
 
@@ -224,7 +226,7 @@ bool upright_explore(const upright_explorer *explorer, const upright_bundle *bun
         desire_variance(bundle, nodes, &view, qp.desire);
         qp.bound = -view.worst_rise;
     } else {
-        desire_move(explorer, bundle, &qp);
+        desire_move(explorer, bundle, level_share, &qp);
         qp.bound = h->barrier_rate * (h->barrier_level - level_share) - view.worst_rise;
     }
     for (unsigned j = 0; j < h->inputs; j++) {
