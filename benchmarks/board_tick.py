@@ -3,12 +3,12 @@
 Both explore the same rig with the same controllers under Unicorn. The defaults are given every help: the core still
 normalises their rows, and they get all the time and RAM that they ask for.
 
-    python benchmarks/board_tick.py [RIG] [--seconds S]
+    python -m benchmarks.board_tick [RIG]
 """
 
-import argparse
 import shutil
 import statistics
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -58,13 +58,9 @@ def measure(rig_name: str = "pendulum", seconds: float = 10) -> tuple[TickCost, 
         return ours, measure_ticks(rig, bundles, seconds)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("rig", nargs="?", default="pendulum")
-    parser.add_argument("--seconds", type=float, default=10, help="of exploring with each policy")
-    arguments = parser.parse_args()
-    ours, defaults = measure(arguments.rig, arguments.seconds)
-    built = build_image(load_rig(arguments.rig).problem)
+def report(rig_name: str = "pendulum") -> None:
+    ours, defaults = measure(rig_name)
+    built = build_image(load_rig(rig_name).problem)
     print(f"{'instructions':<18}{'median tick':>12}{'longest tick':>14}{'longest wait':>14}{'worst':>12}")
     for name, cost in (("Upright", ours), ("OSQP's defaults", defaults)):
         median = round(statistics.median(cost.ticks))
@@ -74,4 +70,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    report(*sys.argv[1:2])

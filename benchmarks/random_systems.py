@@ -1,6 +1,6 @@
 """Certifies seeded random systems, and tries to refute each certificate without any of Upright's own simulation.
 
-python benchmarks/random_systems.py [COUNT [FIRST_SEED]]
+python -m benchmarks.random_systems [COUNT [FIRST_SEED]]
 """
 
 import sys

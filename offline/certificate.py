@@ -22,6 +22,7 @@ from offline.textfile import read_text, write_atomically
 
 FORMAT = 1
 MAX_BYTES = 50_000_000
+MAX_STATES = 12  # a problem's states and inputs together
 
 
 @dataclass(frozen=True)
@@ -150,8 +151,8 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _read(data: Mapping[str, Any]) -> Certificate:
     states, inputs, assumptions = _names(data["states"]), _names(data["inputs"]), data["assumptions"]
-    if not states or set(data["controller"]) != set(inputs):
-        raise ValueError("it needs states, and one controller for each input")
+    if not 0 < len(states) <= MAX_STATES or set(data["controller"]) != set(inputs):
+        raise ValueError(f"it needs 1 to {MAX_STATES} states, and one controller for each input")
 
     def limits(names: tuple[str, ...], entries: Any) -> tuple[Interval, ...]:
         pairs = [entries[name] for name in names]

@@ -148,7 +148,7 @@ class _Parser:
     def product(self, depth: int) -> Expression:
         start, factors = self.position, [self.signed(depth)]
         while True:
-            if self.take("*"):
+            if self.take("*") or self.tokens[self.position][0] == "deg":
                 factors.append(self.signed(depth))
             elif self.take("/"):
                 depth += 1
@@ -165,8 +165,6 @@ class _Parser:
         if self.take("-"):
             return self.call("-", [self.signed(depth + 1)], start)
         base = self.primary(depth)
-        if self.take("deg"):
-            base = self.call("*", [base, Number(CONSTANTS["deg"])], start)
         return self.call("^", [base, self.signed(depth + 1)], start) if self.take("^", "**") else base
 
     def primary(self, depth: int) -> Expression:

@@ -108,7 +108,7 @@ def _at_equilibrium(equation: Expansion, variables: int, table: Table, state: st
     plain = equation.get(None, Polynomial(variables))
     cosines = sum(part.terms.get(origin, 0.0) for atom, part in equation.items() if atom and atom.function == "cos")
     value = plain.terms.get(origin, 0.0) + cosines
-    sizes = [abs(coefficient) for part in equation.values() for coefficient in part.terms.values()]
+    sizes = [abs(c) for part in equation.values() for powers, c in part.terms.items() if sum(powers) <= 1]
     if abs(value) > 1e-14 * max(sizes, default=0.0):
         raise table.error(
             state,

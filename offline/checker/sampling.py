@@ -28,6 +28,8 @@ def sampled_inputs(
     box, rates = [rational(stage["box"][j]) for j in range(n)], [rational(stage["rates"][r]) for r in range(2 * n)]
     # Rates are bounded along each state, and along n axes that suit the controller.
     axes = fmpq_mat([[rational(stage["axes"][r][j]) for j in range(n)] for r in range(n)])
+    # The error below is that of the controller's output, which is then a rate and not the input.
+    require(not (certificate.input_as_state and any(sampling.input_error)), "input_as_state cannot cover input_error")
     require(min(box) > 0, "a stage's box is empty")
     system.prove(
         "the box holds",

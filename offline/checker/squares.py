@@ -39,13 +39,15 @@ def check_nonnegative(claim: str, polynomial: Exact, facts: Mapping[str, Exact],
     """
     ring = polynomial.context()
     coordinates = _coordinates(ring, witness, states)
+    square = _Square(ring, witness)
+    degree = int(max(each.total_degree() for each in (polynomial, *facts.values())))
+    require(math.comb(max(degree, 0) + states, states) <= MAX_GRAM_SIZE**2, f"{claim}: its degree is too high to check")
     remainder = polynomial.compose(*coordinates)
     for name, stored in witness["multipliers"].items():
         require(name in facts, f"{claim}: the proof uses {name!r}, which is not known to hold")
         multiplier = _Square(ring, stored)
         require(multiplier.exceeds(fmpq(0)), f"{claim}: the multiplier of {name!r} is not a sum of squares")
         remainder -= multiplier.polynomial * facts[name].compose(*coordinates)
-    square = _Square(ring, witness)
     residual = (remainder - square.polynomial).to_dict()
     require(residual.keys() <= square.products, f"{claim}: it has a term that the proof does not account for")
     require(square.exceeds(sum(map(abs, residual.values()), fmpq(0))), f"{claim}: the proof does not establish it")

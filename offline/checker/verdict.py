@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from pathlib import Path
 from typing import Any
 
@@ -48,19 +49,22 @@ def verify(certificate: Certificate | Mapping[str, Any] | str | Path) -> Verdict
     return Verdict(True, "", _proven(certificate), _assumed(certificate))
 
 
+def _rounded(value: float, digits: int, direction: str) -> str:
+    """A claim's figure is rounded the way that claims less."""
+    return f"{float(Context(digits, direction).create_decimal(repr(value))):.{digits}g}"
+
+
 def _proven(certificate: Certificate) -> tuple[str, ...]:
-    inner = certificate.inner_level
+    inner = certificate.inner_level and _rounded(certificate.inner_level, 3, ROUND_CEILING)
     rate = "The rate of " if certificate.input_as_state else ""
     names = [*certificate.states, *(rate + name for name in certificate.inputs)]
     return (
-        f"V is positive, and the region V <= {certificate.level:.6g} is bounded.",
-        "V falls "
-        + (f"wherever it is above {inner:.3g}" if inner else "everywhere but at the origin")
-        + " in the region.",
+        f"V is positive, and the region V <= {_rounded(certificate.level, 6, ROUND_FLOOR)} is bounded.",
+        "V falls " + (f"wherever it is above {inner}" if inner else "everywhere but at the origin") + " in the region.",
         "So a state in the region stays in it, and "
-        + (f"reaches and stays in V <= {inner:.3g}." if inner else "converges to the origin."),
+        + (f"reaches and stays in V <= {inner}." if inner else "converges to the origin."),
         *(
-            f"{name} stays within [{low:.6g}, {high:.6g}]."
+            f"{name} stays within [{_rounded(low, 6, ROUND_FLOOR)}, {_rounded(high, 6, ROUND_CEILING)}]."
             for name, (low, high) in zip(names, certificate.state_limits + certificate.input_limits, strict=True)
             if math.isfinite(low) or math.isfinite(high)
         ),
@@ -102,9 +106,12 @@ def _assumed(certificate: Certificate) -> tuple[str, ...]:
         lines += [
             f"{name} is {verb} to within {error:.3g}." for name, error in zip(names, errors, strict=True) if error
         ]
-    bounds = ", ".join(f"{name} {error:.3g}" for name, error in zip(states, sampling.estimation_error, strict=True))
+    bounds = ", ".join(
+        f"{name} {_rounded(error, 3, ROUND_CEILING)}"
+        for name, error in zip(states, sampling.estimation_error, strict=True)
+    )
     lines.append(f"Sensors and actuators have no other error. The estimate's error is then at most: {bounds}.")
     lines.append("The state was already in the region, with inputs within their limits, during that window and delay.")
     if certificate.input_as_state:
-        lines.append("Each input follows its rate smoothly; the steps that it takes at each tick are not covered.")
+        lines.append("Each input follows its rate smoothly; its steps, in time and in size, are not covered.")
     return tuple(lines)

@@ -22,10 +22,12 @@ from offline.log import Log
 from offline.logfiles import read_log
 from offline.model import Posterior, confidence_radius
 from offline.problem import Problem
+from offline.threads import one_blas_thread
 
 LogSource = Log | str | os.PathLike[str]
 
 
+@one_blas_thread()
 def fit(problem: Problem, logs: LogSource | Iterable[LogSource] = (), *, certificates: int = 1) -> Fit:
     """Learn the problem's unknown terms from logs, given as `Log` values or files, and check the result.
 

@@ -14,6 +14,7 @@ from scipy.special import chdtri
 
 from offline.model import Posterior
 from offline.polynomial import Array
+from offline.threads import one_blas_thread
 
 Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
@@ -21,6 +22,7 @@ Mask = NDArray[np.bool_]
 _BLOCK_ROWS = 16384  # a block that stays in the cache
 
 
+@one_blas_thread()
 def condition(prior: Posterior, features: Array, targets: Array, noise_variance: float) -> Posterior:
     """The posterior after `targets = features @ weights + noise`, with independent noise."""
     mean, factor = solve(features @ prior.factor, targets - features @ prior.mean, noise_variance)

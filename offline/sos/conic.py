@@ -41,6 +41,7 @@ class Program:
     cost: Array
     curvature: Array
     gap: float
+    enough: float = -np.inf  # a solver may stop at any feasible point whose objective is below this
 
 
 @dataclass(frozen=True)

@@ -40,6 +40,7 @@ def solve_interior(program: Program) -> Solution:
         program.cost,
         np.ascontiguousarray(program.curvature),
         program.gap,
+        program.enough,
     )
     grams = iter(flat[row[_START] : row[_START] + row[_SIZE] ** 2].reshape(row[_SIZE], -1) for row in table)
     return Solution(z, tuple(tuple(next(grams) for _ in identity.blocks) for identity in program.identities))
@@ -68,8 +69,11 @@ def _square(flat: Array, start: int, n: int) -> Array:
 def _cholesky(a: Array, repair: np.bool_) -> bool:
     """In place, in the lower triangle. With `repair`, a lost pivot drops its direction instead of failing."""
     for i in range(len(a)):
+        done = i - i % 4 if i - i % 4 + 4 <= len(a) else 0
+        if i == done:
+            _eliminate_four_rows(a, i)
         row, size = a[i], a[i, i]
-        for j in range(i + 1):
+        for j in range(done, i + 1):
             other, total = a[j], 0.0
             for k in range(j):
                 total += row[k] * other[k]
@@ -83,6 +87,21 @@ def _cholesky(a: Array, repair: np.bool_) -> bool:
             else:
                 return False
     return True
+
+
+@_kernel
+def _eliminate_four_rows(a: Array, i: int) -> None:
+    """Rows i to i + 3, left of column i, two columns at a time: each number loaded then serves several sums."""
+    for j in range(0, i, 2):
+        p0 = p1 = p2 = p3 = q0 = q1 = q2 = q3 = 0.0
+        r0, r1, r2, r3, left, right = a[i], a[i + 1], a[i + 2], a[i + 3], a[j], a[j + 1]
+        for k in range(j):
+            p, q = left[k], right[k]
+            p0, p1, p2, p3 = p0 + r0[k] * p, p1 + r1[k] * p, p2 + r2[k] * p, p3 + r3[k] * p
+            q0, q1, q2, q3 = q0 + r0[k] * q, q1 + r1[k] * q, q2 + r2[k] * q, q3 + r3[k] * q
+        for offset, (p, q) in enumerate(((p0, q0), (p1, q1), (p2, q2), (p3, q3))):
+            first = a[i + offset, j] = (a[i + offset, j] - p) / left[j]
+            a[i + offset, j + 1] = (a[i + offset, j + 1] - q - first * right[j]) / right[j + 1]
 
 
 @_kernel
@@ -173,22 +192,22 @@ def _add_own_schur(x: Array, inverse: Array, index: Indices, schur: Array) -> No
     for i in range(n):
         for entry in range(i * n, i * n + i + 1):
             earlier[entry], latest[index[entry]] = latest[index[entry]], entry
-    flat = np.zeros(n * n)
-    product = flat.reshape(n, n)
+    left, right, product = np.zeros((2 * n, n)), np.zeros((2 * n, n)), np.zeros((n, n))
     for a in range(len(schur)):
-        entry = latest[a]
+        entry, used = latest[a], 0
         while entry >= 0:
             i, j = entry // n, entry % n
-            weight = 0.5 if i == j else 1.0
-            for k in range(n):
-                from_i, from_j = weight * x[i, k], weight * x[j, k]
-                for m in range(n):
-                    product[k, m] += from_i * inverse[j, m] + from_j * inverse[i, m]
+            for _ in range(1 + (i != j)):
+                for k in range(n):
+                    left[used, k], right[used, k] = x[i, k], inverse[j, k]
+                i, j, used = j, i, used + 1
             entry = earlier[entry]
+        np.dot(left[:used].T, right[:used], product)
         row = schur[a]
-        for entry in range(n * n):
-            row[np.uint64(index[entry])] += flat[entry]
-            flat[entry] = 0.0
+        for k in range(n):
+            row[np.uint64(index[k * n + k])] += product[k, k]
+            for m in range(k):
+                row[np.uint64(index[k * n + m])] += product[k, m] + product[m, k]
 
 
 @_kernel
@@ -241,13 +260,14 @@ def _solve(
     cost: Array,
     curvature: Array,
     gap: float,
+    enough: float,
 ) -> tuple[Array, Array]:
     entries, free, order = len(index), len(cost), 0
     x, dual, y, z = np.zeros(entries), np.zeros(entries), np.zeros(len(b)), np.zeros(free)
     for block in blocks:
         order += block[_SIZE]
         for i in range(block[_SIZE]):
-            x[block[_START] + i * (block[_SIZE] + 1)] = 1.0
+            x[block[_START] + i * (block[_SIZE] + 1)] = 0.1
             dual[block[_START] + i * (block[_SIZE] + 1)] = 0.3
     dual_left, is_quadratic = 1.0, curvature[0, 0] > 0
 
@@ -263,6 +283,9 @@ def _solve(
         slack, allowed = _dot(x, dual), gap * abs(objective) + 1e-11
         error = np.sqrt(len(b) * _dot(primal_residual, primal_residual))
         if not slack > 1e-13 or (slack < allowed and error < 0.01 * allowed and dual_left < 0.01 * allowed):
+            break
+
+        if objective < enough and error < 1e-3 * abs(objective):
             break
 
         inverse = _inverse(blocks, dual)
@@ -298,14 +321,14 @@ def _solve(
             d_dual, dx = dual_residual.copy(), aim.copy()
             _subtract_adjoint(blocks, firsts, index, rows, values, d_dual, dy)
             _subtract_product(blocks, dx, x, d_dual, inverse)
-            keep = 0.92 if corrects else 1.0
+            keep = 0.96 if corrects else 1.0
             forward, backward = _step_length(blocks, x, dx, keep), _step_length(blocks, dual, d_dual, keep)
             if is_quadratic:
                 forward = backward = min(forward, backward)
             if not corrects:
                 ahead = slack + forward * _dot(dx, dual) + backward * (_dot(x, d_dual) + forward * _dot(dx, d_dual))
                 # Aiming no lower than needed leaves the answer central.
-                _add(aim, max((ahead / slack) ** 2 * slack, min(0.5 * allowed, 0.3 * slack)) / order, inverse)
+                _add(aim, max((ahead / slack) ** 3 * slack, min(0.5 * allowed, 0.3 * slack)) / order, inverse)
                 _subtract_product(blocks, aim, dx, d_dual, inverse)
         if not max(forward, backward) > 1e-6:
             break

@@ -13,6 +13,7 @@ from offline.sos.solvers import Solver
 
 _MULTIPLIER_MARGIN = 0.01  # as a share of the main Gram matrix's
 _LEAST_MARGIN = 1e-10  # below this, rounding to the user's coordinates would undo the proof
+_AMPLE_MARGIN = 1e-6
 _BOUND_MARGIN = 1e-4
 _STEP_GAP = 0.4  # a step that gives up this share of its gain stays well inside the cones
 
@@ -46,7 +47,7 @@ def find_witness(condition: Condition, solve: Solver) -> Witness | None:
     if assembly is None:
         return None
     identity = replace(assembly.identity, gains=-_margin_column(assembly.identity)[:, None])
-    solution = solve(Program((identity,), -np.ones(1), np.zeros((1, 1)), gap=0.9))
+    solution = solve(Program((identity,), -np.ones(1), np.zeros((1, 1)), gap=0.9, enough=-_AMPLE_MARGIN))
     return _witness(assembly, solution.grams[0], solution.z[0], assembly.identity.target) if solution else None
 
 

@@ -1,13 +1,11 @@
 """Synthesis: from a problem and logs to a certificate that the exact checker has accepted."""
 
-import functools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from offline.certificate import Certificate
 from offline.checker.verdict import verify
@@ -23,10 +21,10 @@ from offline.synthesis.search import first_iterate, improve
 from offline.synthesis.setting import Setting, make_setting
 from offline.synthesis.size import require_affordable
 from offline.synthesis.start import first_designs, lifted, resumed
+from offline.threads import one_blas_thread
 
 Progress = Callable[[str], None]
 _LEAST_GAIN = 5e-4
-_thread_pools = functools.cache(ThreadpoolController)
 
 
 def synthesize(
@@ -56,9 +54,8 @@ def certify(
 ) -> Certificate:
     """`synthesize`, for a model that is already fitted."""
     report = progress or (lambda line: None)
-    # These matrices are small, so BLAS threads only cost time; one thread also makes every run the same.
     # A wild step may overflow; it is then rejected like any other that fails.
-    with _thread_pools().limit(limits=1, user_api="blas"), np.errstate(all="ignore"):
+    with one_blas_thread(), np.errstate(all="ignore"):
         setting = make_setting(problem, model)
         require_affordable(setting)
         report("choosing a start")

@@ -74,6 +74,11 @@ def make_setting(problem: Problem, model: Model) -> Setting:
     except LookupError as error:
         raise InputError(f"{problem.source}: [synthesis] solver: {error}") from None
     hardware = problem.hardware if m else None
+    if hardware and options.input_as_state and any(hardware.input_error.values()):
+        raise InputError(
+            f"{problem.source}: [hardware] input_error: cannot be covered together with [synthesis] input_as_state. "
+            "Remove input_as_state, and give the input a term in [unknown]."
+        )
     state_limits = tuple(
         (max(low, -_NO_WRAP), min(high, _NO_WRAP)) if name in problem.angles else (low, high)
         for name, (low, high) in zip(model.states, problem.limits_of(model.states), strict=True)

@@ -48,7 +48,16 @@ def test_an_expansion_has_the_expressions_value(text):
 
 @pytest.mark.parametrize(
     ("text", "value"),
-    [("45 deg", math.pi / 4), ("90°", math.pi / 2), ("-2^2", -4), ("2^3^2", 512), ("2^-1", 0.5), ("8/2/2", 2)],
+    [
+        ("45 deg", math.pi / 4),
+        ("90/2 deg", math.pi / 4),
+        ("-3^2 deg", -math.pi / 20),
+        ("90°", math.pi / 2),
+        ("-2^2", -4),
+        ("2^3^2", 512),
+        ("2^-1", 0.5),
+        ("8/2/2", 2),
+    ],
 )
 def test_precedence_and_units(text, value):
     assert evaluate(parse(text, ()), {}) == pytest.approx(value)

@@ -65,6 +65,7 @@ def test_files_as_people_save_them(tmp_path, content):
         ("[limits]", "[limit]", "Did you mean 'limits'"),
         ("g/l*theta", "g/l*thetta", r"\[model\] omega: unknown name 'thetta'. Did you mean 'theta'"),
         ("g/l*theta", "g/l*cos(theta)", "no equilibrium"),
+        ("g/l*theta", "1e-6 + theta + 1e9*theta^3", "no equilibrium"),
         ("g/l*theta", "g/l*tan(theta)", r"cannot handle the term 'tan\(theta\)'"),
         ("g/l*theta", "theta/(1 + omega)", r"cannot handle the term 'theta/\(1 \+ omega\)'"),
         ("g/l*theta", "sin(theta^2)", "weighted sum of states"),

@@ -168,3 +168,14 @@ def test_a_slow_loop_is_not_certified():
     with pytest.raises(offline.Refusal, match="rate_hz"):
         offline.synthesize(offline.make_problem(**arguments, hardware={"rate_hz": 20, "delay_ticks": 2}))
     assert offline.synthesize(offline.make_problem(**arguments, hardware={"rate_hz": 2000})).sampling.rate_hz == 2000
+
+
+def test_an_actuator_error_is_never_taken_for_an_error_of_the_inputs_rate():
+    arguments = {"model": {"x": "x + u"}, "inputs": ["u"], "limits": {"u": 1, "x": 0.5}}
+    arguments["synthesis"] = {"input_as_state": True}
+    with pytest.raises(offline.InputError, match="input_error"):
+        offline.synthesize(offline.make_problem(**arguments, hardware={"rate_hz": 500, "input_error": {"u": 0.3}}))
+    data = offline.synthesize(offline.make_problem(**arguments, hardware={"rate_hz": 500})).to_json()
+    assert data["states"] == ["x", "u"]
+    data["assumptions"]["sampling"]["input_error"] = [1e-300]
+    assert "input_error" in offline.verify(data).reason

@@ -5,12 +5,13 @@ and finished starts dropped. Both must reach the same outcome for every start.
 """
 
 import dataclasses
-import time
+from functools import partial
 
 import numpy as np
 
 import offline
 import rigs
+from benchmarks.harness import Row
 from hil.validation.attack import CLAIMS, settled_level, simulation, starting_states
 from hil.validation.closed_loop import close_loop
 from rigs.lanes import iterate
@@ -45,33 +46,23 @@ def iterate_in_numpy(program, starts):
     return ends
 
 
-def median_seconds(work, repeats):
-    """On the wall's clock, and on the processor's; then the result."""
-    times = []
-    for _ in range(repeats):
-        began = np.array([time.perf_counter(), time.process_time()])
-        result = work()
-        times.append([time.perf_counter(), time.process_time()] - began)
-    return np.median(times, axis=0), result
-
-
-def compare(certificate, rig, repeats=5):
-    """The median seconds of Upright and of numpy."""
-    loop = close_loop(certificate, rig)
+def side(run_all, is_sampled):
+    rig = rigs.load_rig("pendulum")
+    certificate = offline.synthesize(rig.problem)
+    loop = close_loop(certificate if is_sampled else dataclasses.replace(certificate, sampling=None), rig)
     run = simulation(loop, CLAIMS, settled_level(loop))
     program, rows = run.program(), run.first_rows(starting_states(loop, STARTS, np.random.default_rng(0)))
-    iterate(program, rows)
-    ours_s, ours = median_seconds(lambda: iterate(program, rows), repeats)
-    with np.errstate(all="ignore"):
-        numpy_s, theirs = median_seconds(lambda: iterate_in_numpy(program, rows), repeats)
-    assert np.array_equal(ours[:, 0], theirs[:, 0])
-    return ours_s, numpy_s
+    np.seterr(all="ignore")
+    return lambda: run_all(program, rows)[:, 0]
 
 
-if __name__ == "__main__":
-    pendulum = rigs.load_rig("pendulum")
-    sampled = offline.synthesize(pendulum.problem)
-    for name, each in (("sampled", sampled), ("continuous", dataclasses.replace(sampled, sampling=None))):
-        ours_s, numpy_s = compare(each, pendulum)
-        for clock, ours, theirs in zip(("wall", "CPU"), 1e3 * ours_s, 1e3 * numpy_s, strict=True):
-            print(f"pendulum, {name}, {clock} time: {ours:.1f} ms, numpy {theirs:.1f} ms, ratio {theirs / ours:.1f}")
+ROWS = [
+    Row(
+        f"`validate`'s simulation, {name}",
+        partial(side, iterate, is_sampled),
+        {"The same in numpy": partial(side, iterate_in_numpy, is_sampled)},
+        10,
+        np.array_equal,
+    )
+    for name, is_sampled in (("sampled", True), ("continuous", False))
+]

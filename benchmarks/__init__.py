@@ -1,0 +1,1 @@
+"""Speed and memory beside peers, and the long soundness runs. `make bench` and `make soak` run them."""

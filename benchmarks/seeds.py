@@ -1,0 +1,72 @@
+"""Learns on emulated rigs with many seeds, and holds each run against the true plant.
+
+python -m benchmarks.seeds [COUNT [RIG]...]
+"""
+
+import sys
+import tempfile
+from dataclasses import dataclass
+
+import numpy as np
+
+import hil
+import rigs
+from offline import region
+
+ROUNDS = {"pendulum": 3, "bench": 4, "pendulum-paper": 1, "reaction-wheel": 3, "cart-pole": 3}
+
+
+@dataclass(frozen=True)
+class Trial:
+    volumes: tuple[float, ...]  # by round
+    reach_deg: tuple[float, ...]  # of the first angle, from rest, by round
+    inner_deg: float  # the largest angle in the last inner set
+    peak_share: float  # the highest true V while exploring, over its round's level
+    is_valid: bool  # whether every round's certificate survives `validate`
+
+
+def trial(name, seed, rounds, folder):
+    with rigs.EmulatedRig(name, seed=seed) as rig:
+        run = hil.learn(rig, rounds=rounds, seed=seed, out=folder, force=True, report=False)
+        truth = rig.truth()
+    certificates, peaks = [each.certificate for each in run.rounds], []
+    for each in run.rounds[:-1]:
+        during = (truth.time >= each.log.time[0]) & (truth.time <= each.log.time[-1])
+        states = np.hstack([truth.states, truth.inputs])[during, : len(each.certificate.states)]
+        peaks.append(each.certificate.lyapunov(states).max() / each.certificate.level)
+    last = certificates[-1]
+    angle = last.states.index(last.angles[0])
+    return Trial(
+        tuple(map(region.volume, certificates)),
+        tuple(np.degrees(np.abs(region.reach_from_rest(each)[angle]).min()) for each in certificates),
+        np.degrees(np.abs(region.extent(last, last.inner_level)[angle]).max()),
+        max(peaks),
+        all(hil.validate(each, name, starts=1024).ok for each in dict.fromkeys(certificates)),
+    )
+
+
+def span(values):
+    low, high = (f"{end:.3g}" for end in (min(values), max(values)))
+    return low if low == high else f"{low} to {high}"
+
+
+def main(count, names):
+    print("| Rig | Rounds | Seeds | From rest, prior | Last | Volume, prior | Last | Inner set | Peak V |")
+    print("|---" * 9 + "|")
+    failures = []
+    for name in names:
+        with tempfile.TemporaryDirectory() as folder:
+            trials = [trial(name, seed, ROUNDS.get(name, 3), folder) for seed in range(count)]
+        cells = [
+            *(span([each.reach_deg[k] for each in trials]) + "°" for k in (0, -1)),
+            *(span([each.volumes[k] for each in trials]) for k in (0, -1)),
+            f"{max(each.inner_deg for each in trials):.2g}°",
+            f"{max(each.peak_share for each in trials):.0%}",
+        ]
+        print(f"| `{name}` | {ROUNDS.get(name, 3)} | {count} | {' | '.join(cells)} |", flush=True)
+        failures += [f"{name}, seed {k}" for k, each in enumerate(trials) if each.peak_share > 1 or not each.is_valid]
+    return f"Left its region or was refuted: {'; '.join(failures)}" if failures else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main(int(sys.argv[1]) if sys.argv[1:] else 20, sys.argv[2:] or ROUNDS))
