@@ -45,7 +45,9 @@ class Hand:
             self._offer(state, _PATIENCE_S + _PATIENCE_TICKS * seconds)
         elif self._attempt is not None or (not self._holding and self._needs_steadying(state)):
             self._attempt = None
-            self._start(state, self._habits.rest, _MOVE_S)
+            # Down the short way round; the encoder keeps its count of turns.
+            rest = zip(state, self._habits.rest, self._habits.angles, strict=True)
+            self._start(state, [to + angle * math.tau * round((at - to) / math.tau) for at, to, angle in rest], _MOVE_S)
         return self._move(seconds) if self._holding else None
 
     def _needs_steadying(self, state: Sequence[float]) -> bool:
@@ -58,9 +60,8 @@ class Hand:
         if self._attempt is None:
             self._attempt = 0
             # From near by it must arrive before the rig, which is inside its region all the way, takes over.
-            lifts = any(
-                angle and math.cos(value) < 0.5 for value, angle in zip(state, self._habits.angles, strict=True)
-            )
+            # It undoes whole turns, since a plant's terms need not repeat with them: a cable winds up.
+            lifts = any(angle and abs(value) > 1 for value, angle in zip(state, self._habits.angles, strict=True))
             self._start(state, self._habits.release, _MOVE_S if lifts else _NUDGE_S)
         elif self._elapsed_s > self._move_s + patience_s and self._attempt + 1 < len(_NEARER):
             self._attempt += 1
@@ -71,11 +72,7 @@ class Hand:
         self._holding, self._off_s = True, None
         self._move_s, self._elapsed_s = seconds, 0.0
         self._from = list(state)
-        # An angle goes the short way round, and the encoder keeps its count of turns.
-        self._to = [
-            there + math.tau * round((here - there) / math.tau) if angle else there
-            for here, there, angle in zip(state, goal, self._habits.angles, strict=True)
-        ]
+        self._to = list(goal)
 
     def _move(self, seconds: float) -> list[float]:
         self._elapsed_s += seconds
