@@ -3,23 +3,22 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import math
 import os
 import struct
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from firmware_bridge.exchange import POLL_S, Exchange, Progress, report
 from firmware_bridge.hosted import Controller, HostLoop, least_delay_ticks
 from firmware_bridge.link import PATIENCE_S, Link
 from firmware_bridge.ports import Port, open_port
 from firmware_bridge.protocol import (
     CHUNK_BYTES,
     MAX_RUN_TICKS,
-    Answer,
     Flag,
     LinkLost,
     Mode,
@@ -37,18 +36,9 @@ if TYPE_CHECKING:
     from firmware_bridge.bundle import Bundle
     from offline.problem import Problem
 
-Progress = Callable[[Status], None] | None
-
-POLL_S = 0.1
 TRIAL_S = 0.1  # that a running rig must survive under a new bundle
 MOST_RESUMES = 3
 PROBE_STEPS, PROBE_S = 16, 5.0
-
-_REFUSALS = {
-    Result.NO_BUNDLE: "The rig has no controller. Send one with `upright push`.",
-    Result.ON_TRIAL: "The rig has a new controller on trial. Confirm it, or wait 5 s for it to revert.",
-    Result.NO_DELAY: "The rig's delay leaves no time to ask the host. Raise delay_ticks in [hardware].",
-}
 
 
 def connect(port: str | os.PathLike[str] | Port, baud: int = 115200) -> Client:
@@ -71,6 +61,7 @@ class Client:
         self._link = link
         self._gatherer: Gatherer | None = None
         self.rig = link.greet()
+        self._exchange = Exchange(link, self.rig)
 
     def __enter__(self) -> Client:
         return self
@@ -100,31 +91,29 @@ class Client:
             )
 
     def status(self) -> Status:
-        answer = self._ask(Request.STATUS)
-        state = np.frombuffer(answer.body, "<f4", offset=STATUS_DETAILS.size).tolist()
-        return dataclasses.replace(answer.status, state=dict(zip(self.rig.states, state, strict=False)))
+        return self._exchange.status()
 
     def stop(self) -> Status:
         """Switch the actuator off."""
-        return self._ask(Request.STOP).status
+        return self._exchange.ask(Request.STOP).status
 
     def hold(self) -> Status:
         """End any exploration, probe or recording. A rig that runs goes on under the certified controller."""
-        return self._ask(Request.HOLD).status
+        return self._exchange.ask(Request.HOLD).status
 
     def clear_fault(self) -> Status:
         """From a latched fault to off. Raises RigFault while its cause remains."""
-        return self._ask(Request.CLEAR).status
+        return self._exchange.ask(Request.CLEAR).status
 
     def mark_checked(self, passed: bool = True) -> Status:
         """Store on the rig whether it has passed the bring-up check."""
-        self._ask(Request.MARK, bytes([bool(passed)]))
-        return self._await_storage()
+        self._exchange.ask(Request.MARK, bytes([bool(passed)]))
+        return self._exchange.wait_for_storage()
 
     def arm(self, *, wait: bool = True, timeout_s: float = 60, progress: Progress = None) -> Status:
         """Let the rig catch once its state has dwelt inside the region. It is disarmed again if that never happens."""
-        status = self._ask(Request.ARM).status
-        status = self._await_catch(status, timeout_s, progress) if wait else status
+        status = self._exchange.ask(Request.ARM).status
+        status = self._exchange.wait_for_catch(status, timeout_s, progress) if wait else status
         if status.fault:
             raise RigFault(status.fault)
         return status
@@ -138,7 +127,7 @@ class Client:
         if answer.result == Result.OK:
             for at in range(0, len(bundle.data), CHUNK_BYTES):
                 chunk = struct.pack("<H", at) + bundle.data[at : at + CHUNK_BYTES]
-                _report(progress, self._ask(Request.CHUNK, chunk).status)
+                report(progress, self._exchange.ask(Request.CHUNK, chunk).status)
             answer = self._link.request(Request.COMMIT)
         if answer.result >= Result.BAD_BUNDLE:
             for_another = answer.result >= Result.OTHER_NAMES
@@ -147,29 +136,41 @@ class Client:
                 f"{self._link.name}: the rig refused the controller: {why}. "
                 "Make the controller and the firmware from the same rig file."
             )
-        status = self._await(self._accept(answer).status, lambda now: now.stage != Stage.PENDING, timeout_s, progress)
+        status = self._exchange.wait_until(
+            self._exchange.accept(answer).status, lambda now: now.stage != Stage.PENDING, timeout_s, progress
+        )
         if status.stage == Stage.PENDING:
-            self._ask(Request.REVERT)
+            self._exchange.ask(Request.REVERT)
             raise Refusal(
                 f"The rig was never well inside the new controller's region in {timeout_s:g} s, so it keeps the old "
                 "one. To change all the same, run `upright stop` first."
             )
         if status.running:
-            status = self._await(status, lambda now: now.stage != Stage.TRIAL, TRIAL_S, progress)
+            status = self._exchange.wait_until(status, lambda now: now.stage != Stage.TRIAL, TRIAL_S, progress)
         if status.stage != Stage.TRIAL:
             raise RigFault(status.fault) if status.fault else Refusal("The push was broken off. Push again.")
         return self.confirm() if confirm else status
 
     def confirm(self) -> Status:
         """Keep the bundle on trial. If the flash is full, `stored` stays False until the actuator is next off."""
-        self._ask(Request.CONFIRM)
-        return self._await_storage()
+        self._exchange.ask(Request.CONFIRM)
+        return self._exchange.wait_for_storage()
 
     def revert(self, timeout_s: float = 10) -> Status:
         """Go back from the bundle on trial to the confirmed one."""
-        status = self._await(self._ask(Request.REVERT).status, lambda now: not now.on_trial, timeout_s)
+        status = self._exchange.wait_until(
+            self._exchange.ask(Request.REVERT).status, lambda now: not now.on_trial, timeout_s
+        )
         if status.on_trial:
             raise Refusal("The rig is not well inside its old controller's region, so cannot go back. Stop it first.")
+        return status
+
+    def forget(self) -> Status:
+        """Drop every bundle, the stored one too, so that nothing can arm the rig. It must be off or faulted."""
+        self._exchange.ask(Request.FORGET)
+        status = self._exchange.wait_for_storage()
+        if not status.stored:
+            raise Refusal("The rig has dropped its controller, but could not store that. A reset may bring it back.")
         return status
 
     def explore(self, seconds: float, seed: int = 0, *, timeout_s: float = 60, progress: Progress = None) -> Recording:
@@ -179,8 +180,8 @@ class Client:
             # The rig stops exploring when the host falls silent, and a host may only have been busy.
             for resumes in range(MOST_RESUMES + 1):
                 body = struct.pack("<II", ticks - gatherer.ticks_run, (int(seed) + resumes) % 2**32)
-                self._await_catch(self._ask(Request.EXPLORE, body).status, timeout_s, progress)
-                status = self._gather(gatherer, seconds, progress)
+                self._exchange.wait_for_catch(self._exchange.ask(Request.EXPLORE, body).status, timeout_s, progress)
+                status = self._exchange.gather(gatherer, seconds, progress)
                 if gatherer.ticks_run >= ticks or Flag.HOST_WAS_LOST not in status.flags:
                     break
             self._require_finished(status, gatherer, ticks)
@@ -190,8 +191,8 @@ class Client:
         """Telemetry alone, in whatever mode the rig is."""
         body = struct.pack("<I", self._ticks(seconds))
         with self._gathering() as gatherer:
-            self._ask(Request.RECORD, body)
-            self._gather(gatherer, seconds, progress)
+            self._exchange.ask(Request.RECORD, body)
+            self._exchange.gather(gatherer, seconds, progress)
         return gatherer.recording()
 
     def probe(self, steps: Sequence[tuple[ArrayLike, float]], progress: Progress = None) -> Recording:
@@ -204,8 +205,8 @@ class Client:
             raise InputError(f"Each step of a probe needs one finite number for each of: {', '.join(self.rig.inputs)}.")
         body = b"".join(struct.pack("<H", count) + u.tobytes() for count, u in zip(ticks, inputs, strict=True))
         with self._gathering() as gatherer:
-            self._ask(Request.PROBE, body)
-            self._require_finished(self._gather(gatherer, PROBE_S, progress), gatherer, sum(ticks))
+            self._exchange.ask(Request.PROBE, body)
+            self._require_finished(self._exchange.gather(gatherer, PROBE_S, progress), gatherer, sum(ticks))
         return gatherer.recording()
 
     def run_on_host(
@@ -224,18 +225,18 @@ class Client:
             )
         with self._gathering() as gatherer:
             self.arm(timeout_s=timeout_s, progress=progress)
-            status = self._ask(Request.HOSTED, struct.pack("<I", ticks)).status
+            status = self._exchange.ask(Request.HOSTED, struct.pack("<I", ticks)).status
             gatherer.first_tick = status.tick + 1
             loop = HostLoop(self._link, rig, gatherer, controller, Flag.INPUT_AS_STATE in status.flags)
             give_up = self._link.now() + 2 * seconds + PATIENCE_S
             loop.start()
             while status.mode == Mode.HOSTED and loop.age < ticks - 1 and self._link.now() < give_up:
                 if not loop.step():
-                    status = self._ask(Request.STATUS).status
+                    status = self._exchange.ask(Request.STATUS).status
                     loop.start()
                 elif progress and loop.age % math.ceil(POLL_S * rig.rate_hz) == 0:
                     progress(loop.status_now(status, ticks))
-            answer = self._ask(Request.STATUS)
+            answer = self._exchange.ask(Request.STATUS)
             gatherer.first_tick = STATUS_DETAILS.unpack_from(answer.body)[2]
             gatherer.close_run(answer.body)
             self._require_finished(answer.status, gatherer, ticks)
@@ -246,61 +247,6 @@ class Client:
         if not 0 < seconds * self.rig.rate_hz <= MAX_RUN_TICKS:
             raise InputError(f"A run lasts over 0 and up to {MAX_RUN_TICKS / self.rig.rate_hz:.0f} s, not {seconds}.")
         return max(1, round(seconds * self.rig.rate_hz))
-
-    def _ask(self, kind: Request, body: bytes = b"") -> Answer:
-        answer = self._link.request(kind, body)
-        if answer.result == Result.BUSY:
-            self._await_storage()
-            answer = self._link.request(kind, body)
-        return self._accept(answer)
-
-    def _accept(self, answer: Answer) -> Answer:
-        if answer.result == Result.OK:
-            return answer
-        if answer.result == Result.FAULTED:
-            raise RigFault(answer.status.fault)
-        if answer.result == Result.WRONG_MODE:
-            raise Refusal(f"The rig cannot do that now: it is {answer.status.mode.name.lower()}. Stop it first.")
-        raise Refusal(_REFUSALS.get(answer.result, f"The rig refused the request: {answer.result.name.lower()}."))
-
-    def _poll(self, received: int = 0, most: int = 0) -> Answer:
-        body = struct.pack("<IHH", received, most, math.ceil(POLL_S * self.rig.rate_hz))
-        return self._accept(self._link.request(Request.POLL, body, max(POLL_S, 1 / self.rig.rate_hz)))
-
-    def _await(
-        self, status: Status, done: Callable[[Status], bool], seconds: float, progress: Progress = None
-    ) -> Status:
-        """Poll until `done`, or for `seconds` of the rig's time."""
-        began = status.tick
-        while not done(status) and (status.tick - began) % 2**32 < seconds * self.rig.rate_hz:
-            status = _report(progress, self._poll().status)
-        return status
-
-    def _await_storage(self) -> Status:
-        def settled(now: Status) -> bool:
-            return now.stored or (Flag.WRITING not in now.flags and now.mode not in (Mode.OFF, Mode.FAULTED))
-
-        return self._await(self._ask(Request.STATUS).status, settled, 3)
-
-    def _await_catch(self, status: Status, timeout_s: float, progress: Progress) -> Status:
-        try:
-            status = self._await(status, lambda now: now.mode != Mode.WAITING, timeout_s, progress)
-        except KeyboardInterrupt:
-            self._disarm()
-            raise
-        if status.mode == Mode.WAITING and self._disarm():
-            raise Refusal(
-                f"The rig waited {timeout_s:g} s, but its state never stayed inside the region, so it is off again. "
-                "Hold it still at the origin until it takes over. If it never does, run `upright check`."
-            )
-        return self.status() if status.mode == Mode.WAITING else status
-
-    def _disarm(self) -> bool:
-        """A rig left waiting would start by itself, with nobody expecting it. One that has just caught is left on."""
-        waiting = self._ask(Request.STATUS).status.mode == Mode.WAITING
-        if waiting:
-            self.stop()
-        return waiting
 
     @contextlib.contextmanager
     def _gathering(self) -> Iterator[Gatherer]:
@@ -314,26 +260,6 @@ class Client:
                 self.hold()
             raise
 
-    def _gather(self, gatherer: Gatherer, seconds: float, progress: Progress) -> Status:
-        received, most = 0, 255
-        give_up = self._link.now() + 100 * seconds + 60  # an emulated board can be slower than real time
-        while self._link.now() < give_up:
-            retries = self._link.retries
-            answer = self._poll(received, most)
-            count = max(len(answer.body) - 4, 0) // gatherer.sample.itemsize
-            if count:
-                gatherer.add(struct.unpack_from("<I", answer.body)[0], answer.body[4:])
-                received += count
-            # Short frames get through a noisy link more often.
-            most = max(count, 8) if self._link.retries > retries else min(most + 2, 255)
-            if progress:
-                progress(dataclasses.replace(answer.status, state=gatherer.latest_state()))
-            if Flag.RECORDING not in answer.status.flags:
-                answer = self._ask(Request.STATUS)
-                gatherer.close_run(answer.body)
-                return answer.status
-        raise LinkLost(f"{self._link.name}: the rig's clock runs far slower than its {self.rig.rate_hz:g} Hz.")
-
     def _require_finished(self, status: Status, gatherer: Gatherer, ticks: int) -> None:
         if status.fault:
             raise RigFault(status.fault)
@@ -342,9 +268,3 @@ class Client:
                 f"{self._link.name}: the rig lost touch with the host and ended the run after "
                 f"{gatherer.ticks_run / self.rig.rate_hz:.3g} s. Check the cable, and the load on this computer."
             )
-
-
-def _report(progress: Progress, status: Status) -> Status:
-    if progress:
-        progress(status)
-    return status

@@ -167,7 +167,7 @@ static void push(void) {
 }
 
 static void well_formed_request(void) {
-    uint8_t kind = (uint8_t)(1 + below(REQUEST_REVERT)), step[2 + 4 * UPRIGHT_MAX_INPUTS] = {(uint8_t)below(9)};
+    uint8_t kind = (uint8_t)(1 + below(REQUEST_FORGET)), step[2 + 4 * UPRIGHT_MAX_INPUTS] = {(uint8_t)below(9)};
     uint32_t words[2] = {1 + below(400), below(0xFFFFFFFFu)};
     for (unsigned j = 0; j < config.inputs; j++) {
         float u = below(2) ? wild() : gentle();
@@ -188,7 +188,7 @@ static void link_input(void) {
     uint32_t length = below(below(4) ? 12 : sizeof junk), choice = below(1000);
     for (uint32_t i = 0; i < length; i++) junk[i] = (uint8_t)(below(8) ? below(256) : 0);
     if (choice < 250) feed(junk, length);
-    else if (choice < 550) send((uint8_t)below(below(8) ? REQUEST_REVERT + 2 : 256), junk, length);
+    else if (choice < 550) send((uint8_t)below(below(8) ? REQUEST_FORGET + 2 : 256), junk, length);
     else if (choice < 988) well_formed_request();
     else if (choice < 999) push();
     else {

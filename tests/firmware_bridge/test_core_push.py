@@ -158,3 +158,21 @@ def test_a_malformed_configuration_is_refused():
     config[8] = 9  # states
     with pytest.raises(ValueError, match="refused"):
         HostBoard(host_library(), bytes(config))
+
+
+def test_a_forgotten_bundle_stays_forgotten_and_the_mark_stays():
+    bench = Bench(pendulum(), baud=4_000_000)
+    client = bench.connect(OLD, arm=True)
+    client.mark_checked()
+    with pytest.raises(Refusal, match="Stop it first"):
+        client.forget()
+    assert client.status().bundle_crc == OLD.crc
+    client.stop()
+    client.push(NEW, confirm=False)
+    assert client.forget().bundle_crc is None
+    with pytest.raises(Refusal, match="no controller"):
+        client.arm()
+    client = after_reset(bench)
+    assert client.status().bundle_crc is None and client.status().checked
+    client.push(TINY)
+    assert after_reset(bench).status().bundle_crc == TINY.crc

@@ -48,6 +48,16 @@ static upright_result confirm(upright_core *core) {
     return RESULT_OK;
 }
 
+/* A record with no bundle is stored, which outranks the older ones and keeps the bring-up mark. */
+static upright_result forget(upright_core *core) {
+    if (core->mode != UPRIGHT_OFF && core->mode != UPRIGHT_FAULTED) return RESULT_WRONG_MODE;
+    if (core->store.writing) return RESULT_BUSY;
+    core->active = core->confirmed = NULL;
+    core->push.stage = PUSH_IDLE;
+    core->store.dirty = true;
+    return RESULT_OK;
+}
+
 upright_result upright_push_request(upright_core *core, uint8_t kind, const uint8_t *body,
                                     size_t length) {
     /* Checking a bundle is long work, which must not share a tick with the explorer. */
@@ -60,6 +70,7 @@ upright_result upright_push_request(upright_core *core, uint8_t kind, const uint
     if (length) return RESULT_MALFORMED;
     if (kind == REQUEST_COMMIT) return commit(core);
     if (kind == REQUEST_CONFIRM) return confirm(core);
+    if (kind == REQUEST_FORGET) return forget(core);
     core->push.stage = on_trial(core) ? PUSH_REVERTING : PUSH_IDLE;
     return RESULT_OK;
 }

@@ -121,7 +121,8 @@ upright_result upright_execute(upright_core *core, uint8_t kind, const uint8_t *
     case REQUEST_CHUNK:
     case REQUEST_COMMIT:
     case REQUEST_CONFIRM:
-    case REQUEST_REVERT: return upright_push_request(core, kind, body, length);
+    case REQUEST_REVERT:
+    case REQUEST_FORGET: return upright_push_request(core, kind, body, length);
     default: return RESULT_MALFORMED;
     }
 }
