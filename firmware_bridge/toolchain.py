@@ -19,6 +19,8 @@ C_SOURCES = Path(__file__).parent / "c"
 
 # Without contraction, a board and the host round alike.
 C_FLAGS = ("-std=c99", "-ffp-contract=off", "-fno-math-errno")
+# For the core and OSQP, on every target. OSQP's last double literals would cost a Cortex-M4F 4,000 instructions a tick.
+CORE_FLAGS = (*C_FLAGS, "-cl-single-precision-constant")
 WARNINGS = ("-Wall", "-Wextra", "-Werror")
 
 # Each workspace's name, inputs, iterations and rho. The iterations bound the tick; an unfinished answer is repaired.
@@ -119,6 +121,6 @@ def host_library() -> Path:
         sources = [board, *sorted(core.glob("*.c"))]
         # The baseline processor, as a home folder and its cache may be shared between machines.
         options = ["-O2", "-mcpu=baseline", "-shared", "-fPIC", "-fvisibility=hidden", "-s", "-w"]
-        zig_cc([*C_FLAGS, *options, "-I", core, *sources, "-o", folder / name])
+        zig_cc([*CORE_FLAGS, *options, "-I", core, *sources, "-o", folder / name])
 
     return built_once("host", [core.name, board.read_bytes(), sysconfig.get_platform()], build) / name

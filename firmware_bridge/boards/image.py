@@ -84,9 +84,8 @@ def link_image(board: Path, generated: dict[str, str]) -> bytes:
 def _core_objects(libc: Path) -> Path:
     """The core and OSQP are the same for every rig, and take most of the time to compile."""
     core = toolchain.core_folder()
-    # OSQP's vectors are so short that -Os runs fewer instructions than -O2. Its last double literals, in the
-    # objective that it reports and in tests of infeasibility, would cost 4,000 instructions a tick.
-    flags = [*TARGET_FLAGS, *toolchain.C_FLAGS, "-Os", "-cl-single-precision-constant", "-g"]
+    # OSQP's vectors are so short that -Os runs fewer instructions than -O2.
+    flags = [*TARGET_FLAGS, *toolchain.CORE_FLAGS, "-Os", "-g"]
 
     def build(folder: Path) -> None:
         for source in sorted(core.glob("*.c")):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from firmware_bridge import Actor, layout, toolchain
+from firmware_bridge.boards import image
 from firmware_bridge.packing import pack_unverified
 from firmware_bridge.protocol import Request
 from firmware_bridge.rig_config import RigConfig, rig_config
@@ -100,7 +101,7 @@ def test_a_cortex_m4f_agrees_to_the_bit_within_40000_instructions(problem, polic
             bench.board = cortex.CortexBoard(bench.config.to_bytes())
         client = bench.connect()
         client.push(bundle, confirm=False)
-        client._ask(Request.CONFIRM)  # without waiting for the flash that this board lacks
+        client._exchange.ask(Request.CONFIRM)  # without waiting for the flash that this board lacks
         client.arm(wait=False)
         bench.run(0.2)
         if emulated:
@@ -111,3 +112,17 @@ def test_a_cortex_m4f_agrees_to_the_bit_within_40000_instructions(problem, polic
     print(bench.board.worst)
     assert 5_000 < bench.board.worst[cortex.TICK] <= 40_000
     assert max(bench.board.worst[cortex.RECEIVE :]) <= 6_000
+
+
+def test_the_host_and_the_board_compile_the_core_to_the_same_arithmetic(monkeypatch, tmp_path):
+    toolchain.core_folder()
+    commands = []
+    monkeypatch.setattr(toolchain, "zig_cc", commands.append)
+    for module in (toolchain, image):
+        monkeypatch.setattr(module, "built_once", lambda name, inputs, build: build(tmp_path) or tmp_path)
+    toolchain.host_library.__wrapped__()
+    image._core_objects(tmp_path)
+    host, *board = (
+        {word for word in map(str, words) if word.startswith(("-cl-", "-ffp", "-ffast"))} for words in commands
+    )
+    assert host and board and all(flags == host for flags in board)
