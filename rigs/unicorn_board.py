@@ -55,7 +55,7 @@ class Harness:
 def board_factory(problem: Problem, name: str) -> Callable[[], UnicornBoard]:
     """Builds the image here, and returns what makes the board in the rig's process."""
     if importlib.util.find_spec("unicorn") is None:
-        raise InputError(f'Emulating {name} needs Unicorn. Run `pip install "upright[unicorn]"`, or give --port.')
+        raise InputError(f"Emulating {name} needs Unicorn. Run `pip install unicorn`, or give --port.")
     from firmware_bridge.boards import adapt_to_board, build_image
     from offline.hardware import encoders
     from rigs.stm32.chip import Surroundings

@@ -34,6 +34,8 @@ def adapt_to_board(problem: Problem, board: str = DEFAULT_BOARD) -> Problem:
         name: hardware.input_error.get(name, 0.0) + _PWM_ERROR_STEPS * scale[name] / (m.most_counts - m.zero_counts)
         for name, m in zip(problem.inputs, wire(problem, hardware).motors, strict=True)
     }
+    if problem.synthesis.input_as_state:  # its proof has no place for an error of the input
+        error = dict(hardware.input_error)
     return replace(problem, hardware=replace(hardware, input_scale=scale, input_error=error, adapted_to=board))
 
 
@@ -51,12 +53,16 @@ def adapt_to_rig(problem: Problem, rig: RigConfig) -> Problem:
 
     Where several fit, that is a board's, which has the most error.
     """
+    return min(adaptations(problem), key=lambda candidate: len(rig.differences(rig_config(candidate))))
+
+
+def adaptations(problem: Problem) -> list[Problem]:
+    """The problem as each kind of firmware would run it: the boards, an export, and last the problem itself."""
     candidates = []
     for board in (*BOARDS, _EXPORT):
         with suppress(InputError):  # then no such firmware can have been built
             candidates.append(adapt_to_export(problem) if board == _EXPORT else adapt_to_board(problem, board))
-    distances = [len(rig.differences(rig_config(candidate))) for candidate in (*candidates, problem)]
-    return (*candidates, problem)[distances.index(min(distances))]
+    return [*candidates, problem]
 
 
 def describe_adaptation(problem: Problem, adapted: Problem) -> list[str]:
@@ -79,6 +85,8 @@ def describe_adaptation(problem: Problem, adapted: Problem) -> list[str]:
     ]
     if after.delay_ticks != before.delay_ticks:
         lines.append("Each input acts one tick after its sample (delay_ticks).")
+    if problem.synthesis.input_as_state and after.adapted_to in BOARDS and before.adapted_to != after.adapted_to:
+        lines.append("The proof does not cover the PWM's steps, as input_as_state allows no input_error.")
     return lines + [
         f"The PWM's steps add {error - before.input_error.get(name, 0.0):.2g} to the error of {name} (input_error)."
         for name, error in after.input_error.items()

@@ -145,3 +145,10 @@ def test_any_pins_give_a_sound_wiring_or_a_message(pins, rate_hz, pwm_hz):
         tick_counts = wiring.tick_cycles * nucleo.TIMERS[motor.timer].clock_hz / nucleo.CORE_HZ / motor.divisor
         assert motor.period_counts <= 0xFFFF
         assert tick_counts % motor.period_counts <= tick_counts // motor.period_counts  # one step over the tick
+
+
+def test_input_as_state_gets_no_input_error_and_is_told_so():
+    problem = load_rig("pendulum-paper").problem
+    on_board = adapt_to_board(problem)
+    assert not on_board.hardware.input_error and not adapt_to_export(problem).hardware.input_error
+    assert "does not cover the PWM's steps" in " ".join(describe_adaptation(problem, on_board))
