@@ -11,7 +11,7 @@ from enum import IntEnum
 import numpy as np
 
 from offline import region
-from offline.certificate import Certificate
+from offline.certificate import Certificate, Sampling
 from offline.errors import InputError, Refusal
 from offline.expression import Expression
 from offline.hardware import Encoder, encoders
@@ -43,13 +43,14 @@ class Outcome(IntEnum):
 
 @dataclass(frozen=True)
 class Sensors:
-    """How the rig samples. `noise` bounds each sensor's error."""
+    """How the rig samples. `noise` bounds each sensor's random error, and `offsets` are the sizes of steady errors."""
 
     tick_s: float
     delay_ticks: int
     window_ticks: int
     encoders: tuple[Encoder, ...]
     noise: tuple[float, ...]
+    offsets: Mapping[str, float]  # by state or input; none is 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -225,9 +226,26 @@ def _sensors(certificate: Certificate, rig: Rig) -> Sensors | None:
     if sampling is None:
         return None
     noise = tuple(NOISE_CUT * rig.emulation.noise.get(name, 0.0) for name in rig.problem.states)
+    offsets = _offsets(certificate, sampling, rig, noise)
     if hardware is None:
-        return Sensors(1 / sampling.rate_hz, sampling.delay_ticks, sampling.window_ticks, sampling.encoders, noise)
+        return Sensors(
+            1 / sampling.rate_hz, sampling.delay_ticks, sampling.window_ticks, sampling.encoders, noise, offsets
+        )
     # A board adds delay and encoders that a rig file leaves open, and the certificate records them.
     fitted = {encoder.position: encoder for encoder in (*sampling.encoders, *encoders(rig.problem))}
     delay_ticks = max(hardware.delay_ticks, sampling.delay_ticks)
-    return Sensors(1 / hardware.rate_hz, delay_ticks, sampling.window_ticks, tuple(fitted.values()), noise)
+    return Sensors(1 / hardware.rate_hz, delay_ticks, sampling.window_ticks, tuple(fitted.values()), noise, offsets)
+
+
+def _offsets(certificate: Certificate, sampling: Sampling, rig: Rig, noise: Sequence[float]) -> dict[str, float]:
+    """The larger of the certificate's and the file's stated errors. A sensor's noise uses up part of its own."""
+    problem, hardware = rig.problem, rig.problem.hardware
+    claimed = dict(zip(problem.states, sampling.state_error, strict=False))
+    claimed.update(zip(certificate.inputs, sampling.input_error, strict=False))
+    stated = {**hardware.state_error, **hardware.input_error} if hardware else {}
+    used = dict(zip(problem.states, noise, strict=True))
+    sizes = {
+        name: max(claimed.get(name, 0.0), stated.get(name, 0.0)) - used.get(name, 0.0)
+        for name in (*problem.states, *problem.inputs)
+    }
+    return {name: size for name, size in sizes.items() if size > 0}

@@ -1,8 +1,8 @@
-"""Follows a closed loop as the firmware runs it: encoders, velocity estimate, sensor noise, delay and hold."""
+"""Follows a closed loop as the firmware runs it: encoders, velocity estimate, noise, offsets, delay and hold."""
 
 import functools
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from offline.polynomial import Array
 from rigs.lanes import iterate
 from rigs.program import Op, Program
 from rigs.steppers import Vector, rosenbrock, runge_kutta
-from rigs.tape import Tape, Value, apply, clip, less, select, trace_polynomial
+from rigs.tape import Tape, Value, apply, clip, dot, less, select, trace_polynomial
 
 _MOST_TICKS = 60_000
 _MOST_EXPLICIT_STEPS = 24  # in a tick; a stiffer plant gets the implicit formula
@@ -43,14 +43,34 @@ class SampledRun:
         """Before the start, each state is taken to have moved steadily, with the controller already acting."""
         loop, sensors, count = self._loop, self._sensors, len(starts)
         ago_s = sensors.tick_s * np.arange(1, sensors.window_ticks + 1)
+        offsets = self._worst_offsets(starts)
+        seen = starts[:, : len(loop.plant.states)].copy()
+        for i, name in enumerate(loop.plant.states):
+            seen[:, i] += offsets.get(name, 0.0)
         positions = [
-            np.rint((starts[:, [e.position]] - starts[:, [velocity]] * ago_s) / e.step)
+            np.rint((seen[:, [e.position]] - starts[:, [velocity]] * ago_s) / e.step)
             for e, velocity in self._differenced.items()
         ]
         commands = [evaluate(loop.control, starts)] * sensors.delay_ticks
         seeds = np.random.default_rng(0).integers(1, _MODULUS, count)
         counters = [np.zeros((count, 4)), np.full((count, 2), 1e300), seeds]
-        return np.column_stack([*counters, starts, *positions, *commands])
+        return np.column_stack([*counters, starts, *positions, *commands, *offsets.values()])
+
+    def _worst_offsets(self, starts: Array) -> dict[str, Array]:
+        """Each at its full size for the whole run, with the sign that raises V faster at the start."""
+        loop, plant, n = self._loop, self._loop.plant, len(self._loop.plant.states)
+
+        def rise(x: Vector, offset: Mapping[str, Value]) -> Value:
+            command = loop.control([*_shifted(x[:n], plant.states, offset), *x[n:]])
+            inputs, rates = (x[n:], command) if loop.input_as_state else (command, [])
+            flow = loop.plant_flow(x[:n], _shifted(inputs, plant.inputs, offset), {}) + rates
+            return dot([trace_polynomial(loop.lyapunov.derivative(i), x) for i in range(len(x))], flow)
+
+        def worst(name: str, size: float) -> Array:
+            lower = evaluate(lambda x: [less(rise(x, {name: size}), rise(x, {name: -size}))], starts)[:, 0]
+            return np.where(lower, -size, size)
+
+        return {name: worst(name, size) for name, size in self._sensors.offsets.items()}
 
     def _assemble(self) -> Program:
         loop, sensors, tape = self._loop, self._sensors, Tape()
@@ -58,14 +78,17 @@ class SampledRun:
         _, ticks, idle, dwell, best, before, seed, *x = tape.arguments(7 + len(loop.frame))
         histories = [tape.arguments(sensors.window_ticks) for _ in self._differenced]
         queue = tape.arguments(m * sensors.delay_ticks)
+        offsets = dict(zip(sensors.offsets, tape.arguments(len(sensors.offsets)), strict=True))
 
-        estimate, histories, seed = self._estimate(x, histories, seed)
+        estimate, histories, seed = self._estimate(x, histories, seed, offsets)
         queue += loop.control(estimate)
         applied = queue[:m]
         if loop.input_as_state:
             sums = zip(x[n:], applied, loop.state_limits[n:], strict=True)
             applied = [clip(now + sensors.tick_s * rate, *limits) for now, rate, limits in sums]
-        end = self._hold(x[:n], applied) + (applied if loop.input_as_state else [])
+        end = self._hold(x[:n], _shifted(applied, loop.plant.inputs, offsets)) + (
+            applied if loop.input_as_state else []
+        )
 
         value = trace_polynomial(loop.lyapunov, x)
         better, settled = improves(value, best), less(apply(Op.ABS, value), self._target)
@@ -88,10 +111,14 @@ class SampledRun:
         )
         x = [select(outcome, old, new) for old, new in zip(x, end, strict=True)]
         counters = [outcome, ticks + 1, idle, dwell, select(better, value, best), value, seed]
-        return tape.assemble([*counters, *x, *(count for history in histories for count in history), *queue[m:]])
+        counts = [count for history in histories for count in history]
+        return tape.assemble([*counters, *x, *counts, *queue[m:], *offsets.values()])
 
-    def _estimate(self, x: Vector, histories: list[Vector], seed: Value) -> tuple[Vector, list[Vector], Value]:
-        sensors, estimate, counts = self._sensors, list(x), {}
+    def _estimate(
+        self, x: Vector, histories: list[Vector], seed: Value, offsets: Mapping[str, Value]
+    ) -> tuple[Vector, list[Vector], Value]:
+        sensors, names, counts = self._sensors, self._loop.plant.states, {}
+        estimate = [*_shifted(x[: len(names)], names, offsets), *x[len(names) :]]
         for i, bound in enumerate(sensors.noise):
             if bound:  # uniform over the whole bound, which is harsher than the rig's own noise
                 seed = seed * _MULTIPLIER
@@ -103,6 +130,8 @@ class SampledRun:
         shifted = []
         for (encoder, velocity), history in zip(self._differenced.items(), histories, strict=True):
             estimate[velocity] = (counts[encoder] - history[-1]) * (encoder.step / len(history) / sensors.tick_s)
+            if names[velocity] in offsets:
+                estimate[velocity] += offsets[names[velocity]]
             shifted.append([counts[encoder], *history[:-1]])
         return estimate, shifted, seed
 
@@ -114,6 +143,10 @@ class SampledRun:
         for _ in range(self._steps):
             x = rosenbrock(flow, x, flow(x), h, self._loop.scales)[0] if self._implicit else runge_kutta(flow, x, h)
         return x
+
+
+def _shifted(values: Vector, names: Sequence[str], offsets: Mapping[str, Value]) -> Vector:
+    return [value + offsets[name] if name in offsets else value for name, value in zip(names, values, strict=True)]
 
 
 def _fastest_rate(loop: ClosedLoop) -> float:

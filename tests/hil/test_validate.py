@@ -9,7 +9,7 @@ from scipy.linalg import solve_continuous_lyapunov
 
 import rigs
 from hil.validation import attracted_slice, recoverable_slice, validate
-from offline import Certificate, InputError, Refusal
+from offline import Certificate, InputError, Refusal, synthesize
 from offline.certificate import Sampling
 from offline.hardware import encoders
 from offline.polynomial import Polynomial
@@ -173,6 +173,26 @@ def test_sensors_and_friction_need_an_inner_set(system, flaw):
     certificate = claim(rig, quadratic([[0, 1], [-2, -2]]), 4.0, -3 * x - 2 * y, window=8)
     assert not validate(certificate, rig, starts=64).ok
     assert validate(dataclasses.replace(certificate, inner_level=0.5), rig, starts=64).ok
+
+
+@pytest.mark.parametrize(("error", "rest"), [("input_error = { u = 0.2 }", 0.1), ("state_error = { x = 0.2 }", 0.3)])
+def test_stated_errors_shift_the_rest_point_as_the_closed_form_says(system, error, rest):
+    # Under u = -3 (x + e) + d, x' = x + u comes to rest at (d - 3 e) / 2.
+    rig = system({"x": "x + u"}, "u", f"[hardware]\nrate_hz = 200\n{error}")
+    state = Polynomial.variable(1, 0)
+    for share, ok in ((1.02, True), (0.98, False)):
+        certificate = claim(rig, state * state, 1.0, -3 * state, inner=(share * rest) ** 2, window=1)
+        assert validate(certificate, rig, starts=64).ok == ok
+    too_small = claim(rig, state * state, (0.98 * rest) ** 2, -3 * state, inner=(0.97 * rest) ** 2, window=1)
+    assert "left the region" in kinds(validate(too_small, rig, starts=64))
+
+
+@pytest.mark.parametrize("sensor", ["", "encoder_counts = { x = 16384 }"])
+def test_stated_errors_raise_no_false_alarm_on_a_proven_certificate(system, sensor):
+    errors = "state_error = { x = 0.0003, y = 0.02 }\ninput_error = { u = 0.05 }\n[emulation]\nnoise = { x = 5e-5 }"
+    settings = "[limits]\nu = 1\nx = 0.5\n[synthesis]\nlyapunov_degree = 2\ncontroller_degree = 1"
+    rig = system({"x": "y", "y": "x + u"}, "u", f"{settings}\n[hardware]\nrate_hz = 200\n{sensor}\n{errors}")
+    assert validate(synthesize(rig.problem), rig, starts=256).ok
 
 
 def test_a_stiff_plant_under_sampling(system):
