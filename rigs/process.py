@@ -80,8 +80,8 @@ def interrupts_deferred() -> Iterator[None]:
         yield
     finally:
         signal.signal(signal.SIGINT, handler)
-    if held:
-        handler(signal.SIGINT, held[0])
+        if held:  # also when the block failed, as its caller may catch that and go on
+            handler(signal.SIGINT, held[0])
 
 
 def _end(child: "subprocess.Popen[bytes]", owner: int) -> None:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from hil.cli import analysis, firmware, learning, operating, starting
-from hil.cli.interrupts import Interrupts
+from hil.cli.interrupts import Interrupts, raise_if_interrupted
 from hil.cli.options import Json
 from hil.cli.output import Result, failure, show, stdout_reserved
 from offline.errors import InputError, Refusal
@@ -29,6 +29,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with stdout_reserved(as_json):
             try:
                 result = _dispatch(words, kept_open)
+                if not result.status:  # a failure has more to say
+                    raise_if_interrupted()
             except (Exception, KeyboardInterrupt) as error:
                 result = _explained(error, interrupts)
         show(result, as_json)

@@ -4,7 +4,7 @@ import signal
 import sys
 import threading
 import time
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 GRACE_S = 5.0  # for making the rig safe, during which another signal is ignored
 _RETRY_S = 0.05
@@ -15,6 +15,8 @@ class Interrupts:
 
     Where the process is `ending` after the block, a later Ctrl-C is ignored: it could only print a traceback.
     """
+
+    current: ClassVar["Interrupts | None"] = None
 
     def __init__(self, ending: bool) -> None:
         self.status, self._ending = 0, ending
@@ -28,11 +30,11 @@ class Interrupts:
                 number = getattr(signal, name, None)
                 if number and not (name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN):  # nohup
                     self._handlers[number] = signal.signal(number, self._interrupt)
-            sys.unraisablehook = self._swallowed
+            sys.unraisablehook, Interrupts.current = self._swallowed, self
         return self
 
     def __exit__(self, *_: object) -> None:
-        sys.unraisablehook = self._unraisable
+        sys.unraisablehook, Interrupts.current = self._unraisable, None
         for number, handler in self._handlers.items():
             signal.signal(number, signal.SIG_IGN if self._ending and number == signal.SIGINT else handler)
 
@@ -50,3 +52,12 @@ class Interrupts:
         timer = threading.Timer(_RETRY_S, signal.raise_signal, [signal.SIGINT])
         timer.daemon = True
         timer.start()
+
+
+def raise_if_interrupted() -> None:
+    """Keeps a request to stop alive: a library can drop a KeyboardInterrupt, or turn it into an error that it catches.
+
+    Nothing is raised while an exception is being handled, since that is when the rig is made safe.
+    """
+    if Interrupts.current and Interrupts.current.status and sys.exc_info()[1] is None:
+        raise KeyboardInterrupt

@@ -10,6 +10,7 @@ import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from hil.cli.interrupts import raise_if_interrupted
 from hil.cli.output import printable, say
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ def watching(emulated: bool = False, paced: bool = False) -> Iterator[Watcher]:
 
     def watch(progress: Progress) -> None:
         nonlocal status, drawn_at, drawn
+        raise_if_interrupted()
         if paced and status and progress.status:
             time.sleep(min(max(progress.status.time_s - status.time_s, 0), REFRESH_S))
         status = progress.status or status
@@ -82,6 +84,7 @@ class _News:
                 yield prefix + ("The rig is armed, and a simulated hand lifts it." if self._emulated else LIFT)
 
     def tell(self, progress: Progress) -> None:
+        raise_if_interrupted()
         for line in self.of(progress, plain=True):
             say(line)
 
