@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from offline.problem import Problem
 
 MOST_SECONDS = 3600
+LEFT_REGION = "The state left the certified region."
 
 
 @dataclass(frozen=True)
@@ -27,11 +28,17 @@ class Balanced:
     check: Check | None  # None where the certificate was not at hand
 
     @property
+    def contradiction(self) -> str:
+        """What speaks against the certificate, if anything. Of the faults only the first does."""
+        if self.status.fault == firmware_bridge.Fault.LEFT_REGION:
+            return LEFT_REGION
+        return " ".join(finding.message for finding in self.check.failures) if self.check else ""
+
+    @property
     def trouble(self) -> str:
         if self.status.fault:
             return str(firmware_bridge.RigFault(self.status.fault))
-        if self.check and not self.check.ok:
-            found = " ".join(finding.message for finding in self.check.failures)
+        if found := self.contradiction:
             return f"The rig still runs, but it contradicts its certificate, so stop it. {found}"
         return ""
 

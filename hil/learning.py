@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 import hil
 import offline
 import rigs
-from hil import run_folder
+from hil import refutations, run_folder
 from hil.connection import Connection, connected, require_no_emulation, require_no_fault
 from hil.progress import Progress, Watcher, unwatched
 from hil.run import Run, Settings
@@ -183,7 +183,12 @@ def _require_same(earlier: Run, path: Path, settings: Settings) -> None:
     if settings.plant != before.plant:
         was = f"with --plant {before.plant}" if before.plant else "without --plant"
         raise InputError(f"{folder}: its run was started {was}. Resume it so, {anew}.")
-    if earlier.rounds and settings.rounds < (least := len(earlier.rounds) - (earlier.rounds[-1].log is None)):
+    for finding in earlier.rounds[-1].findings if earlier.rounds else ():
+        if finding.name == refutations.IN_USE:  # its samples are not in the run, so a refit would only forget it
+            raise Refusal(
+                f"{folder}: cannot go on from its last certificate. {finding.message} {refutations.DISTURBED_HINT}"
+            )
+    if settings.rounds < (least := len(earlier.logs)):
         raise InputError(f"{folder}: already has the data of {least} rounds. Make --rounds {least} or more.")
 
 

@@ -15,11 +15,13 @@ from hil.run import Outcome, Round, Run, prior_of
 from offline.certificate import Certificate
 from offline.errors import Refusal, UprightError
 from offline.learning import Finding, Fit
+from offline.log import Log
 from offline.synthesis import certify, is_better
 
 MOST_WIDENINGS = 3  # for one log
 _FAULT = "fault"  # the name of the finding that the rig itself made
 _HARDWARE_FINDINGS = ("rate", "estimation", "delay")  # no prior mends these
+_RETIRED = "The actuator is off, and the rig has forgotten the controller."
 _LAST_MOMENTS_S = 0.25  # before a fault: a knock there says nothing of the sensors
 
 
@@ -39,11 +41,9 @@ class Loop:
     def finish(self) -> Run:
         if not self.run.rounds:
             self._certify(self._fit())
-        elif self._last.log is None:
-            self._update(findings=())
         while True:
-            if self._last.log is not None:
-                fitted = self._check()
+            if self._last.log is not None or self._last.refuted:
+                fitted = self._fit() if self._last.log is None else self._check()
                 if self._last.refuted:
                     self._certify(*self._recover(fitted))
                 elif self._last.explored:
@@ -63,21 +63,26 @@ class Loop:
             return self.run
         if isinstance(error, RigFault) and error.fault == Fault.LEFT_REGION:
             self._update(findings=(Finding(_FAULT, False, message),))
-        if self._last.log is not None and not self._last.explored and isinstance(error, UprightError):
-            with contextlib.suppress(UprightError):
-                self._check()
-        replaced = self._pushed is not None and self._pushed == self._bundles.get(self._last.certificate)
-        # Then nothing proven stands behind the controller that the rig has.
-        off = (self._last.refuted or (self._last.outcome == "replaced" and not replaced)) and self._switch_off()
+        try:
+            if self._last.log is not None and not self._last.explored and isinstance(error, UprightError):
+                with contextlib.suppress(UprightError):
+                    self._check()
+        finally:  # even after a Ctrl-C in that check
+            trouble = self._retire() if self._last.refuted else ""
         if self._last.refuted:
-            return self._save(status="refuted", message=self._contradiction(message, off))
+            return self._save(status="refuted", message=self._contradiction(message, trouble))
         return self._save(status="interrupted" if isinstance(error, KeyboardInterrupt) else "stopped", message=message)
 
-    def _switch_off(self) -> bool:
+    def _retire(self) -> str:
+        """Switch the rig off, and make it forget its controller. Returns a warning if either fails."""
+        self._pushed, danger = None, "The actuator is perhaps STILL ON, and the rig"
         try:
-            return not self._client.stop().running
-        except UprightError:
-            return False
+            if not self._client.stop().running:
+                danger = "The actuator is off, but the rig"
+            self._client.forget()
+        except UprightError as error:
+            return f"{danger} may STILL STORE the refuted controller: run `upright stop --forget`. {error}"
+        return ""
 
     def _fit(self) -> Fit:
         logs = self.run.logs if self._prior.model.unknown else ()
@@ -161,10 +166,15 @@ class Loop:
     def _recover(self, fitted: Fit) -> tuple[Fit, int]:
         """A model that the data do not contradict, and how often the prior was widened for it. Else Refusal."""
         last, widen, widenings = self._last, self.run.settings.widen, 0
-        assert last.log is not None
         if not (widen or (last.number == self._excused and not fitted.refuted)):
             raise Refusal("")
-        self._note(f"The data contradict this round's certificate, so it is given up. {self._failures()}")
+        # Nothing proven stands behind the controller now, so it must not drive on, nor be what a trial reverts to.
+        if self._retire():
+            raise Refusal("")
+        self._note(
+            f"The data contradict this round's certificate. {_RETIRED} It stays off while a new one is sought. "
+            f"{self._failures()}"
+        )
         while fitted.refuted and widenings < MOST_WIDENINGS:
             self._prior, widenings = offline.widen_prior(self._prior, fitted), widenings + 1
             fitted = self._fit()
@@ -172,11 +182,8 @@ class Loop:
             raise Refusal("No wider prior explains the data.")
         if not any(equation.windows for equation in fitted.equations):
             raise Refusal("There is too little data to learn a better model from.")
-        tripped = any(finding.name == _FAULT for finding in last.findings)
-        calm = rows_of(last.log, slice(-1 - round(_LAST_MOMENTS_S * self._client.rig.rate_hz * tripped)))
-        again = offline.check_log(replace(last.certificate, model=fitted.model), calm)
-        if failures := [finding.message for finding in again.failures if finding.name in _HARDWARE_FINDINGS]:
-            raise Refusal(f"No prior mends this: {' '.join(failures)}")
+        if last.log is not None:
+            self._require_sound_hardware(last, last.log, fitted)
         if widenings:
             note = (
                 f"The prior was widened after round {last.number}. It now depends on the data, so the stated "
@@ -186,14 +193,21 @@ class Loop:
             self._note(note)
         return fitted, widenings
 
+    def _require_sound_hardware(self, last: Round, log: Log, fitted: Fit) -> None:
+        tripped = any(finding.name == _FAULT for finding in last.findings)
+        calm = rows_of(log, slice(-1 - round(_LAST_MOMENTS_S * self._client.rig.rate_hz * tripped)))
+        again = offline.check_log(replace(last.certificate, model=fitted.model), calm)
+        if failures := [finding.message for finding in again.failures if finding.name in _HARDWARE_FINDINGS]:
+            raise Refusal(f"No prior mends this: {' '.join(failures)}")
+
     def _failures(self) -> str:
         return " ".join(finding.message for finding in self._last.findings if not finding.ok)
 
-    def _contradiction(self, reason: str, off: bool) -> str:
-        failures, actuator = self._failures(), "off" if off else "perhaps STILL ON"
+    def _contradiction(self, reason: str, trouble: str) -> str:
+        failures = self._failures()
         return (
-            f"The data of round {self._last.number} contradict the model, so exploring has stopped, the actuator is "
-            f"{actuator}, and there is no new certificate. {failures} {'' if reason in failures else reason}"
+            f"The data of round {self._last.number} contradict the model, so exploring has stopped, and there is no "
+            f"new certificate. {trouble or _RETIRED} {failures} {'' if reason in failures else reason}"
         ).strip()
 
     def _publish(self, status: Status) -> Run:

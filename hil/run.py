@@ -104,8 +104,8 @@ class Run:
 
     @property
     def certificate(self) -> Certificate | None:
-        """The final one, which only a finished run has."""
-        return self.rounds[-1].certificate if self.status == "finished" else None
+        """The final one, which only a finished run has, and only until `upright run` contradicts it."""
+        return self.rounds[-1].certificate if self.status == "finished" and not self.rounds[-1].refuted else None
 
     @property
     def logs(self) -> tuple[Log, ...]:

@@ -33,6 +33,12 @@ def round_folder(folder: Path, number: int) -> Path:
     return folder / f"round-{number}"
 
 
+def round_number(folder: Path) -> int | None:
+    """None if this is not the folder of a round."""
+    named = re.fullmatch(r"round-(\d+)", folder.name)
+    return int(named[1]) if named else None
+
+
 def log_path(folder: Path, number: int) -> Path:
     return round_folder(folder, number) / "log.csv"
 
@@ -155,8 +161,12 @@ def save(run: Run) -> Run:
         "adaptation": hardware and {"to": hardware.adapted_to, "delay_ticks": hardware.delay_ticks},
         "given_logs": [{"source": log.source, "held_inputs": log.held_inputs} for log in run.given_logs],
     }
-    write_atomically(run.folder / RUN_FILE, json_text(record, indent=1) + "\n")
+    write_record(run.folder, record)
     return run
+
+
+def write_record(folder: Path, record: Mapping[str, Any]) -> None:
+    write_atomically(folder / RUN_FILE, json_text(record, indent=1) + "\n")
 
 
 def load_run(folder: str | Path) -> Run:
@@ -197,7 +207,8 @@ def read_record(folder: Path) -> dict[str, Any]:
         if missing := {"status", "settings", "adaptation"} - set(record):
             raise KeyError(*missing)
         for entry in record["rounds"]:
-            entry["refuted"] = bool(entry["refuted"])
+            entry["refuted"], entry["notes"] = bool(entry["refuted"]), list(entry["notes"])
+            entry["findings"] = [{key: each[key] for key in ("name", "ok", "message")} for each in entry["findings"]]
     except (KeyError, TypeError, ValueError, RecursionError) as error:
         raise _damaged(folder, f"{type(error).__name__}: {error}") from None
     return record

@@ -26,6 +26,9 @@ def export(
     _json: options.Json = False,
 ) -> Result:
     """Write a controller bundle, a C project or an Arduino library."""
+    from firmware_bridge.boards.adapt import adaptations
+    from firmware_bridge.coverage import uncovered
+    from firmware_bridge.rig_config import rig_config
     from hil.cli import sources
     from hil.run_folder import BUNDLE_FILE
 
@@ -33,8 +36,13 @@ def export(
     controller = None if name is None else sources.load_controller(name)
     bundle = controller.bundle(policy) if controller else None
     if kind == "bundle" or (kind is None and bundle):
-        if bundle is None:
+        if bundle is None or controller is None:
             raise InputError(f"{source}: a bundle is made from a certificate. Name one, or the folder of a run.")
+        if rig is not None:  # a bundle may be meant for any firmware that the file can give
+            problem = controller.problem(rig)
+            fitting = [each for each in adaptations(problem) if not bundle.mismatch(rig_config(each))]
+            target = fitting[-1] if fitting else problem
+            sources.require_covered(rig_config(target), target, controller, bundle)
         path = out / BUNDLE_FILE if out and out.is_dir() else out or Path(BUNDLE_FILE)
         if not force and path.is_file() and path.read_bytes() not in (b"", bundle.data):
             raise InputError(f"{path}: is already there. Add --force to replace it, or give another --out.")
@@ -48,11 +56,9 @@ def export(
         raise InputError(f"{folder}: is not empty. Add --force to renew all but your own port, or give another --out.")
     (boards.export_c_project if kind == "c" else boards.export_arduino_library)(problem, folder, overwrite=force)
     notes = boards.describe_adaptation(problem, adapted)
-    if bundle:
-        from firmware_bridge.rig_config import rig_config
-
-        if mismatch := bundle.mismatch(rig_config(adapted)):
-            notes.append(f"The controller is left out: {mismatch}. Run `upright learn` on the new firmware.")
+    if bundle and controller:
+        if reasons := "; ".join(uncovered(rig_config(adapted), adapted, bundle, controller.certificate)):
+            notes.append(f"The controller is left out: {reasons}. Run `upright learn` on the new firmware.")
         else:
             bundle.save(folder / BUNDLE_FILE)
             notes.append(f"Once the firmware runs, send it {folder / BUNDLE_FILE} with `upright push`.")

@@ -2,7 +2,7 @@
 
 import contextlib
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -11,6 +11,9 @@ from hil.cli import options
 from hil.cli.live import watching
 from hil.cli.output import Result, lines, say
 from offline.errors import InputError
+
+if TYPE_CHECKING:
+    from hil.cli.sources import Controller
 
 _CONTROLLER = "A certificate, a controller.bin, or the folder of a run."
 
@@ -57,6 +60,7 @@ def push(
     controller = sources.load_controller(name or certificate)
     bundle = controller.bundle()
     with reached(rig, port, controller, board=board, baud=baud) as link:
+        link.require_covered(controller, bundle)
         link.client.push(bundle)
         return link.result(link.client.status(), f"Pushed and confirmed controller {bundle.crc:08x}.")
 
@@ -77,10 +81,15 @@ def run(
     faults: options.Faults = None,
     seed: options.Seed = 0,
     force: options.Force = False,
+    disturbed: Annotated[
+        bool, Option("--disturbed", help="Something disturbed the rig when `run` last contradicted this controller.")
+    ] = False,
     _json: options.Json = False,
 ) -> Result:
     """Arm a rig, let it catch, and watch it balance."""
-    from hil.balancing import balance, prior_certificate
+    from firmware_bridge import Fault, RigFault
+    from hil import refutations
+    from hil.balancing import LEFT_REGION, balance, prior_certificate
     from hil.cli import sources
     from hil.cli.reaching import reached
     from hil.exploring import describe_health
@@ -89,6 +98,9 @@ def run(
     if log and (log.is_dir() or (log.exists() and not force)):
         raise InputError(f"{log}: is already there. Name another file for --log, or add --force to replace one.")
     controller = None if name is None else sources.load_controller(name)
+    if disturbed and controller and controller.folder:
+        refutations.set_aside(controller.path, controller.folder)
+        controller = sources.load_controller(str(controller.path))
     proven, bundle = (controller.certificate, controller.bundle()) if controller else (None, None)
     with (
         reached(
@@ -98,15 +110,23 @@ def run(
     ):
         if port is None and link.problem and not controller:
             proven, bundle = prior_certificate(link.problem, watcher)
+        else:
+            link.require_covered(controller, bundle)
         if port is not None and not link.client.status().checked:
             watcher(hil.Progress(note="Take care: this rig has not passed `upright check`."))
         try:
             done = balance(link.client, bundle, proven, seconds, on or "rig", watcher)
+        except RigFault as error:
+            if error.fault == Fault.LEFT_REGION:
+                error.add_note(_remember(controller, port, LEFT_REGION))
+            raise
         except KeyboardInterrupt as interrupt:
             with contextlib.suppress(Exception):
                 if port is not None and link.client.status().running:
                     interrupt.add_note(f"The rig is still balancing. `upright stop --port {port}` switches it off.")
             raise
+        else:
+            remembered = _remember(controller, port, done.contradiction) if done.contradiction else ""
         finally:
             if log and (gathered := link.client.partial):
                 gathered.log.save(log)
@@ -115,17 +135,33 @@ def run(
             done.status,
             f"Watched {describe_health(health)}.",
             f"Wrote {log}." if log else "",
-            error=done.trouble,
+            error=f"{done.trouble} {remembered}".strip(),
             health=health,
             check=done.check and done.check.to_json(),
             log=log and str(log),
         )
 
 
+def _remember(controller: "Controller | None", port: str | None, found: str) -> str:
+    """Put a contradiction on record, and say what still stands in the way of arming that controller again."""
+    from hil import refutations
+
+    stored = f" The rig still stores it: `upright stop --forget --port {port}` drops it." if port else ""
+    if not (controller and controller.folder):
+        return f"The controller is in no run's folder, so this is not recorded.{stored}"
+    rig = f"The rig on {port}" if port else "An emulated rig"
+    try:
+        refutations.record_contradiction(controller.path, controller.folder, f"{rig} contradicted it in use. {found}")
+    except (InputError, OSError) as error:
+        return f"This could NOT be recorded, so nothing refuses the controller next time ({error}).{stored}"
+    return f"This is recorded in {controller.folder}, and the controller is refused from now on.{stored}"
+
+
 def stop(
     rig: options.OptionalRig = None,
     port: options.Port = None,
     clear: Annotated[bool, Option("--clear", help="Also clear a latched fault.")] = False,
+    forget: Annotated[bool, Option("--forget", help="Also drop the stored controller.")] = False,
     baud: options.Baud = None,
     _json: options.Json = False,
 ) -> Result:
@@ -139,7 +175,10 @@ def stop(
             baud = baud or (hardware.baud if hardware else None)
         rig = None
     with reached(rig, port, baud=baud) as link:
-        if link.client.stop().fault and clear:
+        fault = link.client.stop().fault
+        if forget:
+            link.client.forget()
+        if fault and clear:
             link.client.clear_fault()
         return link.result(link.client.status())
 

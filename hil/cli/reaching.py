@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from firmware_bridge import Client, Status
+from firmware_bridge import Bundle, Client, Status, boards
 from hil.cli import sources
 from hil.cli.output import Result, lines, say
 from hil.connection import CLEAR_HINT, connected, open_client, require_no_emulation
@@ -22,6 +22,17 @@ class Reached:
     client: Client
     port: str | None
     problem: Problem | None  # None where a port alone was named
+
+    def require_covered(self, controller: sources.Controller | None, bundle: Bundle | None) -> None:
+        """With no rig file named, that of the controller's run stands in, if the firmware was built from it."""
+        from firmware_bridge.rig_config import rig_config
+
+        problem, rig = self.problem, self.client.rig
+        own = controller.own_problem() if problem is None and controller and controller.record else None
+        if own and own.hardware and bundle and not bundle.mismatch(rig):
+            adapted = boards.adapt_to_rig(own, rig)
+            problem = None if rig.differences(rig_config(adapted)) else adapted
+        sources.require_covered(rig, problem, controller, bundle)
 
     def result(self, status: Status, *text: str, error: str = "", **data: Any) -> Result:
         rig = self.client.rig

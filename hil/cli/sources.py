@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,13 +10,14 @@ from typing import TYPE_CHECKING, Any
 import firmware_bridge
 import offline
 import rigs
-from hil import run_folder
+from hil import refutations, run_folder
 from hil.connection import adapted_as
 from hil.run import PROBLEM_FILE
 from offline.errors import InputError, Refusal
 
 if TYPE_CHECKING:
     from firmware_bridge.bundle import Bundle
+    from firmware_bridge.rig_config import RigConfig
     from offline.certificate import Certificate
     from offline.problem import Problem
 
@@ -102,10 +102,8 @@ class Controller:
 
     def bundle(self, policy: str | None = None) -> Bundle:
         """Refused where the proof fails, or the run's own data have since spoken against it."""
-        if self.record and (place := re.fullmatch(r"round-(\d+)", self.path.absolute().parent.name)):
-            refuted = [number for number, entry in enumerate(self.record["rounds"]) if entry["refuted"]]
-            if refuted and int(place[1]) <= refuted[-1]:
-                raise Refusal(f"{self.path}: the data of round {refuted[-1]} refuted the model that it is proven on.")
+        if self.folder and self.record:
+            refutations.require_unrefuted(self.path, self.folder, self.record)
         if self.certificate is None:
             return firmware_bridge.load_bundle(self.path)
         if not (verdict := offline.verify(self.certificate)):
@@ -114,12 +112,32 @@ class Controller:
         return firmware_bridge.make_bundle(self.certificate, policy or (own.exploration.policy if own else "barrier"))
 
 
+def require_covered(
+    rig: RigConfig, problem: Problem | None, controller: Controller | None, bundle: Bundle | None
+) -> None:
+    """Refuse a controller that is not proven for this firmware and rig file. None is the one that the rig stores."""
+    from firmware_bridge.coverage import uncovered
+
+    reasons = "; ".join(uncovered(rig, problem, bundle, controller.certificate if controller else None))
+    if not reasons:
+        return
+    where = f"the rig of {problem.source}" if problem else "this rig"
+    if controller is None:
+        raise InputError(
+            f"The stored controller may not suit {where}: {reasons}. Name a certificate that was made from this "
+            "file, or flash the rig with the file."
+        )
+    raise InputError(
+        f"{controller.path}: does not cover {where}: {reasons}. Certify again from the rig's file, with "
+        "`upright learn --port`, or `upright synth` with the rig's --board."
+    )
+
+
 def load_controller(name: str) -> Controller:
     path = certificate_path(name)
     certificate = None if _is_bundle(path) else offline.load_certificate(path)
-    folder = path.absolute().parent
-    folder = folder.parent if re.fullmatch(r"round-\d+", folder.name) else folder
-    is_result = path.name in (run_folder.CERTIFICATE_FILE, run_folder.BUNDLE_FILE)
-    if is_result and all((folder / file).is_file() for file in (run_folder.RUN_FILE, PROBLEM_FILE)):
+    folder = Path(os.path.abspath(path)).parent
+    folder = folder if run_folder.round_number(folder) is None else folder.parent
+    if all((folder / file).is_file() for file in (run_folder.RUN_FILE, PROBLEM_FILE)):
         return Controller(path, certificate, folder, run_folder.read_record(folder))
     return Controller(path, certificate, None, None)

@@ -112,7 +112,7 @@ def test_a_plant_outside_the_prior_gives_no_certificate_until_the_prior_is_widen
     with pytest.raises(hil.RunStopped, match="contradict") as stopped:
         hil.learn(rig, rounds=1, out="run")
     assert stopped.value.run.status == "refuted" and stopped.value.run.certificate is None
-    assert rig.connect().status().mode == Mode.OFF
+    assert rig.connect().status().mode == Mode.OFF and rig.connect().status().bundle_crc is None
     for words in (
         ("learn", "rig.toml", "--out", "run", "--resume"),
         ("export", "run/round-0/certificate.json"),
