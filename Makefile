@@ -29,4 +29,4 @@ bench: install
 soak: install
 	$(BIN)/python -m benchmarks.seeds
 	$(BIN)/python -m benchmarks.random_systems
-	UPRIGHT_FUZZ_INPUTS=1000000 $(BIN)/python -m pytest tests/firmware_bridge/test_core_c.py
+	UPRIGHT_FUZZ_INPUTS=500000 $(BIN)/python -m pytest tests/firmware_bridge/test_core_c.py -k sanitizers

@@ -26,7 +26,7 @@ FULL_PUSH = 4.0  # in spans: saturates whatever the certified controller does
 EFFORT_WEIGHT = 0.02  # against missing the target
 DITHER = 0.3  # of each input's span
 SIGNAL_TO_NOISE = 30.0  # assumed of one typical move
-HURRY = 1.2  # information counts per time to this power: some states take long to reach, and are needed too
+HURRY = 0.85  # information counts per time to this power: some states take long to reach, and are needed too
 
 
 @dataclass(frozen=True, eq=False)

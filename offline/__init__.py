@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from offline.logfiles import read_log
     from offline.problem import Problem
     from offline.problem_file import load_problem, make_problem
+    from offline.region import boundary, extent, reach_from_rest, volume
     from offline.synthesis import synthesize
 
 __all__ = [
@@ -24,15 +25,19 @@ __all__ = [
     "Refusal",
     "UprightError",
     "Verdict",
+    "boundary",
     "check_log",
+    "extent",
     "fit",
     "fit_prior",
     "load_certificate",
     "load_problem",
     "make_problem",
+    "reach_from_rest",
     "read_log",
     "synthesize",
     "verify",
+    "volume",
     "widen_prior",
 ]
 
@@ -40,20 +45,14 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
-        "Certificate": "certificate",
-        "Fit": "learning",
+        **dict.fromkeys(("Certificate", "load_certificate"), "certificate"),
+        **dict.fromkeys(("Verdict", "verify"), "checker.verdict"),
+        **dict.fromkeys(("Fit", "check_log", "fit", "fit_prior", "widen_prior"), "learning"),
+        **dict.fromkeys(("load_problem", "make_problem"), "problem_file"),
+        **dict.fromkeys(("boundary", "extent", "reach_from_rest", "volume"), "region"),
         "Log": "log",
-        "check_log": "learning",
-        "fit": "learning",
-        "fit_prior": "learning",
-        "read_log": "logfiles",
-        "widen_prior": "learning",
         "Problem": "problem",
-        "load_certificate": "certificate",
-        "load_problem": "problem_file",
-        "make_problem": "problem_file",
+        "read_log": "logfiles",
         "synthesize": "synthesis",
-        "verify": "checker.verdict",
-        "Verdict": "checker.verdict",
     },
 )

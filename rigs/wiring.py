@@ -87,9 +87,10 @@ def _habits(rig: Rig, seed: int, own_simulator: bool) -> Habits:
     problem, velocities, rest = rig.problem, rig.velocities(), rig.rest(own_simulator)
     chance = random.Random(f"{seed}/hand")
     release, bounds = [], []
+    bold = 8 if problem.exploration.policy == "paper" else 1  # that policy only moves inward from where it starts
     for i, (name, (low, high)) in enumerate(zip(problem.states, problem.limits_of(problem.states), strict=True)):
         reach = min(-low, high) if math.isfinite(min(-low, high)) else 1.0
-        offset = 0.0 if i in velocities else chance.choice((-1, 1)) * chance.uniform(0.03, 0.06) * reach
+        offset = 0.0 if i in velocities else chance.choice((-1, 1)) * chance.uniform(0.03, 0.06) * reach * bold
         release.append(rig.emulation.release.get(name, 0.0 if rig.emulation.release else offset))
         swings = name in problem.angles or i in velocities
         bounds.append((-_FAR, _FAR) if swings else (rest[i] + max(2 * low, -_FAR), rest[i] + min(2 * high, _FAR)))

@@ -31,12 +31,8 @@ def sampled_inputs(
     # The error below is that of the controller's output, which is then a rate and not the input.
     require(not (certificate.input_as_state and any(sampling.input_error)), "input_as_state cannot cover input_error")
     require(min(box) > 0, "a stage's box is empty")
-    system.prove(
-        "the box holds",
-        1 - sum((x / size) ** 2 for x, size in zip(system.x, box, strict=True)),
-        bounded,
-        witnesses["box"],
-    )
+    for i in range(n):
+        system.prove("the box holds", box[i] ** 2 - system.x[i] ** 2, bounded, witnesses[f"box {i}"])
     field, facts = system.closed_loop(earlier, stage["reach"])
     for r, rate in enumerate([*field, *(sum(field[j] * axes[r, j] for j in range(n)) for r in range(n))]):
         for side, sign in (("low", -1), ("high", 1)):

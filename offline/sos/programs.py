@@ -15,6 +15,7 @@ _MULTIPLIER_MARGIN = 0.01  # as a share of the main Gram matrix's
 _LEAST_MARGIN = 1e-10  # below this, rounding to the user's coordinates would undo the proof
 _AMPLE_MARGIN = 1e-6
 _BOUND_MARGIN = 1e-4
+_STEP_MARGIN = 1e-6  # without it, a search trades the last of the decay at the origin for a little volume
 _STEP_GAP = 0.4  # a step that gives up this share of its gain stays well inside the cones
 
 Multipliers = Mapping[str, Mapping[str, Form]]  # by condition, then by fact
@@ -58,8 +59,7 @@ def least_bound(condition: Condition, solve: Solver) -> tuple[float, Witness] | 
     if assembly is None:
         return None
     plain = assembly.identity
-    identity = replace(plain, target=plain.target - _BOUND_MARGIN * _margin_column(plain))
-    solution = solve(Program((identity,), np.ones(1), np.zeros((1, 1)), gap=0.002))
+    solution = solve(Program((_with_margin(plain, _BOUND_MARGIN),), np.ones(1), np.zeros((1, 1)), gap=0.002))
     witness = solution and _witness(assembly, solution.grams[0], _BOUND_MARGIN, plain.target + plain.gains @ solution.z)
     return (float(solution.z[0] * unit), witness) if solution and witness else None
 
@@ -76,13 +76,18 @@ def best_step(
         if assembly is None:
             return None
         assemblies.append(assembly)
-    solution = solve(Program(tuple(assembly.identity for assembly in assemblies), cost, curvature, gap=_STEP_GAP))
+    identities = tuple(_with_margin(assembly.identity, _STEP_MARGIN) for assembly in assemblies)
+    solution = solve(Program(identities, cost, curvature, gap=_STEP_GAP))
     if solution is None:
         return None
     return solution.z, {
         condition.name: {name: square.form() for name, square in _unscaled(assembly, grams).multipliers.items()}
         for condition, assembly, grams in zip(conditions, assemblies, solution.grams, strict=True)
     }
+
+
+def _with_margin(identity: Identity, margin: float) -> Identity:
+    return replace(identity, target=identity.target - margin * _margin_column(identity))
 
 
 def _margin_shares(identity: Identity) -> list[float]:

@@ -40,9 +40,12 @@ def find_solver(name: str) -> Solver:
 def _guarded(solve: Callable[[Program], Solution], program: Program) -> Solution | None:
     try:
         solution = solve(program)
-    except (KeyboardInterrupt, SystemExit, MemoryError):
-        raise
-    except BaseException:  # a panic in Clarabel is not an Exception
+    except BaseException as error:  # a panic in Clarabel is not an Exception
+        cause: BaseException | None = error
+        while cause:  # numba wraps a Ctrl-C in a SystemError
+            if isinstance(cause, KeyboardInterrupt | SystemExit | MemoryError):
+                raise cause from None
+            cause = cause.__cause__
         return None
     finite = np.isfinite(solution.z).all() and all(np.isfinite(g).all() for grams in solution.grams for g in grams)
     return solution if finite else None

@@ -65,7 +65,8 @@ def find_bounds(design: Design, upper_bound: UpperBound, earlier: Errors | None 
     rates = np.array(
         [max(upper_bound(f"rate {r} {s}", sign * speed, loop) for s, sign in sides) for r, speed in enumerate(speeds)]
     )
-    box = 4 * math.sqrt(n) * np.linalg.norm(chart.frame, axis=1)  # loose, as it only scales rounding errors
+    states = [chart.linear(axis) for axis in np.eye(n)]
+    box = np.sqrt([upper_bound(f"box {j}", state * state, None) for j, state in enumerate(states)])
 
     tick, names = 1 / hardware.rate_hz, setting.model.states
     stated = np.array([hardware.state_error.get(name, 0.0) for name in names])

@@ -5,8 +5,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
-import numpy as np
-
 from offline.certificate import Certificate, Sampling
 from offline.sos.form import Form, degree_of, powers
 from offline.sos.programs import Square, Witness, find_witness, least_bound
@@ -137,7 +135,7 @@ def _falling(stage: _Stage, design: Design) -> _Stage | None:
 
 def _bounded(design: Design, earlier: Errors | None) -> _Stage | None:
     """A stage with its bounds proven, and its decrease not yet."""
-    solve, n, witnesses = design.setting.solve, design.setting.n, {}
+    solve, witnesses = design.setting.solve, {}
     found: dict[str, tuple[float, Witness, ClosedLoop | None]] = {}
 
     def upper_bound(name: str, form: Form, loop: ClosedLoop | None) -> float:
@@ -158,12 +156,6 @@ def _bounded(design: Design, earlier: Errors | None) -> _Stage | None:
             gram[0, 0] += bounds.errors.rates[int(name.split()[1])] - bound
             witness = replace(witness, square=Square(witness.square.basis, gram))
         witnesses[name] = _stored(witness, design, loop)
-    if bounds.errors:
-        sides = [design.chart.linear(axis) for axis in np.diag(1 / bounds.errors.box)]
-        room = 1.0 - Form.total(n, (side * side for side in sides))
-        if not (boxed := find_witness(conditions.within("box", room, design, design.forms), solve)):
-            return None
-        witnesses["box"] = _stored(boxed, design)
     return _Stage(design, design.level, bounds, witnesses)
 
 

@@ -21,7 +21,7 @@ _FIRST_TRUST, _MOST_TRUST, _LEAST_TRUST = 1.0, 50.0, 0.002
 _BRISK_GAIN = 0.01  # while steps gain more merit than this, level steps can wait
 _STALL = 0.001
 _PATIENCE = 5  # tries without a better design
-_MOST_ERROR = 0.08  # of a step's promised levels, as a share
+_SMALL_ERROR, _MOST_ERROR = 0.02, 0.08  # of a step's promised levels, as a share
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,9 @@ def improve(best: Iterate, iterations: int, rough: bool) -> Iterator[Design]:
 
 def _follow(start: Iterate, move: Move) -> tuple[Iterate | None, float]:
     """Goes as far along the move as its linearisation holds. Also gives the factor by which trust should change."""
-    for share, factor in ((1.0, 1.0), (0.5, 0.6), (0.2, 0.3)):
+    # In a long curved valley the cones, not the trust, keep a step short, and the line beyond it is often good too.
+    beyond = ((4.0, 1.0), (2.0, 1.0)) if move.gain > 3 * _BRISK_GAIN else ()
+    for share, factor in (*beyond, (1.0, 1.0), (0.5, 0.6), (0.2, 0.3)):
         design = move.along(share)
         if not design.inner < design.level or not find_witness(conditions.positive(design.forms), design.setting.solve):
             continue
@@ -85,9 +87,9 @@ def _follow(start: Iterate, move: Move) -> tuple[Iterate | None, float]:
             error = max(1 - seen.severity / design.severity, 1 - seen.room / design.level)
         else:
             error = max(1 - seen.level / design.level, (seen.inner - design.inner) / design.level)
-        if error < _MOST_ERROR:
-            multipliers = _blend(start, move, share, design)
-            return Iterate(design, sampled_bounds(design), multipliers), factor * (1.5 if error < 0.02 else 0.8)
+        if error < (_MOST_ERROR if share <= 1 else _SMALL_ERROR):
+            multipliers = _blend(start, move, min(share, 1.0), design)
+            return Iterate(design, sampled_bounds(design), multipliers), factor * (1.5 if error < _SMALL_ERROR else 0.8)
     return None, 0.2
 
 
@@ -110,7 +112,9 @@ def _level_step(iterate: Iterate) -> Iterate | None:
             level, severity = min(design.level, seen.room), min(design.severity, seen.severity) * (1 - caution)
         else:
             level, severity = min(design.level, seen.level), 1.0
-        inner = max(design.inner, seen.inner) * (1 + 4 * caution) if severity == 1 else design.inner
+        inner = design.inner
+        if inner and severity == 1:
+            inner = max(inner, seen.inner) * (1 + 3 * caution) + 0.1 * caution * level
         trial = replace(design, level=level * (1 - caution), inner=inner, severity=severity)
         if not (severity > 0 and trial.inner < MOST_INNER_SHARE * trial.level):
             return None

@@ -179,3 +179,12 @@ def test_an_actuator_error_is_never_taken_for_an_error_of_the_inputs_rate():
     assert data["states"] == ["x", "u"]
     data["assumptions"]["sampling"]["input_error"] = [1e-300]
     assert "input_error" in offline.verify(data).reason
+
+
+def test_ctrl_c_is_not_taken_for_a_failed_solve(monkeypatch):
+    def interrupted(program):
+        raise SystemError from KeyboardInterrupt()
+
+    monkeypatch.setattr(solvers, "solve_interior", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        offline.synthesize(offline.make_problem(**tables("cubic")))

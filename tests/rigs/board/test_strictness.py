@@ -72,7 +72,7 @@ def test_a_forgotten_step_is_named(name, register, bits, words, monkeypatch, rig
         use_everything(rig_with())
 
 
-def test_without_unicorn_the_message_names_the_extra(monkeypatch, rig_with):
+def test_without_unicorn_the_message_says_how_to_install_it(monkeypatch, rig_with):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    with pytest.raises(InputError, match=r"upright\[unicorn\]"):
+    with pytest.raises(InputError, match="pip install unicorn"):
         board_factory(rig_with().problem, "nucleo-f446re")
