@@ -54,8 +54,11 @@ def _trial(rows: Rows, prior: Posterior, seconds: float) -> Trial:
 def slow_noise(trials: Sequence[Trial], prior: Posterior) -> float:
     """Noise shrinks at least as the root of the window's length. What shrinks less is the plant's own doing."""
     longest = next((trial for trial in trials if trial.freedom >= 12), trials[-1])
-    white = min(trial.noise * np.sqrt(trial.seconds / longest.seconds) for trial in trials if trial.freedom >= 4)
-    return longest.noise if longest.noise > 3 * max(white, stated_noise(prior, longest.steps)) else 0.0
+    shorter = [trial for trial in trials if trial.seconds <= longest.seconds]
+    white = min(trial.noise * np.sqrt(trial.seconds / longest.seconds) for trial in shorter)
+    # An encoder's rounding is not white: at low speed it is slow, and it is known to be there.
+    explained = max(white, stated_noise(prior, longest.steps), longest.least_noise)
+    return longest.noise if longest.noise > 3 * explained else 0.0
 
 
 def lasting_noise(trials: Sequence[Trial]) -> float:
