@@ -5,23 +5,26 @@ import sys
 
 from benchmarks.harness import compare
 
-COMPARISONS = ("regions", "level_test", "gp", "host_tick", "validation")
-REPORTS = ("board_tick", "commands", "growth")
+# The commands come first: a child's peak memory starts from this process's, which is then still small.
+PARTS = ("commands", "regions", "level_test", "gp", "host_tick", "validation", "board_tick", "growth")
 
 
 def main(parts):
-    if any(part in COMPARISONS for part in parts):
-        print("| Work | Upright | Peer | Peer's cost | Ratio | Target |\n|---|---|---|---|---|---|")
+    has_heading = False
     for part in parts:
         module = importlib.import_module(f"benchmarks.{part}")
-        for row in getattr(module, "ROWS", ()):
-            compare(row)
-        if part in REPORTS:
+        if not hasattr(module, "ROWS"):
             print()
             module.report()
+            continue
+        if not has_heading:
+            has_heading = True
+            print("\n| Work | Upright | Peer | Peer's cost | Ratio | Target |\n|---|---|---|---|---|---|")
+        for row in module.ROWS:
+            compare(row)
 
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - {*COMPARISONS, *REPORTS}:
-        sys.exit(f"Unknown parts: {', '.join(unknown)}. Choose from {', '.join(COMPARISONS + REPORTS)}.")
-    main(sys.argv[1:] or COMPARISONS + REPORTS)
+    if unknown := set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"Unknown parts: {', '.join(unknown)}. Choose from {', '.join(PARTS)}.")
+    main(sys.argv[1:] or PARTS)

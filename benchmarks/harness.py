@@ -1,12 +1,13 @@
 """Runs each side of a comparison in a fresh process, so that its peak memory is its own."""
 
 import multiprocessing
-import resource
+import re
 import statistics
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 # Does what is not timed, and returns the work to time.
@@ -48,7 +49,12 @@ def _measure(side: Side) -> Cost:
         began = time.perf_counter()
         work()
         times.append(time.perf_counter() - began)
-    return Cost(statistics.median(times), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, result)
+    return Cost(statistics.median(times), _peak_mb(), result)
+
+
+def _peak_mb() -> float:
+    """Linux's own figure, since getrusage's starts from the parent's."""
+    return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
 def duration(seconds: float) -> str:

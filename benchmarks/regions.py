@@ -20,7 +20,7 @@ SYSTEMS = {
 def quiet_drake():
     from pydrake import all as drake
 
-    logging.getLogger("drake").setLevel(logging.WARNING)
+    logging.getLogger("drake").setLevel(logging.ERROR)
     return drake
 
 

@@ -52,9 +52,8 @@ def sampled_inputs(
         errors[i] += rational(encoder.step)
         if j is not None:
             require(field[i] == system.x[j], f"{certificate.states[j]} is not the rate of {certificate.states[i]}")
-            errors[j] += (rational(encoder.step) + 2 * rational(sampling.state_error[i])) / window + window * rates[
-                j
-            ] / 2
+            noise = rational(encoder.step) + 2 * rational(sampling.state_error[i])
+            errors[j] += noise / window + window * rates[j] / 2
     age = (sampling.delay_ticks + 1) * tick
     stale = [errors[j] + age * rates[j] for j in range(n)]
     along_axes = [sum(abs(axes[r, j]) * errors[j] for j in range(n)) + age * rates[n + r] for r in range(n)]

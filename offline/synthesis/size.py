@@ -8,7 +8,7 @@ from offline.sos.form import Form
 from offline.synthesis.setting import Setting
 
 MAX_GRAM_SIZE = 170
-_SECONDS_AT_SIZE_100 = 100.0  # for a whole search; the cost grows about as the fourth power
+_SECONDS_AT_SIZE_100 = 30.0  # for a whole search; the cost grows about as the fourth power
 
 
 def require_affordable(setting: Setting) -> None:
