@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offline.learning import disturbances
+from offline.learning import breaches, disturbances
 from offline.learning.gp import LooseFit, Mask, loose_fit, rms
 from offline.learning.motion import Layout, Motion
 from offline.learning.windows import Windows, cut_windows
@@ -97,7 +97,8 @@ def stated_noise(prior: Posterior, steps: float) -> float:
 def with_input_timing(motion: Motion, layout: Layout) -> Motion:
     """Where a log does not say whether its inputs were held or sampled, take the reading that fits clearly better.
 
-    If neither does they are held, and the difference between the two readings counts as an error.
+    If neither does in an uncertain equation, the difference between the two readings counts as an error. They are
+    then held, unless a certain equation is clearly nearer the truth the other way.
     """
     if motion.log.held_inputs is not None or not layout.model.inputs:
         return motion
@@ -114,4 +115,13 @@ def with_input_timing(motion: Motion, layout: Layout) -> Motion:
             as_held, as_sampled = (loose_fit(*reading).noise for reading in both)
             if abs(as_held - as_sampled) > 0.2 * max(as_held, as_sampled, 0.2 * doubts[prior.state]):
                 return sampled if as_sampled < as_held else motion
+    for equation in breaches.certain_equations(motion, layout):
+        as_held, as_sampled = (_usual_error(option, layout, equation) for option in (motion, sampled))
+        if as_sampled < as_held / 2:
+            return dataclasses.replace(sampled, timing_errors=doubts)
     return dataclasses.replace(motion, timing_errors=doubts)
+
+
+def _usual_error(motion: Motion, layout: Layout, equation: Posterior) -> float:
+    windows = cut_windows([motion], layout, equation.state, motion.time_scale / 2, TRIAL_WINDOWS)
+    return float(np.median(np.abs(breaches.residual(windows, layout, equation)[1]))) if len(windows) else np.inf

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.signal
 
 import offline
 from offline import Log
@@ -126,3 +127,20 @@ def test_a_log_too_short_leaves_the_prior(jumpy, samples, has_velocity):
     fitted = offline.fit(problem(), as_log(time, p, v if has_velocity else None, u))
     np.testing.assert_array_equal(fitted.model.unknown[0].factor, problem().model.unknown[0].factor)
     assert "too little" in fitted.unidentified[0]
+
+
+@pytest.mark.parametrize(("held", "lag", "refuted"), [(True, 5, False), (False, 5, False), (False, 6, True)])
+def test_a_certain_equation_tells_how_the_inputs_were_logged(held, lag, refuted):
+    """The input reaches the uncertain equation only through the motor's current."""
+    time = np.arange(0, 3, 0.005)
+    drive = np.sin(5 * time) + np.sin(2 * time)
+    plant = ([[0, 1, 0], [-4.2, -1, 1], [0, 0, -lag]], [[0], [0], [5]], np.eye(3), np.zeros((3, 1)))
+    states = scipy.signal.lsim(plant, drive, time, interp=not held)[2]
+    geared = offline.make_problem(
+        model={"x": "v", "v": "-4*x - v + i", "i": "-5*i + 5*u"}, inputs=["u"], unknown={"v": {"terms": {"x": 0.3}}}
+    )
+    fitted = offline.fit(geared, Log(time, dict(zip("xvi", states.T, strict=True)), {"u": drive}))
+    assert fitted.refuted == refuted
+    if not refuted:
+        assert any("moving signal" in note for note in fitted.notes) != held
+        assert fitted.linearization()[0][1, 0] == pytest.approx(-4.2, abs=0.01)
