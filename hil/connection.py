@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import firmware_bridge
 import rigs
 from firmware_bridge import boards
+from hil.command_text import command_text
 from offline.errors import InputError, Refusal
 
 if TYPE_CHECKING:
@@ -125,3 +126,10 @@ def _host_delay_ticks(problem: Problem) -> int:
     assert problem.hardware
     sizes = len(problem.states), len(problem.inputs)
     return firmware_bridge.least_delay_ticks(*sizes, problem.hardware.rate_hz, problem.hardware.baud)
+
+
+def note_if_balancing(error: BaseException, client: Client, port: str | None) -> None:
+    """A command that ends early must not let the user think that the motor went off with it."""
+    with contextlib.suppress(Exception):
+        if port is not None and client.status().running:
+            error.add_note(f"The rig is still balancing. `upright stop --port {command_text(port)}` switches it off.")

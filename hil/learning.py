@@ -15,7 +15,8 @@ import hil
 import offline
 import rigs
 from hil import refutations, run_folder
-from hil.connection import Connection, connected, require_no_emulation, require_no_fault
+from hil.command_text import command_text
+from hil.connection import Connection, connected, note_if_balancing, require_no_emulation, require_no_fault
 from hil.progress import Progress, Watcher, unwatched
 from hil.run import Run, Settings
 from offline.errors import InputError, Refusal, UprightError
@@ -67,12 +68,12 @@ def learn(
     """
     watcher, faults = progress or unwatched, (faults,) if isinstance(faults, str) else tuple(faults)
     _require_sensible(rounds, seed, seconds, resume and force)
-    running = None if isinstance(rig, str | os.PathLike) else rig
+    running = rig if isinstance(rig, rigs.EmulatedRig) else None
     if running and (port or board or plant or faults):
         raise InputError("learn: the EmulatedRig is already running. Give board, plant and faults to it, and no port.")
     if port is not None:
         require_no_emulation(plant, faults)
-    path = rigs.find_rig(rig if isinstance(rig, str | os.PathLike) else rig.problem.source)
+    path = rigs.find_rig(rig.problem.source if isinstance(rig, rigs.EmulatedRig) else rig)
     problem, text = offline.load_problem(path), read_text(path)
     given = {"rounds": rounds, "seed": seed, "board": board, "on": on, "seconds": seconds}
     asked: dict[str, Any] = {key: getattr(value, "item", lambda: value)() for key, value in given.items()}  # noqa: B023
@@ -126,6 +127,8 @@ def _drive(run: Run, link: Connection, watcher: Watcher) -> Run:
             run_folder.erase(run.folder)
         else:
             error.add_note(f"The finished rounds are in {run.folder}. Add --resume to go on.")
+        if not isinstance(error, UprightError):
+            note_if_balancing(error, link.client, run.settings.port)
         raise
 
 
@@ -161,7 +164,7 @@ def _require_ready(link: Connection, settings: Settings, path: Path) -> None:
     if settings.port is not None and not status.checked:
         raise Refusal(
             f"{settings.port}: this rig has not passed the bring-up check, and a wrong sign or zero would wreck it. "
-            f"With the rig at rest, run `upright check {path} --port {settings.port}` first."
+            f"With the rig at rest, run `upright check {command_text(path, '--port', settings.port)}` first."
         )
 
 

@@ -52,9 +52,9 @@ def fit(
 
 def verify(certificate: options.Certificate, _json: options.Json = False) -> Result:
     """Check a certificate's proof exactly, with no solver."""
-    from hil.cli.sources import certificate_path
+    from hil.cli.sources import proof_path
 
-    path = certificate_path(certificate)
+    path = proof_path(certificate)
     verdict = offline.verify(path)
     data = {**verdict.to_json(), "certificate": str(path)}
     if not verdict:
@@ -78,14 +78,12 @@ def validate(
     """Try to break a certificate by simulating the true plant."""
     import rigs
     from firmware_bridge import boards
-    from hil.cli.sources import load_controller
+    from hil.cli.sources import load_controller, proof_path
 
-    controller = load_controller(certificate)
-    if controller.certificate is None:
-        raise InputError(f"{certificate}: is a controller bundle. Name the certificate that it was made from.")
+    controller = load_controller(str(path := proof_path(certificate)))
     problem = controller.problem(rig)
     problem = problem if board is None else boards.adapt_to_board(problem, board)
     truth = dataclasses.replace(rigs.load_rig(problem.source), problem=problem)
-    validation = hil.validate(controller.certificate, truth, starts=starts, seed=seed)
+    validation = hil.validate(controller.certificate or path, truth, starts=starts, seed=seed)
     error = "" if validation.ok else f"{controller.path}: does not hold on the plant of {problem.source}."
     return Result(validation.to_json(), validation.summary(), int(not validation.ok), error)

@@ -1,5 +1,6 @@
 """The commands that make what goes onto a board: `export`, `build` and `flash`."""
 
+import os
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -8,6 +9,7 @@ from typer import Argument, Option
 from firmware_bridge import boards
 from hil.cli import options
 from hil.cli.output import Result, lines, say, table
+from hil.command_text import command_text
 from offline.errors import InputError
 
 _Board = Annotated[str, Option("--board", metavar="BOARD", help="The board to build for.")]
@@ -20,7 +22,9 @@ def export(
         Literal["bundle", "c", "arduino"] | None,
         Option("--format", help="[default: bundle for a certificate, c for a rig]", case_sensitive=False),
     ] = None,
-    out: Annotated[Path | None, Option("--out", "-o", metavar="PATH", help="The bundle's file, or the folder.")] = None,
+    out: Annotated[
+        str | None, Option("--out", "-o", metavar="PATH", help="A folder, or the bundle's file with its extension.")
+    ] = None,
     policy: Annotated[str | None, Option(metavar="barrier|paper", help="How to explore. [default: the run's]")] = None,
     force: options.Force = False,
     _json: options.Json = False,
@@ -43,7 +47,7 @@ def export(
             fitting = [each for each in adaptations(problem) if not bundle.mismatch(rig_config(each))]
             target = fitting[-1] if fitting else problem
             sources.require_covered(rig_config(target), target, controller, bundle)
-        path = out / BUNDLE_FILE if out and out.is_dir() else out or Path(BUNDLE_FILE)
+        path = Path(out) if out and _names_a_file(out) else Path(out or ".", BUNDLE_FILE)
         if not force and path.is_file() and path.read_bytes() not in (b"", bundle.data):
             raise InputError(f"{path}: is already there. Add --force to replace it, or give another --out.")
         bundle.save(path)
@@ -51,7 +55,7 @@ def export(
         return Result(data, f"Wrote {path}: controller {bundle.crc:08x}, {len(bundle.data)} bytes.")
 
     problem, kind = controller.problem(rig) if controller else sources.load_problem(source), kind or "c"
-    adapted, folder = boards.adapt_to_export(problem), out or Path(f"upright-{kind}")
+    adapted, folder = boards.adapt_to_export(problem), Path(out or f"upright-{kind}")
     if not force and folder.is_dir() and any(folder.iterdir()):
         raise InputError(f"{folder}: is not empty. Add --force to renew all but your own port, or give another --out.")
     (boards.export_c_project if kind == "c" else boards.export_arduino_library)(problem, folder, overwrite=force)
@@ -66,6 +70,12 @@ def export(
     return Result(
         {"format": kind, "path": str(folder), "notes": notes}, lines(*notes, f"Wrote {folder}. Start with {guide}.")
     )
+
+
+def _names_a_file(name: str) -> bool:
+    if os.path.exists(name):
+        return not os.path.isdir(name)
+    return bool(Path(name).suffix) and not name.endswith(("/", os.sep))
 
 
 def build(
@@ -112,6 +122,6 @@ def flash(
     flashed = boards.flash_image(boards.build_image(problem, board), problem, method=method, drive=drive, port=port)
     text = lines(
         f"Flashed {board} by {flashed.method}, and it answers on {flashed.port}.",
-        f"Next, with the rig at rest: upright check {rig} --port {flashed.port}",
+        f"Next, with the rig at rest: upright check {command_text(rig, '--port', flashed.port)}",
     )
     return Result({"board": board, "method": flashed.method, "port": flashed.port, "notes": notes}, text)

@@ -9,6 +9,7 @@ import hil
 from hil.cli import options
 from hil.cli.live import watching
 from hil.cli.output import Result, lines, table
+from hil.command_text import command_text
 from offline.errors import InputError
 
 _MOST_STATES_SHOWN = 2  # in the table; the report and the JSON have them all
@@ -135,7 +136,7 @@ def _samples(each: "hil.Round") -> str:
 
 
 def _how_to_go_on(run: "hil.Run") -> str:
-    resume = f"--out {run.folder} --resume"
+    resume = command_text("--out", run.folder, "--resume")
     if run.status != "refuted":
         return f"The data so far are kept. Once that is mended, run this again with {resume}."
     widen = f"Mend the rig file and start anew, or add {resume} --widen to go on with a wider prior."

@@ -10,6 +10,7 @@ import hil
 from hil.cli import options
 from hil.cli.live import watching
 from hil.cli.output import Result, lines, say
+from hil.command_text import command_text
 from offline.errors import InputError
 
 if TYPE_CHECKING:
@@ -92,11 +93,15 @@ def run(
     from hil.balancing import LEFT_REGION, balance, prior_certificate
     from hil.cli import sources
     from hil.cli.reaching import reached
+    from hil.connection import note_if_balancing
     from hil.exploring import describe_health
+    from offline.textfile import require_writable
 
     rig, name = sources.rig_and_controller(rig, certificate, named_certificate)
     if log and (log.is_dir() or (log.exists() and not force)):
         raise InputError(f"{log}: is already there. Name another file for --log, or add --force to replace one.")
+    if log:
+        require_writable(log)  # before the motor is on, and the samples are lost
     controller = None if name is None else sources.load_controller(name)
     if disturbed and controller and controller.folder:
         refutations.set_aside(controller.path, controller.folder)
@@ -121,9 +126,7 @@ def run(
                 error.add_note(_remember(controller, port, LEFT_REGION))
             raise
         except KeyboardInterrupt as interrupt:
-            with contextlib.suppress(Exception):
-                if port is not None and link.client.status().running:
-                    interrupt.add_note(f"The rig is still balancing. `upright stop --port {port}` switches it off.")
+            note_if_balancing(interrupt, link.client, port)
             raise
         else:
             remembered = _remember(controller, port, done.contradiction) if done.contradiction else ""
@@ -146,7 +149,7 @@ def _remember(controller: "Controller | None", port: str | None, found: str) -> 
     """Put a contradiction on record, and say what still stands in the way of arming that controller again."""
     from hil import refutations
 
-    stored = f" The rig still stores it: `upright stop --forget --port {port}` drops it." if port else ""
+    stored = f" The rig still stores it: `upright stop --forget --port {command_text(port)}` drops it." if port else ""
     if not (controller and controller.folder):
         return f"The controller is in no run's folder, so this is not recorded.{stored}"
     rig = f"The rig on {port}" if port else "An emulated rig"

@@ -29,6 +29,11 @@ def load_problem(name: str) -> Problem:
 def certificate_path(name: str) -> Path:
     path = Path(name)
     if not os.path.isdir(path):
+        if path.suffix.lower() == ".toml" or (name in rigs.shipped_rigs() and not os.path.exists(path)):
+            raise InputError(
+                f"{name}: is a rig or a problem, not a certificate. Name a certificate.json, or the folder that "
+                "`upright learn` or `upright synth` wrote."
+            )
         return path
     if (path / run_folder.CERTIFICATE_FILE).exists():
         return path / run_folder.CERTIFICATE_FILE
@@ -38,6 +43,13 @@ def certificate_path(name: str) -> Path:
         f"{path}: its run did not finish ({run_folder.read_record(path)['status']}), so it has no final certificate. "
         "Finish it with `upright learn --resume`, or name the certificate of one round."
     )
+
+
+def proof_path(name: str) -> Path:
+    """`certificate_path`, for a command that a bundle is of no use to."""
+    if _is_bundle(path := certificate_path(name)):
+        raise InputError(f"{name}: is a controller bundle, and holds no proof. Name the certificate behind it.")
+    return path
 
 
 def rig_and_controller(*names: str | None) -> tuple[str | None, str | None]:

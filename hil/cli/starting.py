@@ -11,6 +11,7 @@ from typer import Argument, Option
 
 from hil.cli import options
 from hil.cli.output import Result, lines, say
+from hil.command_text import command_text
 from offline.errors import InputError
 
 _WATCH_S = 0.2
@@ -69,7 +70,7 @@ def init(
     holds = pendulum.holdable_deg
     text = lines(
         f"Wrote {path}. Its motor can hold it {f'up to {holds:.1f}° from upright' if holds < 90 else 'at any angle'}.",
-        f"Read it through, then try it on the emulated rig: upright learn {path}",
+        f"Read it through, then try it on the emulated rig: {command_text('upright', 'learn', path)}",
     )
     return Result({"path": str(path), "holdable_deg": holds}, text)
 
@@ -99,8 +100,9 @@ def emulate(
 
     def serve() -> None:
         say(f"That port is an EMULATED {problem.name}, until Ctrl-C. In another terminal:")
-        say(f"  upright check {rig} --port {served.port}{f' --speed {speed:g}' * (speed != 1)}")
-        say(f"  upright learn {rig} --port {served.port}")
+        where = command_text(rig, "--port", served.port)
+        say(f"  upright check {where}{f' --speed {speed:g}' * (speed != 1)}")
+        say(f"  upright learn {where}")
         end = time.monotonic() + seconds
         while (left_s := end - time.monotonic()) > 0:
             time.sleep(min(left_s, _WATCH_S))

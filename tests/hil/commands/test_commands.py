@@ -2,7 +2,9 @@
 
 import json
 import math
+import os
 import re
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -93,6 +95,10 @@ def test_a_bad_rig_file_gets_its_cause_and_leaves_nothing(upright, rig_file, edi
         ("synth pendulum --log gone.csv", "gone.csv"),
         ("fit pendulum", "logs"),
         ("verify file", "not a certificate"),
+        ("verify pendulum", "is a rig"),
+        ("validate rig.toml certificate.json", "is a rig"),
+        ("verify controller.bin", "holds no proof"),
+        ("validate controller.bin", "holds no proof"),
         ("verify .", "no certificate.json"),
         ("push gone.json --port no-such-port", "gone.json"),
         ("export pendulum --format bundle", "certificate"),
@@ -246,3 +252,19 @@ def test_init_keeps_a_name_as_text_and_replaces_nothing_unasked(upright):
     assert problem.name == name and "sign(omega)" in problem.priors["omega"].terms
     assert problem.model.linearization()[1][1, 0] == pytest.approx(1 / 0.05)
     assert upright("init", "--force").status == 0 and offline.load_problem("rig.toml").name == "rig"
+
+
+@pytest.mark.parametrize(
+    ("out", "file"), [("new", "new/controller.bin"), ("v1.2/", "v1.2/controller.bin"), ("new/c.dat", "new/c.dat")]
+)
+def test_export_tells_a_new_folder_from_a_file(upright, learned, out, file):
+    assert Path(upright("export", learned.folder, "--out", out, "--json").json["path"]) == Path(file)
+    assert Path(file).read_bytes() == (learned.folder / "controller.bin").read_bytes()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="reads the commands as a POSIX shell does")
+def test_a_command_that_is_offered_can_be_pasted(upright):
+    name = "my rig's $(touch x);.toml"
+    offered = upright("init", name, "--mass", 0.2).out + upright("emulate", name, "--seconds", 0.1).err
+    commands = [shlex.split(line) for line in re.findall(r"upright (?:learn|check) .*", offered)]
+    assert [words[2] for words in commands] == [name] * 3

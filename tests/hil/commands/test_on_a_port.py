@@ -98,7 +98,7 @@ def test_a_run_that_is_ended_leaves_the_rig_safe_and_resumes(spawn, emulated_rig
     out, err = process.communicate()
     assert process.returncode == status and "Traceback" not in err
     if status > 0:
-        assert "--resume" in json.loads(out)["error"]
+        assert "--resume" in json.loads(out)["error"] and "still balancing" in err
     else:
         rig.advance(2)  # the rig must notice for itself
         os.truncate(log, log.stat().st_size - 5)
@@ -131,3 +131,11 @@ def test_a_terminal_gets_the_live_view(spawn, learned):
             screen += data
     assert process.wait() == 0
     assert b"EMULATED rig: holding" in screen and b"of the edge" in screen
+
+
+def test_a_log_that_cannot_be_written_is_found_before_the_motor_is_on(upright, emulated_rig, learned):
+    rig = emulated_rig(learned.problem_path, clock="real", speed=SPEED)
+    Path("file").write_text("text")
+    ran = upright("run", learned.folder, "--port", rig.port, "--seconds", 0.2, "--log", "file/held.csv")
+    assert ran.status == 2 and "cannot be written" in ran.err
+    assert not rig.truth().motor_on.any()
