@@ -120,6 +120,8 @@ class Client:
 
     def push(self, bundle: Bundle, *, confirm: bool = True, timeout_s: float = 10, progress: Progress = None) -> Status:
         """Send a bundle. A rig that runs takes it only well inside its region. Unconfirmed, it reverts after 5 s."""
+        if not hasattr(bundle, "crc"):
+            raise InputError(f"push: got a {type(bundle).__name__}. Give it make_bundle(certificate).")
         status = self.hold()
         if status.on_trial:
             self.revert()

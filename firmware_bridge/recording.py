@@ -41,6 +41,9 @@ class Recording:
     actors: NDArray[np.uint8]  # the `Actor` behind each row's input
     health: Health
 
+    def __repr__(self) -> str:
+        return f"Recording({self.log!r}, {self.health!r})"
+
 
 class Gatherer:
     """Keeps the samples as they come, so that they outlive a lost link or Ctrl-C."""

@@ -52,10 +52,16 @@ class Log:
                 f"{source}: time must rise, but sample {row} is at {stamps[row]:g} s, after "
                 f"{stamps[row - 1]:g} s. Drop repeated samples, and make one log of each run."
             )
-        names = ["time", *states, *(inputs or {})]
+        if not all(hasattr(columns, "items") for columns in (states, {} if inputs is None else inputs)):
+            raise InputError(
+                f"{source}: give the states and inputs by name, such as Log(time, {{'x': x, 'v': v}}, {{'u': u}}). "
+                "For an array with a column each, use dict(zip(problem.states, array.T))."
+            )
+        inputs = {} if inputs is None else inputs
+        names = ["time", *states, *inputs]
         if len(set(names)) < len(names):
             raise InputError(f"{source}: the columns {', '.join(names)} need distinct names.")
-        for field, columns in (("states", states), ("inputs", inputs or {})):
+        for field, columns in (("states", states), ("inputs", inputs)):
             checked = {name: _column(values, name, source, len(stamps)) for name, values in columns.items()}
             object.__setattr__(self, field, MappingProxyType(checked))
         object.__setattr__(self, "time", stamps)

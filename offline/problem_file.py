@@ -35,12 +35,19 @@ def load_problem(path: str | Path) -> Problem:
 
 
 def make_problem(*, model: Any, **tables: Any) -> Problem:
-    """Build a problem from the keys and tables of a problem file. `model` may be a python-control `StateSpace`."""
+    """Build a problem from the keys and tables of a problem file. `model` may be a `StateSpace`."""
     if hasattr(model, "A") and hasattr(model, "B"):
-        tables = {"states": _labels(model.state_labels), "inputs": _labels(model.input_labels), **tables}
+        states, inputs = np.shape(model.B)
+        named = {"states": _labels(model, "state", "x", states), "inputs": _labels(model, "input", "u", inputs)}
+        tables = {**named, **tables}
         model = _state_space_equations(model, tables["states"], tables["inputs"])
     elif isinstance(model, Mapping):
         tables = {"states": list(model), **tables}
+    else:
+        raise InputError(
+            f"make_problem: model: got a {type(model).__name__}. Give each state's derivative, as in "
+            "{'x': 'v', 'v': 'x + u'}, or a StateSpace, which control.ss makes from matrices or a transfer function."
+        )
     return read_problem({"model": model, **tables}, "make_problem", "problem")
 
 
@@ -178,8 +185,9 @@ def _read_log_columns(table: Table) -> dict[str, LogColumn]:
     return columns
 
 
-def _labels(labels: Sequence[str]) -> list[str]:
-    """python-control's `x[0]` becomes `x0`."""
+def _labels(system: Any, kind: str, letter: str, count: int) -> list[str]:
+    """python-control's `x[0]` becomes `x0`. SciPy's systems have no labels, and get the same."""
+    labels = getattr(system, f"{kind}_labels", [f"{letter}{index}" for index in range(count)])
     return [re.sub(r"\W", "", label) for label in labels]
 
 
@@ -189,7 +197,7 @@ def _state_space_equations(system: Any, states: Sequence[str], inputs: Sequence[
     matrix, names = np.hstack([system.A, system.B]), [*states, *inputs]
     if matrix.shape != (len(states), len(names)):
         raise InputError(
-            f"make_problem: model: the StateSpace has {system.nstates} states and {system.ninputs} inputs. "
+            f"make_problem: model: the StateSpace has {len(matrix)} states and {np.shape(system.B)[1]} inputs. "
             "Give that many names."
         )
     return {

@@ -121,4 +121,5 @@ class Table:
 
 
 def _is_finite(value: Any) -> bool:
-    return bool(abs(value) < 1e308)  # compares an integer too large for a float, too
+    plain = value.item() if isinstance(value, np.generic) else value  # a float32 cannot hold the bound
+    return bool(abs(plain) < 1e308)  # compares an integer too large for a float, too

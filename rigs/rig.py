@@ -1,6 +1,7 @@
 """Finds and reads a rig file: the problem, and the two tables that the learner never sees."""
 
 import math
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,6 +71,11 @@ def shipped_rigs() -> list[str]:
 
 def find_rig(name: str | Path) -> Path:
     """The file at this path, or else the shipped rig of this name."""
+    if not isinstance(name, str | os.PathLike):
+        raise InputError(
+            f"Got a {type(name).__name__} where a file is needed: runs and emulated rigs work from a file's path or "
+            "a shipped rig's name. For a problem made in Python, use `offline.synthesize`."
+        )
     path, shipped = Path(name), shipped_rigs()
     try:
         if path.exists() and not path.is_dir():

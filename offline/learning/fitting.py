@@ -36,7 +36,9 @@ def fit(problem: Problem, logs: LogSource | Iterable[LogSource] = (), *, certifi
     """
     if certificates < 1:
         raise InputError(f"fit: certificates is {certificates}. Give the number that share the risk, 1 or more.")
-    given = [logs] if isinstance(logs, Log | str | os.PathLike) else list(logs)
+    if not isinstance(problem, Problem):
+        raise InputError(f"fit: got a {type(problem).__name__} for the problem. Read a file with load_problem first.")
+    given = list(logs) if isinstance(logs, Iterable) and not isinstance(logs, str) else [logs]
     read = [_as_log(log, problem) for log in given]
     if read and not problem.model.unknown:
         raise InputError(
