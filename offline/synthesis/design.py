@@ -12,6 +12,8 @@ from offline.region import crossing, frame_of
 from offline.sos.form import Form, substitution
 from offline.synthesis.setting import Setting
 
+FARTHEST = 100.0  # in natural units: where nothing else ends a region, it ends about here
+
 
 class Chart:
     """The model in the coordinates `y`, where `x = frame @ y`. Its equations still give `x'`."""
@@ -64,6 +66,11 @@ class Design:
             Form.constant(n, self.inner),
             Form.constant(n, self.severity),
         )
+
+    @property
+    def reached(self) -> float:
+        """About how far the region goes, in the model's natural units."""
+        return float(np.abs(self.chart.frame / self.setting.units[: self.setting.n, None]).max())
 
     def rounded(self) -> Design:
         return replace(self, chart=chart_for(self.setting, self.lyapunov, self.level))

@@ -11,7 +11,7 @@ from offline.sos.form import substitution
 from offline.sos.programs import Multipliers, find_witness
 from offline.synthesis import conditions
 from offline.synthesis.bounds import Bounds
-from offline.synthesis.design import Design
+from offline.synthesis.design import FARTHEST, Design
 from offline.synthesis.merit import merit
 from offline.synthesis.step import Move, propose
 from offline.synthesis.survey import sampled_bounds, survey
@@ -82,6 +82,8 @@ def _follow(start: Iterate, move: Move) -> tuple[Iterate | None, float]:
         if not design.inner < design.level or not find_witness(conditions.positive(design.forms), design.setting.solve):
             continue
         design = replace(design, inner=design.inner and max(design.inner, LEAST_INNER_SHARE * design.level)).rounded()
+        if design.reached > max(FARTHEST, start.design.reached):
+            continue
         seen = survey(design, start.bounds)
         if design.severity < 1:
             error = max(1 - seen.severity / design.severity, 1 - seen.room / design.level)

@@ -13,12 +13,11 @@ from offline.errors import InputError, Refusal
 from offline.polynomial import Array, Polynomial
 from offline.region import directions
 from offline.sos.form import Form, count
-from offline.synthesis.design import Chart, Design, chart_for
+from offline.synthesis.design import FARTHEST, Chart, Design, chart_for
 from offline.synthesis.setting import Setting
 from offline.synthesis.survey import sampled_bounds, survey
 
 _FIRST_INNER_SHARE = 0.6
-_FARTHEST = 100.0  # in natural units: where nothing ends the region, it ends here
 
 
 def first_designs(setting: Setting) -> list[Design]:
@@ -60,16 +59,15 @@ def sized(design: Design) -> Design | None:
 
 def _grown(design: Design) -> Design | None:
     """Moves the level to where the first condition fails."""
-    setting, ceiling = design.setting, math.inf
+    ceiling = math.inf
     for _ in range(40):
-        reached = np.abs(design.chart.frame / setting.units[: setting.n, None]).max()
-        if reached < 1e-9:
+        if design.reached < 1e-9:
             return None
         limit = survey(design, sampled_bounds(design)).level
         if not limit > 0:
             return None
         if 0.9 < limit / design.level < 1.15 or (
-            limit > design.level and (reached > _FARTHEST or ceiling < 1.5 * limit)
+            limit > design.level and (design.reached > FARTHEST or ceiling < 1.5 * limit)
         ):
             return replace(design, level=min(limit, 1.15 * design.level))
         if limit < design.level:

@@ -97,5 +97,4 @@ def _free_forms(rays: Rays) -> tuple[Forms, Array]:
 
 def _input_size(design: Design, k: int) -> float:
     setting, (low, high) = design.setting, design.setting.input_limits[k]
-    reached = np.abs(design.chart.frame / setting.units[: setting.n, None]).max()
-    return min(-low, high, setting.units[setting.n + k] * reached)
+    return min(-low, high, setting.units[setting.n + k] * design.reached)

@@ -48,7 +48,7 @@ def test_van_der_pol_at_degree_6_covers_99_percent(certified):
     assert rates_of_v(certificate, lambda x, y: (-y, x + (x**2 - 1) * y)).max() < 0
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", [*range(20), 84])  # nothing bounds the region of 84 in one direction
 def test_random_systems_are_certified_and_not_refuted(seed):
     system = random_system(seed)
     if system.is_stable or system.problem.inputs:
