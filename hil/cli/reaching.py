@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from firmware_bridge import Bundle, Client, Status, boards
+from firmware_bridge.rig_config import Sensing
 from hil.cli import sources
 from hil.cli.output import Result, lines, say
 from hil.connection import CLEAR_HINT, connected, open_client, require_no_emulation
@@ -42,9 +43,11 @@ class Reached:
 
     def _describe(self, status: Status) -> str:
         rig = self.client.rig
-        angles = [name for name, channel in zip(rig.states, rig.channels, strict=True) if channel.wraps]
+        channels = dict(zip(rig.states, rig.channels, strict=True))
+        rates = [name for name, c in channels.items() if c.sensing == Sensing.VELOCITY and rig.channels[c.source].wraps]
+        units = dict.fromkeys(rates, "°/s") | {name: "°" for name, channel in channels.items() if channel.wraps}
         state = (
-            f"{name} = {math.degrees(value):.1f}°" if name in angles else f"{name} = {value:.3g}"
+            f"{name} = {math.degrees(value):.1f}{units[name]}" if name in units else f"{name} = {value:.3g}"
             for name, value in status.state.items()
         )
         controller = "none"

@@ -268,3 +268,7 @@ def test_a_command_that_is_offered_can_be_pasted(upright):
     offered = upright("init", name, "--mass", 0.2).out + upright("emulate", name, "--seconds", 0.1).err
     commands = [shlex.split(line) for line in re.findall(r"upright (?:learn|check) .*", offered)]
     assert [words[2] for words in commands] == [name] * 3
+
+
+def test_status_shows_an_encoders_angle_and_its_rate_in_like_units(upright):
+    assert "theta = 180.0°, omega = 0.0°/s" in upright("status", "bench").out.replace("-180", "180")
