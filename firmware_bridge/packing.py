@@ -24,6 +24,8 @@ NOMINAL_RATE_HZ = 1000  # to plan moves with, where the certificate names no rat
 
 def make_bundle(certificate: Certificate, policy: str = "barrier") -> Bundle:
     """The bundle for a certificate, whose proof is checked first."""
+    if not isinstance(certificate, Certificate):
+        raise InputError(f"make_bundle: got a {type(certificate).__name__}. Read a file with load_certificate first.")
     verdict = offline.verify(certificate)
     if not verdict.ok:
         raise Refusal(f"{certificate.name}: no controller is made, as the proof is rejected: {verdict.reason}")

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import scipy.signal
 
+import firmware_bridge
 import hil
 import offline
 import rigs
@@ -38,6 +39,8 @@ def test_a_float32_is_a_number():
         (lambda: offline.Log(TIME, {"x": TIME}, TIME), "by name"),
         (lambda: offline.fit("pendulum", "log.csv"), "load_problem"),
         (lambda: offline.synthesize(PROBLEM, offline.fit(PROBLEM)), "Fit for a log"),
+        (lambda: offline.synthesize("cubic.toml"), "load_problem"),
+        (lambda: firmware_bridge.make_bundle("certificate.json"), "load_certificate"),
         (lambda: hil.synth(PROBLEM), "offline.synthesize"),
         (lambda: hil.learn(PROBLEM), "a file is needed"),
         (lambda: rigs.EmulatedRig(PROBLEM), "a file is needed"),

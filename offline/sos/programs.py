@@ -14,7 +14,7 @@ from offline.sos.solvers import Solver
 _MULTIPLIER_MARGIN = 0.01  # as a share of the main Gram matrix's
 _LEAST_MARGIN = 1e-10  # below this, rounding to the user's coordinates would undo the proof
 _AMPLE_MARGIN = 1e-6
-_BOUND_MARGIN = 1e-4
+_BOUND_MARGIN = 1e-6
 _STEP_MARGIN = 1e-6  # without it, a search trades the last of the decay at the origin for a little volume
 _STEP_GAP = 0.4  # a step that gives up this share of its gain stays well inside the cones
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from offline.certificate import Certificate
 from offline.checker.verdict import verify
-from offline.errors import Refusal
+from offline.errors import InputError, Refusal
 from offline.log import Log
 from offline.model import Model
 from offline.problem import Problem
@@ -39,6 +39,8 @@ def synthesize(
     `start` is an earlier certificate to search from. `progress` is called with a line of text at each step.
     Raises Refusal if the logs refute the model, or if nothing can be certified.
     """
+    if not isinstance(problem, Problem):
+        raise InputError(f"synthesize: got a {type(problem).__name__}. Read a file with load_problem first.")
     model = problem.model
     if logs:
         from offline.learning import fit

@@ -15,7 +15,7 @@ from offline.sos.form import Form, powers
 from offline.synthesis.design import Design, Forms
 from offline.synthesis.rays import Rays
 
-_INNER_WEIGHT = 3.0  # times the cube of the inner set's mean radius over the region's
+_INNER_WEIGHT = 4.0  # times the cube of the inner set's mean radius over the region's
 _UNPROVEN = -1e3  # so that any design at full severity beats any other
 
 

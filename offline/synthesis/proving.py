@@ -11,7 +11,7 @@ from offline.sos.programs import Square, Witness, find_witness, least_bound
 from offline.synthesis import conditions
 from offline.synthesis.bounds import Bounds, Errors, find_bounds
 from offline.synthesis.closed_loop import ClosedLoop
-from offline.synthesis.design import Design
+from offline.synthesis.design import Design, chart_for
 from offline.synthesis.search import LEAST_INNER_SHARE, MOST_INNER_SHARE
 from offline.synthesis.survey import survey
 
@@ -40,7 +40,7 @@ def prove(design: Design) -> Certificate | None:
     if not positive or not first:
         return None
     stages, limits = [first[0]], first[1]
-    while design.inner and len(stages) < _MAX_STAGES and (stage := _next_stage(stages[-1])):
+    while design.inner and len(stages) < _MAX_STAGES and (stage := _next_stage(stages[-1], design.level)):
         stages.append(stage)
     setting, model = design.setting, design.setting.model
     options = setting.problem.synthesis
@@ -107,9 +107,12 @@ def _first_stage(design: Design) -> tuple[_Stage, Stored] | None:
     return _tightened(found[0]) or found[0], found[1]
 
 
-def _next_stage(last: _Stage) -> _Stage | None:
+def _next_stage(last: _Stage, top_level: float) -> _Stage | None:
     """In the last inner set the state moves more slowly, so the errors are smaller, and so is the next inner set."""
-    design = replace(last.design, level=last.design.inner, inner=0.8 * last.design.inner).rounded()
+    level = last.design.inner
+    # Coordinates fitted to so small a set would shrink V's highest terms to almost nothing, and the margins with them.
+    chart = chart_for(last.design.setting, last.design.lyapunov, math.sqrt(level * top_level))
+    design = replace(last.design, chart=chart, level=level, inner=0.8 * level)
     stage = _bounded(design, last.bounds.errors)
     return stage and _tightened(stage)
 
