@@ -120,7 +120,9 @@ class Client:
 
     def push(self, bundle: Bundle, *, confirm: bool = True, timeout_s: float = 10, progress: Progress = None) -> Status:
         """Send a bundle. A rig that runs takes it only well inside its region. Unconfirmed, it reverts after 5 s."""
-        if not hasattr(bundle, "crc"):
+        from firmware_bridge.bundle import Bundle  # it loads numba, which `stop` and `status` should not wait for
+
+        if not isinstance(bundle, Bundle):
             raise InputError(f"push: got a {type(bundle).__name__}. Give it make_bundle(certificate).")
         status = self.hold()
         if status.on_trial:
