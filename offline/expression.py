@@ -90,25 +90,6 @@ def evaluate(tree: Expression, values: Mapping[str, Any]) -> Any:
         return function(*(evaluate(argument, values) for argument in tree.arguments))
 
 
-def to_source(tree: Expression, names: Mapping[str, str]) -> str:
-    """Python source for scalars, using `np`. It holds only numbers, fixed function names and the values of `names`."""
-    if isinstance(tree, Number):
-        return repr(tree.value)
-    if isinstance(tree, Name):
-        return f"({names[tree.name]})"
-    parts = [to_source(argument, names) for argument in tree.arguments]
-    if tree.function == "-":
-        return f"(-{parts[0]})"
-    if tree.function == "^":
-        whole = isinstance(tree.arguments[1], Number) and tree.arguments[1].value in range(64)
-        return f"({parts[0]} ** {parts[1].removesuffix('.0') if whole else parts[1]})"
-    if tree.function in _OPERATORS:
-        return f"({f' {tree.function} '.join(parts)})"
-    if tree.function == "clip":
-        return "min(max({}, {}), {})".format(*parts)
-    return f"np.{FUNCTIONS[tree.function][1]}({', '.join(parts)})"
-
-
 class _Parser:
     def __init__(self, text: str, names: Collection[str]) -> None:
         self.text, self.names, self.position = text, names, 0

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from offline.expansion import expand
-from offline.expression import ExpressionError, evaluate, parse, to_source
+from offline.expression import ExpressionError, evaluate, parse
 
 VALUES = {"x": 0.7, "y": -1.3}
 
@@ -31,7 +31,6 @@ def test_agrees_with_pythons_own_arithmetic(text):
     expected = eval(text, {"sin": math.sin, "tanh": math.tanh}, VALUES)
     tree = parse(text.replace("**", "^"), VALUES)
     assert evaluate(tree, VALUES) == pytest.approx(expected)
-    assert eval(to_source(tree, {"x": "x", "y": "y"}), {"np": np}, VALUES) == pytest.approx(expected)
 
 
 @given(arithmetic(["x", "y", "3", "sin(x)", "cos(x - 2*y)", "sin(0.3 - y)", "cos(x + pi)"], []))
