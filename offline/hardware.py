@@ -7,7 +7,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING
 
-from offline.polynomial import Polynomial
 from offline.table import Table
 
 if TYPE_CHECKING:
@@ -59,9 +58,7 @@ def encoders(problem: Problem) -> tuple[Encoder, ...]:
             velocities = [
                 j
                 for j, other in enumerate(problem.states)
-                if model.known[i] == Polynomial.variable(model.known[i].variables, j)
-                and i not in uncertain
-                and other not in hardware.encoder_counts
+                if j == model.rate_state(i) and i not in uncertain and other not in hardware.encoder_counts
             ]
             step = hardware.travel_per_turn.get(name, math.tau) / hardware.encoder_counts[name]
             found.append(Encoder(i, velocities[0] if velocities else None, step))

@@ -80,6 +80,11 @@ class Model:
         u = np.broadcast_to(0.0 if inputs is None else np.asarray(inputs, float), (*x.shape[:-1], len(self.inputs)))
         return np.concatenate([x, u, *(atom(x)[..., None] for atom in self.atoms)], axis=-1)
 
+    def rate_state(self, state: int) -> int | None:
+        """The state `j` for which the known equation is exactly `x[state]' = x[j]`, if there is one."""
+        known = self.known[state]
+        return next((j for j in range(len(self.states)) if known == Polynomial.variable(known.variables, j)), None)
+
     def mean_polynomials(self) -> tuple[Polynomial, ...]:
         """Each equation's known part plus its posterior mean."""
         learned = {posterior.state: posterior.mean_polynomial() for posterior in self.unknown}

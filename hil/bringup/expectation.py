@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from offline.hardware import encoders
-from offline.polynomial import Array, Polynomial
+from offline.polynomial import Array
 from offline.problem import Problem
 
 
@@ -68,12 +68,7 @@ class Expectation:
 def expect(problem: Problem) -> Expectation:
     model, n = problem.model, len(problem.states)
     a, b = model.linearization()
-    velocities = {
-        i: j
-        for i in range(n)
-        for j in range(n)
-        if i != j and model.known[i] == Polynomial.variable(model.known[i].variables, j)
-    }
+    velocities = {i: j for i in range(n) for j in range(n) if i != j and j == model.rate_state(i)}
     return Expectation(
         problem=problem,
         stiffness=a[:n, :n],

@@ -7,7 +7,6 @@ from decimal import ROUND_DOWN, ROUND_HALF_EVEN, ROUND_UP, Context
 
 from offline.errors import InputError
 from offline.model import Model
-from offline.polynomial import Polynomial
 
 
 @dataclass(frozen=True)
@@ -56,14 +55,11 @@ def number(value: float, rounding: str = ROUND_HALF_EVEN) -> str:
 
 def rates_of(model: Model) -> dict[str, str]:
     """For each state whose rate is another state, that state."""
-    count = model.known[0].variables
-    plain = {Polynomial.variable(count, j).powers.tobytes(): name for j, name in enumerate(model.states)}
-    rates = {}
-    for state, equation in zip(model.states, model.known, strict=True):
-        rate = plain.get(equation.powers.tobytes())
-        if rate and rate != state and state not in model.inputs and equation.coefficients[0] == 1:
-            rates[state] = rate
-    return rates
+    return {
+        state: model.states[j]
+        for i, state in enumerate(model.states)
+        if (j := model.rate_state(i)) is not None and j != i and state not in model.inputs
+    }
 
 
 def units_of(model: Model, angles: Collection[str]) -> dict[str, Unit]:

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from offline.polynomial import Array, Polynomial, monomial_values
+from offline.polynomial import Array, monomial_values
 from offline.region import crossing
 from offline.sos.form import Form, powers
 from offline.synthesis.design import Design, Forms
@@ -47,9 +47,8 @@ def merit_gradient(rays: Rays, forms: Forms) -> Array:
 
 def _ends_from_rest(design: Design) -> tuple[float, Array]:
     """`reach_weight`, and where the axes of the positions leave the region. A position's rate is a state."""
-    setting, known = design.setting, design.setting.model.known
-    states = [Polynomial.variable(known[0].variables, j) for j in range(setting.n)]
-    positions = np.eye(setting.n)[[equation in states for equation in known]]
+    setting = design.setting
+    positions = np.eye(setting.n)[[setting.model.rate_state(i) is not None for i in range(setting.n)]]
     if not (setting.model.inputs and len(positions)):
         return 0.0, positions
     axes = np.vstack([positions, -positions])

@@ -15,7 +15,7 @@ from offline.synthesis.design import Design, chart_for
 from offline.synthesis.search import LEAST_INNER_SHARE, MOST_INNER_SHARE
 from offline.synthesis.survey import survey
 
-_LEVEL_TOLERANCE, _INNER_TOLERANCE = 0.002, 0.05
+_LEVEL_TOLERANCE, _INNER_TOLERANCE = 0.002, 0.1
 _MAX_STAGES = 3
 Found = TypeVar("Found")
 Stored = dict[str, Any]
@@ -123,9 +123,7 @@ def _tightened(stage: _Stage) -> _Stage | None:
     start = max(survey(design, stage.bounds).inner, LEAST_INNER_SHARE * design.level) * 1.04
     if start >= design.inner:
         return None
-    return _nearest(
-        lambda inner: _falling(stage, replace(design, inner=inner)), start, design.inner, 2 * _INNER_TOLERANCE
-    )
+    return _nearest(lambda inner: _falling(stage, replace(design, inner=inner)), start, design.inner, _INNER_TOLERANCE)
 
 
 def _falling(stage: _Stage, design: Design) -> _Stage | None:
