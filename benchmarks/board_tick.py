@@ -19,11 +19,11 @@ import osqp
 import offline
 from firmware_bridge import toolchain
 from firmware_bridge.boards import DEFAULT_BOARD, adapt_to_board, build_image, image
-from firmware_bridge.packing import make_bundle
+from firmware_bridge.bundles.packing import make_bundle
 from offline.cache import built_once
 from rigs import load_rig
 from rigs.stm32.processor import Processor
-from rigs.tick_cost import TickCost, measure_ticks
+from rigs.stm32.tick_cost import TickCost, measure_ticks
 
 
 @contextmanager

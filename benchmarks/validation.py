@@ -14,9 +14,9 @@ import rigs
 from benchmarks.harness import Row
 from hil.validation.attack import CLAIMS, settled_level, simulation, starting_states
 from hil.validation.closed_loop import close_loop
-from rigs.lanes import iterate
-from rigs.program import Op
-from rigs.tape import NUMPY_OPS
+from rigs.physics.lanes import iterate
+from rigs.physics.program import Op
+from rigs.physics.tape import NUMPY_OPS
 
 STARTS = 4096
 

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 from offline.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from firmware_bridge.bundle import Bundle, load_bundle
-    from firmware_bridge.client import Client, connect
-    from firmware_bridge.host_controller import HostController
-    from firmware_bridge.hosted import least_delay_ticks
-    from firmware_bridge.packing import make_bundle
-    from firmware_bridge.protocol import Actor, Fault, LinkLost, Mode, RigFault, RigReset, Status
-    from firmware_bridge.recording import Health, Recording
+    from firmware_bridge.bundles.bundle import Bundle, load_bundle
+    from firmware_bridge.bundles.packing import make_bundle
+    from firmware_bridge.host.controller import HostController
+    from firmware_bridge.link.client import Client, connect
+    from firmware_bridge.link.hosted import least_delay_ticks
+    from firmware_bridge.link.protocol import Actor, Fault, LinkLost, Mode, RigFault, RigReset, Status
+    from firmware_bridge.link.recording import Health, Recording
     from firmware_bridge.rig_config import RigConfig
 
 __all__ = [
@@ -37,16 +37,16 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
-        **dict.fromkeys(("Actor", "Fault", "LinkLost", "Mode", "RigFault", "RigReset", "Status"), "protocol"),
-        "Bundle": "bundle",
-        "Client": "client",
-        "Health": "recording",
-        "HostController": "host_controller",
-        "Recording": "recording",
+        **dict.fromkeys(("Actor", "Fault", "LinkLost", "Mode", "RigFault", "RigReset", "Status"), "link.protocol"),
+        "Bundle": "bundles.bundle",
+        "Client": "link.client",
+        "Health": "link.recording",
+        "HostController": "host.controller",
+        "Recording": "link.recording",
         "RigConfig": "rig_config",
-        "connect": "client",
-        "least_delay_ticks": "hosted",
-        "load_bundle": "bundle",
-        "make_bundle": "packing",
+        "connect": "link.client",
+        "least_delay_ticks": "link.hosted",
+        "load_bundle": "bundles.bundle",
+        "make_bundle": "bundles.packing",
     },
 )

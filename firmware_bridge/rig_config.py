@@ -14,8 +14,8 @@ from enum import IntEnum
 import numpy as np
 
 from offline.errors import InputError
-from offline.hardware import Encoder, Hardware, encoders
-from offline.problem import Problem
+from offline.problems.hardware import Encoder, Hardware, encoders
+from offline.problems.problem import Problem
 
 MAX_STATES = 8
 MAX_INPUTS = 3

@@ -6,12 +6,12 @@ from offline.lazy import lazy_exports
 
 if TYPE_CHECKING:
     from hil.bringup import Checkup, check_rig
-    from hil.learning import RunStopped, learn
+    from hil.loop.learning import RunStopped, learn
+    from hil.loop.synthesis import synth
     from hil.progress import Progress
     from hil.report import plot_fit, plot_learned_term, plot_lyapunov, plot_regions, plot_signal, write_report
-    from hil.run import Round, Run
-    from hil.run_folder import load_run
-    from hil.synthesis import synth
+    from hil.runs.run import Round, Run
+    from hil.runs.run_folder import load_run
     from hil.validation import Validation, recoverable_slice, validate
 
 __all__ = [
@@ -40,13 +40,13 @@ __getattr__ = lazy_exports(
     __name__,
     {
         **dict.fromkeys(("Checkup", "check_rig"), "bringup"),
-        **dict.fromkeys(("RunStopped", "learn"), "learning"),
-        **dict.fromkeys(("Round", "Run"), "run"),
+        **dict.fromkeys(("RunStopped", "learn"), "loop.learning"),
+        **dict.fromkeys(("Round", "Run"), "runs.run"),
         **dict.fromkeys(("Validation", "recoverable_slice", "validate"), "validation"),
         **{name: "report" for name in __all__ if name.startswith("plot_")},
         "Progress": "progress",
-        "load_run": "run_folder",
-        "synth": "synthesis",
+        "load_run": "runs.run_folder",
+        "synth": "loop.synthesis",
         "write_report": "report",
     },
 )

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from firmware_bridge.protocol import Status
+    from firmware_bridge.link.protocol import Status
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ if TYPE_CHECKING:
     from offline.learning import Fit, check_log, fit, fit_prior, widen_prior
     from offline.log import Log
     from offline.logfiles import read_log
-    from offline.problem import Problem
-    from offline.problem_file import load_problem, make_problem
+    from offline.problems.problem import Problem
+    from offline.problems.problem_file import load_problem, make_problem
     from offline.region import boundary, extent, reach_from_rest, volume
     from offline.synthesis import synthesize
 
@@ -48,10 +48,10 @@ __getattr__ = lazy_exports(
         **dict.fromkeys(("Certificate", "load_certificate"), "certificate"),
         **dict.fromkeys(("Verdict", "verify"), "checker.verdict"),
         **dict.fromkeys(("Fit", "check_log", "fit", "fit_prior", "widen_prior"), "learning"),
-        **dict.fromkeys(("load_problem", "make_problem"), "problem_file"),
+        **dict.fromkeys(("load_problem", "make_problem"), "problems.problem_file"),
         **dict.fromkeys(("boundary", "extent", "reach_from_rest", "volume"), "region"),
         "Log": "log",
-        "Problem": "problem",
+        "Problem": "problems.problem",
         "read_log": "logfiles",
         "synthesize": "synthesis",
     },

@@ -14,10 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from offline.errors import InputError
-from offline.hardware import Encoder
-from offline.model import Model
 from offline.polynomial import Array, Polynomial, finite
-from offline.problem import Interval
+from offline.problems.hardware import Encoder
+from offline.problems.model import Model
+from offline.problems.problem import Interval
 from offline.textfile import read_text, write_atomically
 
 FORMAT = 1

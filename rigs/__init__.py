@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 from offline.lazy import lazy_exports
 
 if TYPE_CHECKING:
-    from rigs.emulated import EmulatedRig, Truth
-    from rigs.faults import FAULTS, Fault, parse_fault
-    from rigs.physics import Simulator
+    from rigs.emulator.emulated import EmulatedRig, Truth
+    from rigs.emulator.faults import FAULTS, Fault, parse_fault
+    from rigs.physics.simulators import Simulator
     from rigs.rig import Rig, find_rig, load_rig, shipped_rigs
 
 __all__ = [
@@ -26,9 +26,9 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
-        **dict.fromkeys(("EmulatedRig", "Truth"), "emulated"),
-        **dict.fromkeys(("FAULTS", "Fault", "parse_fault"), "faults"),
+        **dict.fromkeys(("EmulatedRig", "Truth"), "emulator.emulated"),
+        **dict.fromkeys(("FAULTS", "Fault", "parse_fault"), "emulator.faults"),
         **dict.fromkeys(("Rig", "find_rig", "load_rig", "shipped_rigs"), "rig"),
-        "Simulator": "physics",
+        "Simulator": "physics.simulators",
     },
 )

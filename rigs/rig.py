@@ -9,12 +9,12 @@ from pathlib import Path
 import numpy as np
 
 from offline.errors import InputError
-from offline.expression import Name, suggestion
-from offline.problem import Problem
-from offline.problem_file import TOP_KEYS, read_problem
-from offline.table import Table
+from offline.problems.expression import Name, suggestion
+from offline.problems.problem import Problem
+from offline.problems.problem_file import TOP_KEYS, read_problem
+from offline.problems.table import Table
 from offline.textfile import read_toml
-from rigs.plant import Plant, read_plant
+from rigs.physics.plant import Plant, read_plant
 
 _SHIPPED = Path(__file__).parent
 

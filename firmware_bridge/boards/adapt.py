@@ -8,9 +8,9 @@ from firmware_bridge.boards import BOARDS, DEFAULT_BOARD, nucleo
 from firmware_bridge.boards.wiring import hardware_error, wire
 from firmware_bridge.rig_config import RigConfig, rig_config
 from offline.errors import InputError
-from offline.expression import suggestion
-from offline.hardware import Hardware, encoders
-from offline.problem import Problem
+from offline.problems.expression import suggestion
+from offline.problems.hardware import Hardware, encoders
+from offline.problems.problem import Problem
 
 DEFAULT_ENCODER_COUNTS = 16384
 _EXPORT = "export"

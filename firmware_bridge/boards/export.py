@@ -10,8 +10,8 @@ from firmware_bridge.boards.adapt import adapt_to_export
 from firmware_bridge.boards.image import BOARD_SOURCES, LOOP_SOURCES
 from firmware_bridge.rig_config import rig_config
 from offline.errors import InputError
-from offline.hardware import Hardware, encoders
-from offline.problem import Problem
+from offline.problems.hardware import Hardware, encoders
+from offline.problems.problem import Problem
 from offline.textfile import write_atomically
 
 _USERS_OWN = ("port.c", ".ino")

@@ -16,10 +16,10 @@ from serial.tools import list_ports
 from firmware_bridge.boards import FLASH_METHODS, nucleo
 from firmware_bridge.boards.adapt import adapt_to_board
 from firmware_bridge.boards.image import Image
-from firmware_bridge.client import connect
+from firmware_bridge.link.client import connect
 from offline.errors import InputError, Refusal, UprightError
-from offline.expression import suggestion
-from offline.problem import Problem
+from offline.problems.expression import suggestion
+from offline.problems.problem import Problem
 
 _ADDRESS = f"{nucleo.FLASH_ADDRESS:#010x}"
 # Each runs in the folder of the image, so that no path has to survive a tool's own quoting.

@@ -10,8 +10,8 @@ from firmware_bridge.boards.adapt import adapt_to_board
 from firmware_bridge.boards.wiring import Wiring, wire
 from firmware_bridge.rig_config import rig_config
 from offline.cache import built_once
-from offline.hardware import Hardware
-from offline.problem import Problem
+from offline.problems.hardware import Hardware
+from offline.problems.problem import Problem
 from offline.textfile import write_atomically
 
 BOARD_SOURCES = Path(__file__).parents[1] / "c" / "boards"

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 from firmware_bridge.boards import nucleo
 from offline.errors import InputError
-from offline.hardware import Hardware
-from offline.problem import Problem
-from offline.table import Table
+from offline.problems.hardware import Hardware
+from offline.problems.problem import Problem
+from offline.problems.table import Table
 
 # The usual rig fits the Arduino headers: encoder on A0 and A1, stop on D2, enable, PWM and direction on D6 to D8.
 _ENCODER_ORDER = ("TIM2", "TIM3", "TIM4", "TIM8", "TIM5", "TIM1")

@@ -5,16 +5,16 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from firmware_bridge.client import Client
-from firmware_bridge.protocol import Mode, RigFault
-from firmware_bridge.recording import Recording
+from firmware_bridge.link.client import Client
+from firmware_bridge.link.protocol import Mode, RigFault
+from firmware_bridge.link.recording import Recording
 from hil.bringup.expectation import Expectation, expect
 from hil.bringup.findings import Checkup, Finding
 from hil.bringup.judge import judge_input, judge_rate_sensor, judge_zero
 from hil.bringup.response import fit_response, state_rows
 from offline.errors import InputError, Refusal
 from offline.polynomial import Array
-from offline.problem import Problem
+from offline.problems.problem import Problem
 
 _LISTEN_S = 1.0
 _PATIENCE_S = 12.0  # for the machine to come to rest

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from offline.hardware import encoders
 from offline.polynomial import Array
-from offline.problem import Problem
+from offline.problems.hardware import encoders
+from offline.problems.problem import Problem
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,9 +8,9 @@ import numpy as np
 from hil.bringup.expectation import Expectation
 from hil.bringup.findings import Finding
 from hil.bringup.response import Response, state_rows
-from offline.hardware import Hardware
 from offline.log import Log
 from offline.polynomial import Array
+from offline.problems.hardware import Hardware
 
 Responses = Mapping[int, Response | None]  # by coordinate
 _CLEAR = 4.0  # standard errors

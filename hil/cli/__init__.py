@@ -8,16 +8,16 @@ from typing import Annotated
 
 import typer
 
-from hil.cli import analysis, firmware, learning, operating, starting
+from hil.cli import analysis, firmware, learning, rig_commands, setup_commands
 from hil.cli.interrupts import Interrupts, raise_if_interrupted
 from hil.cli.options import Json
 from hil.cli.output import Result, failure, show, stdout_reserved
 from offline.errors import InputError, Refusal
 
 _COMMANDS = (
-    *(starting.init, learning.learn, learning.synth, analysis.fit, analysis.verify, analysis.validate, learning.report),
-    *(firmware.export, firmware.build, firmware.flash),
-    *(starting.emulate, operating.check, operating.push, operating.run, operating.stop, operating.status),
+    *(setup_commands.init, learning.learn, learning.synth, analysis.fit, analysis.verify, analysis.validate),
+    *(learning.report, firmware.export, firmware.build, firmware.flash, setup_commands.emulate),
+    *(rig_commands.check, rig_commands.push, rig_commands.run, rig_commands.stop, rig_commands.status),
 )
 
 

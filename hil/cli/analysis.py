@@ -24,7 +24,7 @@ def fit(
     """Learn the unknown terms from logs, and check the model."""
     from hil import report
     from hil.cli import fit_text, sources
-    from hil.json_text import json_text
+    from hil.runs.json_text import json_text
     from offline.textfile import write_atomically
 
     stated, paths = sources.load_problem(problem), [*(logs or ()), *(more_logs or ())]

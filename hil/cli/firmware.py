@@ -31,10 +31,10 @@ def export(
 ) -> Result:
     """Write a controller bundle, a C project or an Arduino library."""
     from firmware_bridge.boards.adapt import adaptations
-    from firmware_bridge.coverage import uncovered
+    from firmware_bridge.bundles.coverage import uncovered
     from firmware_bridge.rig_config import rig_config
     from hil.cli import sources
-    from hil.run_folder import BUNDLE_FILE
+    from hil.runs.run_folder import BUNDLE_FILE
 
     rig, name = sources.rig_and_controller(source, rig)
     controller = None if name is None else sources.load_controller(name)

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from offline.learning import EquationFit
-from offline.problem import Problem
+from offline.problems.problem import Problem
 
 ROWS, COLUMNS = 11, 64
 

@@ -85,8 +85,8 @@ def report(
 
 
 def _closing(run: "hil.Run", error: str = "") -> Result:
-    from hil import run_folder
-    from hil.figures import figures
+    from hil.runs import run_folder
+    from hil.runs.measures import figures
 
     names = {
         "certificate": run_folder.CERTIFICATE_FILE,
@@ -107,7 +107,7 @@ def _closing(run: "hil.Run", error: str = "") -> Result:
 
 
 def _rounds_table(run: "hil.Run") -> str:
-    from hil.figures import figures, inner_text, reach_text
+    from hil.runs.measures import figures, inner_text, reach_text
 
     first = run.rounds[0].certificate
     limited = [name for name in first.states if name in run.problem.limits]

@@ -16,7 +16,7 @@ from hil.cli.output import printable, say
 if TYPE_CHECKING:
     from rich.text import Text
 
-    from firmware_bridge.protocol import Status
+    from firmware_bridge.link.protocol import Status
     from hil.progress import Progress, Watcher
 
 REFRESH_S = 0.1

@@ -31,7 +31,7 @@ def failure(message: str, status: int) -> Result:
 
 def show(result: Result, as_json: bool) -> None:
     if as_json:
-        from hil.json_text import json_text
+        from hil.runs.json_text import json_text
 
         error = {"error": result.error} if result.error else {}
         say(json_text({**result.data, "ok": not result.status, **error}), sys.stdout)

@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any
 import firmware_bridge
 import offline
 import rigs
-from hil import refutations, run_folder
-from hil.connection import adapted_as
-from hil.run import PROBLEM_FILE
+from hil.loop.connection import adapted_as
+from hil.runs import refutations, run_folder
+from hil.runs.run import PROBLEM_FILE
 from offline.errors import InputError, Refusal
 
 if TYPE_CHECKING:
-    from firmware_bridge.bundle import Bundle
+    from firmware_bridge.bundles.bundle import Bundle
     from firmware_bridge.rig_config import RigConfig
     from offline.certificate import Certificate
-    from offline.problem import Problem
+    from offline.problems.problem import Problem
 
 
 def load_problem(name: str) -> Problem:
@@ -80,7 +80,7 @@ def _head(path: Path) -> bytes:
 
 
 def _is_bundle(path: Path) -> bool:
-    from firmware_bridge.layout import MAGIC
+    from firmware_bridge.bundles.layout import MAGIC
 
     return path.suffix.lower() == ".bin" or (os.path.isfile(path) and _head(path).startswith(MAGIC))
 
@@ -128,7 +128,7 @@ def require_covered(
     rig: RigConfig, problem: Problem | None, controller: Controller | None, bundle: Bundle | None
 ) -> None:
     """Refuse a controller that is not proven for this firmware and rig file. None is the one that the rig stores."""
-    from firmware_bridge.coverage import uncovered
+    from firmware_bridge.bundles.coverage import uncovered
 
     reasons = "; ".join(uncovered(rig, problem, bundle, controller.certificate if controller else None))
     if not reasons:

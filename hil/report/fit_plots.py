@@ -13,9 +13,9 @@ from hil.report.time_plots import mark_logs
 from hil.report.units import require_known, units_of
 from offline.errors import InputError
 from offline.learning.result import EquationFit, Fit
-from offline.model import Model, Posterior
 from offline.polynomial import Array
-from offline.problem import Interval
+from offline.problems.model import Model, Posterior
+from offline.problems.problem import Interval
 from offline.textfile import write_atomically
 
 Rates = Callable[[Array, Array], Array]

@@ -5,7 +5,6 @@ from functools import partial
 
 import numpy as np
 
-from hil.figures import figures
 from hil.report import traces
 from hil.report.fit_plots import Rates, leading_variables, plot_fit, plot_learned_term
 from hil.report.picture import Picture, picture
@@ -13,7 +12,8 @@ from hil.report.region_plot import plot_regions
 from hil.report.time_plots import level_share, plot_lyapunov, plot_signal
 from hil.report.truth import Plane, TrueSets
 from hil.report.units import number, rates_of, units_of
-from hil.run import Run
+from hil.runs.measures import figures
+from hil.runs.run import Run
 from offline import region
 from offline.certificate import Certificate
 from offline.learning.result import Fit

@@ -10,8 +10,8 @@ import jinja2
 import offline
 from hil.report import gallery, summary
 from hil.report.truth import true_rig, true_sets
-from hil.run import Run
-from hil.run_folder import load_run
+from hil.runs.run import Run
+from hil.runs.run_folder import load_run
 from offline.errors import Refusal
 from offline.textfile import write_atomically
 

@@ -15,7 +15,7 @@ from offline.certificate import Certificate
 from offline.errors import InputError
 from offline.log import Log
 from offline.polynomial import Array
-from offline.problem import Interval
+from offline.problems.problem import Interval
 
 if TYPE_CHECKING:
     from hil.validation import Slice

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
 
 from offline.polynomial import Array
-from offline.problem import Interval
+from offline.problems.problem import Interval
 
 INK = "#1b1f24"
 MUTED = "#6b7280"

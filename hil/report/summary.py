@@ -3,12 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from hil.figures import figures
 from hil.report.gallery import planes_of
 from hil.report.outline import area, outline
 from hil.report.truth import TrueSets
 from hil.report.units import number, units_of
-from hil.run import Run
+from hil.runs.measures import figures
+from hil.runs.run import Run
 from offline import region
 from offline.certificate import Certificate
 from offline.checker.verdict import Verdict

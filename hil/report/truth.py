@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hil.figures import figures
-from hil.run import Run
+from hil.runs.measures import figures
+from hil.runs.run import Run
 from offline.errors import UprightError
-from offline.problem import Interval
+from offline.problems.problem import Interval
 
 if TYPE_CHECKING:
     from hil.validation import Slice

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from decimal import ROUND_DOWN, ROUND_HALF_EVEN, ROUND_UP, Context
 
 from offline.errors import InputError
-from offline.model import Model
+from offline.problems.model import Model
 
 
 @dataclass(frozen=True)

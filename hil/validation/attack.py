@@ -16,8 +16,8 @@ from offline import region
 from offline.certificate import Certificate, load_certificate
 from offline.errors import InputError
 from offline.polynomial import Array
+from rigs.physics.tape import trace_polynomial
 from rigs.rig import Rig, load_rig
-from rigs.tape import trace_polynomial
 
 KINDS = {
     Outcome.LEFT: "left the region",

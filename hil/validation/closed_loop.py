@@ -13,17 +13,17 @@ import numpy as np
 from offline import region
 from offline.certificate import Certificate, Sampling
 from offline.errors import InputError, Refusal
-from offline.expression import Expression
-from offline.hardware import Encoder, encoders
 from offline.polynomial import Array, Polynomial
-from offline.problem import Interval
-from rigs.bench import NOISE_CUT
-from rigs.lanes import iterate
-from rigs.plant import Plant
-from rigs.program import Op
+from offline.problems.expression import Expression
+from offline.problems.hardware import Encoder, encoders
+from offline.problems.problem import Interval
+from rigs.emulator.bench import NOISE_CUT
+from rigs.physics.lanes import iterate
+from rigs.physics.plant import Plant
+from rigs.physics.program import Op
+from rigs.physics.steppers import Vector
+from rigs.physics.tape import Tape, Value, apply, clip, dot, less, select, trace_polynomial
 from rigs.rig import Rig
-from rigs.steppers import Vector
-from rigs.tape import Tape, Value, apply, clip, dot, less, select, trace_polynomial
 
 ROUNDING = 1e-9  # relative; a claim that is off by less than this is not called false
 _ESCAPED = 1e3  # times the region's size

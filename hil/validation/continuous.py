@@ -7,10 +7,10 @@ import numpy as np
 
 from hil.validation.closed_loop import ROUNDING, ClosedLoop, Outcome, first_outcome, improves
 from offline.polynomial import Array
-from rigs.lanes import iterate
-from rigs.program import Op, Program
-from rigs.steppers import Vector, dormand_prince, rosenbrock
-from rigs.tape import Tape, Value, apply, clip, dot, less, select, trace_polynomial
+from rigs.physics.lanes import iterate
+from rigs.physics.program import Op, Program
+from rigs.physics.steppers import Vector, dormand_prince, rosenbrock
+from rigs.physics.tape import Tape, Value, apply, clip, dot, less, select, trace_polynomial
 
 _EXPLICIT_STEPS = 600  # a start that needs more may be stiff, and goes on with the implicit formula
 _IMPLICIT_STEPS = 3000

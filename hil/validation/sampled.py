@@ -9,10 +9,10 @@ import numpy as np
 from hil.validation.closed_loop import ClosedLoop, Outcome, Sensors, evaluate, first_outcome, improves, jacobians
 from hil.validation.continuous import Ends
 from offline.polynomial import Array
-from rigs.lanes import iterate
-from rigs.program import Op, Program
-from rigs.steppers import Vector, rosenbrock, runge_kutta
-from rigs.tape import Tape, Value, apply, clip, dot, less, select, trace_polynomial
+from rigs.physics.lanes import iterate
+from rigs.physics.program import Op, Program
+from rigs.physics.steppers import Vector, rosenbrock, runge_kutta
+from rigs.physics.tape import Tape, Value, apply, clip, dot, less, select, trace_polynomial
 
 _MOST_TICKS = 60_000
 _MOST_EXPLICIT_STEPS = 24  # in a tick; a stiffer plant gets the implicit formula

@@ -14,7 +14,7 @@ from offline import region
 from offline.certificate import Certificate
 from offline.errors import InputError, Refusal
 from offline.polynomial import Array, Polynomial
-from offline.problem import Interval
+from offline.problems.problem import Interval
 from rigs.rig import Rig, load_rig
 
 Mask = NDArray[np.bool_]

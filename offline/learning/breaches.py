@@ -8,8 +8,8 @@ from offline.learning.disturbances import robust_fit
 from offline.learning.gp import rms
 from offline.learning.motion import Layout, Motion
 from offline.learning.windows import FEWEST_STEPS, Windows, cut_windows, usable_seconds
-from offline.model import Posterior
 from offline.polynomial import Array, Polynomial
+from offline.problems.model import Posterior
 
 _QUADRATURE = 1e-3  # of the state's rate: the least allowed for summing over steps, not integrating
 

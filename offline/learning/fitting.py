@@ -7,7 +7,6 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from offline.errors import InputError
-from offline.hardware import encoders
 from offline.learning import model_check
 from offline.learning.disturbances import stretch_numbers
 from offline.learning.findings import Check
@@ -20,8 +19,9 @@ from offline.learning.result import EquationFit, Fit, RegressionData, Stretch, T
 from offline.learning.rows import with_input_timing
 from offline.log import Log
 from offline.logfiles import read_log
-from offline.model import Posterior, confidence_radius
-from offline.problem import Problem
+from offline.problems.hardware import encoders
+from offline.problems.model import Posterior, confidence_radius
+from offline.problems.problem import Problem
 from offline.threads import one_blas_thread
 
 LogSource = Log | str | os.PathLike[str]

@@ -12,8 +12,8 @@ from scipy.linalg import qr, solve_triangular
 from scipy.optimize import brentq
 from scipy.special import chdtri
 
-from offline.model import Posterior
 from offline.polynomial import Array
+from offline.problems.model import Posterior
 from offline.threads import one_blas_thread
 
 Indices = NDArray[np.int64]

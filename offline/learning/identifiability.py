@@ -5,8 +5,8 @@ import numpy as np
 from offline.learning.gp import rms, solve
 from offline.learning.motion import Layout
 from offline.learning.regression import Regression
-from offline.model import Posterior
 from offline.polynomial import Array, Polynomial
+from offline.problems.model import Posterior
 
 
 def unidentified(regression: Regression, layout: Layout, prior: Posterior) -> list[str]:

@@ -11,7 +11,7 @@ from offline.learning.gp import solve
 from offline.learning.motion import Layout, Motion
 from offline.learning.rows import FEWEST_WINDOWS, TRIAL_WINDOWS, Rows, make_rows, row_variances, stated_noise
 from offline.learning.windows import FEWEST_STEPS, usable_seconds
-from offline.model import Posterior
+from offline.problems.model import Posterior
 
 
 @dataclass(frozen=True)

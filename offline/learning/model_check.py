@@ -10,7 +10,7 @@ from offline.learning.gp import Spectrum, rms, solve
 from offline.learning.motion import Layout, Motion
 from offline.learning.regression import Regression
 from offline.learning.result import RegressionData
-from offline.model import Model, Posterior, confidence_radius
+from offline.problems.model import Model, Posterior, confidence_radius
 
 _MOST_OUTSIDE = 0.03  # of the windows; noise alone puts less than 1 in 1000 outside
 _MOST_ASIDE = 0.5  # of one log

@@ -10,8 +10,8 @@ from offline.errors import InputError
 from offline.learning.gp import Indices, Mask
 from offline.learning.velocity import differentiate, integrates_to, sensor_noise
 from offline.log import Log
-from offline.model import Model
 from offline.polynomial import Array
+from offline.problems.model import Model
 
 _LARGEST_VALUE = 1e15  # its powers must stay within a float
 

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from offline.learning.motion import Layout, Motion
-from offline.model import Atom, Model, Posterior
 from offline.polynomial import Polynomial
+from offline.problems.model import Atom, Model, Posterior
 
 
 def continue_periodically(layout: Layout, motions: Sequence[Motion]) -> tuple[Model, list[str]]:

@@ -8,8 +8,8 @@ from offline.learning import misfit
 from offline.learning.gp import condition, rms, square_factor
 from offline.learning.motion import Layout
 from offline.learning.regression import Regression
-from offline.model import Posterior
 from offline.polynomial import Array
+from offline.problems.model import Posterior
 
 _REACH_WITHOUT_LIMIT = 2.0  # times the largest value in the logs
 _UNSEEN_DRIFT = 0.05  # of the prior's band, for a limited state that is not an angle

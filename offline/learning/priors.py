@@ -12,9 +12,9 @@ from offline.learning.misfit import Candidate
 from offline.learning.periodic import with_atom
 from offline.learning.regression import Regression
 from offline.learning.result import EquationFit, Fit
-from offline.model import Model, Posterior, confidence_radius
 from offline.polynomial import Array, Polynomial
-from offline.problem import Prior, Problem
+from offline.problems.model import Model, Posterior, confidence_radius
+from offline.problems.problem import Prior, Problem
 
 
 def widen_prior(problem: Problem, fitted: Fit) -> Problem:

@@ -10,8 +10,8 @@ from offline.learning.gp import LooseFit, Mask, loose_fit, rms
 from offline.learning.lengths import lasting_noise, slow_noise, try_lengths
 from offline.learning.motion import Layout, Motion
 from offline.learning.rows import FEWEST_WINDOWS, Rows, make_rows, row_variances, stated_noise
-from offline.model import Posterior
 from offline.polynomial import Array
+from offline.problems.model import Posterior
 
 _SEARCH_WINDOWS = 2000
 

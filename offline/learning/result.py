@@ -7,8 +7,8 @@ from offline.errors import Refusal
 from offline.learning.findings import Check
 from offline.learning.gp import Indices, Mask
 from offline.learning.regression import Regression
-from offline.model import Model
 from offline.polynomial import Array
+from offline.problems.model import Model
 
 FORMAT = 1
 

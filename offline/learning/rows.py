@@ -10,8 +10,8 @@ from offline.learning import breaches, disturbances
 from offline.learning.gp import LooseFit, Mask, loose_fit, rms
 from offline.learning.motion import Layout, Motion
 from offline.learning.windows import Windows, cut_windows
-from offline.model import Posterior
 from offline.polynomial import Array
+from offline.problems.model import Posterior
 
 SYSTEMATIC = 1.5  # the band allows for errors this many times the residual that all pull one way
 TRIAL_WINDOWS = 600  # of each log, where only a choice is being made

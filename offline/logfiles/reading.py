@@ -13,7 +13,8 @@ from offline.logfiles.clock import put_in_order, seconds_per_unit
 from offline.logfiles.headings import Heading, plain, si_factor
 from offline.logfiles.text import TextTable, parse_table
 from offline.polynomial import Array
-from offline.problem import LogColumn, Problem
+from offline.problems.log_table import LogColumn
+from offline.problems.problem import Problem
 from offline.textfile import read_text
 
 MAX_BYTES = 2_000_000_000

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from offline.expression import suggestion
 from offline.polynomial import Array
+from offline.problems.expression import suggestion
 from offline.sos.conic import Program, Solution
 from offline.sos.interior import solve_interior
 

@@ -11,8 +11,8 @@ from offline.certificate import Certificate
 from offline.checker.verdict import verify
 from offline.errors import InputError, Refusal
 from offline.log import Log
-from offline.model import Model
-from offline.problem import Problem
+from offline.problems.model import Model
+from offline.problems.problem import Problem
 from offline.region import volume
 from offline.synthesis.design import Design, chart_for
 from offline.synthesis.merit import merit

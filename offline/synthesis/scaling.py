@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from offline.model import Model
 from offline.polynomial import Array
-from offline.problem import Interval
+from offline.problems.model import Model
+from offline.problems.problem import Interval
 
 
 def natural_units(model: Model, limits: Sequence[Interval]) -> tuple[Array, float]:

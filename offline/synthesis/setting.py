@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from offline.errors import InputError
-from offline.hardware import Encoder, Hardware, encoders
-from offline.model import Model
 from offline.polynomial import Array, Polynomial
-from offline.problem import Interval, Problem
+from offline.problems.hardware import Encoder, Hardware, encoders
+from offline.problems.model import Model
+from offline.problems.problem import Interval, Problem
 from offline.sos.form import Form
 from offline.sos.solvers import Solver, find_solver
 from offline.synthesis.scaling import natural_units

@@ -11,14 +11,14 @@ import numpy as np
 from scipy.linalg import solve_continuous_are
 
 from firmware_bridge import Mode, connect
-from firmware_bridge.host_board import HostBoard
-from firmware_bridge.packing import pack_unverified
+from firmware_bridge.bundles.packing import pack_unverified
+from firmware_bridge.host.board import HostBoard
 from firmware_bridge.rig_config import rig_config
 from firmware_bridge.toolchain import host_library
 from offline import make_problem, region
 from offline.certificate import Certificate, Sampling
-from offline.hardware import encoders
 from offline.polynomial import Polynomial
+from offline.problems.hardware import encoders
 
 
 def pendulum(mass=0.15, limits=None, terms=None, synthesis=None, **hardware):

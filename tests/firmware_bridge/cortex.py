@@ -7,7 +7,7 @@ from unicorn import arm_const as arm
 
 from firmware_bridge import toolchain
 from firmware_bridge.boards import image
-from firmware_bridge.host_board import Ticked
+from firmware_bridge.host.board import Ticked
 from offline.cache import built_once
 
 ENTRY = """

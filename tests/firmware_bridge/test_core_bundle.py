@@ -8,12 +8,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firmware_bridge import Bundle, HostController, layout, load_bundle, make_bundle
-from firmware_bridge.guards import find_guards
-from firmware_bridge.packing import pack_unverified
+from firmware_bridge import Bundle, HostController, load_bundle, make_bundle
+from firmware_bridge.bundles import layout
+from firmware_bridge.bundles.guards import find_guards
+from firmware_bridge.bundles.packing import pack_unverified
+from firmware_bridge.bundles.survey import survey_region
+from firmware_bridge.bundles.tables import make_tables
 from firmware_bridge.rig_config import rig_config, toward_zero
-from firmware_bridge.survey import survey_region
-from firmware_bridge.tables import make_tables
 from offline import InputError, Refusal, make_problem, region
 from offline.polynomial import Polynomial
 from tests.firmware_bridge.bench import Bench, chain, lqr_certificate, pendulum, pendulum_bundle

@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from firmware_bridge import Actor, layout, toolchain
+from firmware_bridge import Actor, toolchain
 from firmware_bridge.boards import image
-from firmware_bridge.packing import pack_unverified
-from firmware_bridge.protocol import Request
+from firmware_bridge.bundles import layout
+from firmware_bridge.bundles.packing import pack_unverified
+from firmware_bridge.link.protocol import Request
 from firmware_bridge.rig_config import RigConfig, rig_config
 from offline.cache import built_once
 from tests.firmware_bridge.bench import Bench, chain, lqr_certificate, pendulum

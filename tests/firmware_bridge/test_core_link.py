@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from firmware_bridge import LinkLost, Mode, RigReset, connect
-from firmware_bridge.packing import pack_unverified
-from firmware_bridge.protocol import Request, Result, decode_frame, encode_frame, read_answer
+from firmware_bridge.bundles.packing import pack_unverified
+from firmware_bridge.link.protocol import Request, Result, decode_frame, encode_frame, read_answer
 from offline import InputError
 from tests.firmware_bridge.bench import Bench, chain, lqr_certificate, pendulum, pendulum_bundle
 

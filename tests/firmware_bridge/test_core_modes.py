@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from firmware_bridge import Actor, Fault, HostController, Mode, RigFault, least_delay_ticks
-from firmware_bridge.host_board import HostBoard
-from firmware_bridge.packing import pack_unverified
+from firmware_bridge.bundles.packing import pack_unverified
+from firmware_bridge.host.board import HostBoard
 from firmware_bridge.toolchain import host_library
 from offline import InputError, Refusal
 from tests.firmware_bridge.bench import Bench, lqr_certificate, pendulum, pendulum_bundle
@@ -218,7 +218,7 @@ def test_a_late_host_is_never_obeyed_and_is_told_so():
 def test_a_slow_host_is_stopped(monkeypatch):
     client = Bench(pendulum(delay_ticks=2)).connect(pendulum_bundle(delay_ticks=2))
     clock = iter(np.arange(10_000) * 0.003)
-    monkeypatch.setattr("firmware_bridge.hosted.perf_counter", lambda: next(clock))
+    monkeypatch.setattr("firmware_bridge.link.hosted.perf_counter", lambda: next(clock))
     with pytest.raises(Refusal, match="takes 3 ms a tick, so it cannot keep the 500 Hz"):
         client.run_on_host(lambda state: 0.0, 5)
 

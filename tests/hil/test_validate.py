@@ -11,8 +11,8 @@ import rigs
 from hil.validation import attracted_slice, recoverable_slice, validate
 from offline import Certificate, InputError, Refusal, synthesize
 from offline.certificate import Sampling
-from offline.hardware import encoders
 from offline.polynomial import Polynomial
+from offline.problems.hardware import encoders
 
 x, y = Polynomial.variable(2, 0), Polynomial.variable(2, 1)
 VAN_DER_POL = {"x": "-y", "y": "x + (x^2 - 1)*y"}

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from offline.expansion import expand
-from offline.expression import ExpressionError, evaluate, parse
+from offline.problems.expansion import expand
+from offline.problems.expression import ExpressionError, evaluate, parse
 
 VALUES = {"x": 0.7, "y": -1.3}
 

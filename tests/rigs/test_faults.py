@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import rigs
 from offline import InputError
 from rigs import Fault, parse_fault
-from rigs.wire import Wire
-from rigs.wiring import fault_for
+from rigs.emulator.wire import Wire
+from rigs.emulator.wiring import fault_for
 
 
 @pytest.mark.parametrize(

@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import rigs
-from offline.expression import FUNCTIONS, evaluate, parse
-from rigs.lanes import iterate
-from rigs.plant import Plant
-from rigs.tape import Tape, less, trace_expression
-from rigs.wiring import physics_of
+from offline.problems.expression import FUNCTIONS, evaluate, parse
+from rigs.emulator.wiring import physics_of
+from rigs.physics.lanes import iterate
+from rigs.physics.plant import Plant
+from rigs.physics.tape import Tape, less, trace_expression
 
 
 def plant_of(**equations):

@@ -9,7 +9,7 @@
  * Where sigma depends on u, sigma(u) <= sigma(u0) + sum_j slope_j |d_j|. That is linear once
  * each such d_j is kept to the side of its desire.
  *
- * host_kernels.py does the same arithmetic in the same order. Change the two together. */
+ * host/kernels.py does the same arithmetic in the same order. Change the two together. */
 #include "upright_private.h"
 
 #define MOVE_UNIT (1.0f / 2048.0f)

@@ -10,7 +10,7 @@
 #define SERVICE_STEPS 24 /* in a tick: what a board with time to spare would manage */
 #define WIRE_BYTES 4096
 
-/* Shared with host_board.py, which owns the memory. */
+/* Shared with host/board.py, which owns the memory. */
 typedef struct {
     upright_sensors sensors;
     upright_drive drive;

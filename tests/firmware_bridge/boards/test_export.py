@@ -14,15 +14,15 @@ import offline
 from firmware_bridge import toolchain
 from firmware_bridge.boards import adapt_to_export, export_arduino_library, export_c_project
 from firmware_bridge.boards.image import BOARD_SOURCES, TARGET_FLAGS
-from firmware_bridge.client import connect
-from firmware_bridge.packing import make_bundle
-from firmware_bridge.protocol import Fault, Mode
+from firmware_bridge.bundles.packing import make_bundle
+from firmware_bridge.link.client import connect
+from firmware_bridge.link.protocol import Fault, Mode
 from offline import InputError
 from rigs import load_rig, parse_fault
-from rigs.bench import Bench
-from rigs.board import Driven
-from rigs.tick_cost import BenchPort
-from rigs.wiring import wire_up
+from rigs.emulator.bench import Bench
+from rigs.emulator.board import Driven
+from rigs.emulator.wiring import wire_up
+from rigs.stm32.tick_cost import BenchPort
 
 STANDINS = Path(__file__).with_name("standins")
 

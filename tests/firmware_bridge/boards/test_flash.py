@@ -8,10 +8,10 @@ from types import SimpleNamespace
 import pytest
 
 from firmware_bridge.boards import build_image, flash, flash_image
-from firmware_bridge.client import connect
+from firmware_bridge.link.client import connect
 from offline import InputError, Refusal
 from rigs import load_rig, parse_fault
-from rigs.tick_cost import BenchPort, bench_around
+from rigs.stm32.tick_cost import BenchPort, bench_around
 
 PORT = "the-st-link"
 

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import chi2
 
 import hil
-import hil.loop
+import hil.loop.rounds
 import offline
 from firmware_bridge import Mode, load_bundle, make_bundle
 from offline import InputError, Refusal, region
@@ -100,7 +100,7 @@ def test_a_round_that_does_no_better_keeps_the_last_certificate(rig_file, monkey
             raise Refusal("The solver failed.")
         return dataclasses.replace(start, level=start.level / 2) if start else real(problem, model, start, progress)
 
-    monkeypatch.setattr(hil.loop, "certify", certify)
+    monkeypatch.setattr(hil.loop.rounds, "certify", certify)
     notes = []
     run = hil.learn(rig_file(), rounds=1, out="run", progress=lambda progress: notes.append(progress.note))
     assert run.rounds[1].outcome == "kept" and any("so it is kept" in note for note in notes)

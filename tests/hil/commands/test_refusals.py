@@ -8,11 +8,11 @@ from pathlib import Path
 import pytest
 
 import hil
-import hil.loop
+import hil.loop.rounds
 import hil.report
 import offline
 from firmware_bridge import Client, Fault, LinkLost, Mode, RigFault
-from rigs.process import interrupts_deferred
+from rigs.emulator.process import interrupts_deferred
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -98,7 +98,7 @@ def test_the_rig_is_off_and_empty_while_the_prior_is_widened(emulated_rig, rig_f
             seen.append((status.mode, status.bundle_crc))
         return real(loop)
 
-    monkeypatch.setattr(hil.loop.Loop, "_fit", fit)
+    monkeypatch.setattr(hil.loop.rounds.Loop, "_fit", fit)
     run = hil.learn(rig, rounds=2, widen=True)
     assert set(seen) == {(Mode.OFF, None)}
     assert run.rounds[1].explored and rig.connect().status().mode == Mode.HOLDING

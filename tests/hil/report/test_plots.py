@@ -19,8 +19,8 @@ from hil.report import save_fit_plot, traces
 from hil.report.outline import area, outline
 from hil.report.units import Unit, units_of
 from offline import region
-from offline.model import Model
 from offline.polynomial import Polynomial
+from offline.problems.model import Model
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ from sklearn.gaussian_process.kernels import DotProduct
 
 import offline
 from offline.learning import gp, misfit
-from offline.model import confidence_radius
+from offline.problems.model import confidence_radius
 
 
 def kernel_prior(states, variances):

@@ -5,7 +5,7 @@ import pytest
 
 import offline
 from firmware_bridge.boards import adapt_to_board
-from firmware_bridge.packing import make_bundle
+from firmware_bridge.bundles.packing import make_bundle
 from rigs import load_rig
 
 

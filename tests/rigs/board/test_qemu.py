@@ -8,8 +8,8 @@ import subprocess
 import pytest
 
 from firmware_bridge.boards import adapt_to_board, build_image
-from firmware_bridge.client import connect
-from firmware_bridge.protocol import Fault
+from firmware_bridge.link.client import connect
+from firmware_bridge.link.protocol import Fault
 
 
 @pytest.mark.skipif(not shutil.which("qemu-system-arm") and os.environ.get("CI") != "true", reason="needs QEMU")

@@ -4,12 +4,12 @@ import importlib.util
 
 import pytest
 
-from firmware_bridge.client import connect
+from firmware_bridge.link.client import connect
 from offline import InputError
 from rigs.stm32.peripheral import ChipError
 from rigs.stm32.processor import Processor
-from rigs.tick_cost import BenchPort, bench_around
-from rigs.unicorn_board import board_factory
+from rigs.stm32.tick_cost import BenchPort, bench_around
+from rigs.stm32.unicorn_board import board_factory
 
 SYSTEM = "the system control space"
 

@@ -1,0 +1,1 @@
+"""From a certificate to the bytes that a rig runs."""

@@ -1,0 +1,103 @@
+"""The controller as data: what a rig needs of a certificate."""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from firmware_bridge.bundles import layout
+from firmware_bridge.bundles.guards import Guards
+from firmware_bridge.rig_config import RigConfig, decode_names, describe_names
+from offline.errors import InputError
+from offline.textfile import write_atomically
+
+
+@dataclass(frozen=True, repr=False)
+class Bundle:
+    """The bytes of `controller.bin`. `make_bundle` and `load_bundle` make one."""
+
+    data: bytes
+
+    @property
+    def header(self) -> Any:
+        return np.frombuffer(self.data, layout.HEADER, 1)[0]
+
+    @property
+    def crc(self) -> int:
+        """Identifies the bundle; a rig reports that of the one it runs."""
+        return int(self.header["crc"])
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The rig's states, which leave out the inputs even with `input_as_state`."""
+        return decode_names(self.header["names"])[0]
+
+    @property
+    def inputs(self) -> tuple[str, ...]:
+        return decode_names(self.header["names"])[1]
+
+    @property
+    def policy(self) -> str:
+        return layout.POLICIES[self.header["policy"]]
+
+    @property
+    def rate_hz(self) -> float:
+        """0 where the certificate assumes continuous control. No rig takes such a bundle."""
+        return float(self.header["rate_hz"])
+
+    @property
+    def guards(self) -> Guards:
+        return Guards(*(float(self.header[f"{name}_level"]) for name in ("catch", "handover", "trip")))
+
+    def __repr__(self) -> str:
+        return f"<Bundle {self.crc:08x}: {describe_names(self.states, self.inputs)}, {len(self.data)} bytes>"
+
+    def save(self, path: str | Path) -> None:
+        write_atomically(path, self.data)
+
+    def mismatch(self, rig: RigConfig) -> str | None:
+        """Why the rig would refuse this bundle, in words. The rig decides for itself."""
+        header = self.header
+        if (self.states, self.inputs) != (rig.states, rig.inputs):
+            own, other = describe_names(self.states, self.inputs), describe_names(rig.states, rig.inputs)
+            return f"it is for {own}, but the rig has {other}"
+        for name, low, high, limits in zip(
+            rig.inputs, header["limit_low"], header["limit_high"], rig.input_limits, strict=False
+        ):
+            if low < limits[0] or high > limits[1]:
+                own = f"[{low:g}, {high:g}]" if max(-low, high) < 1e38 else "no limit"
+                return f"it is proven for {name} within {own}, but the rig allows only [{limits[0]:g}, {limits[1]:g}]"
+        if not self.rate_hz:
+            return "its certificate assumes continuous control, as its problem file has no [hardware] table"
+        if (self.rate_hz, header["delay_ticks"]) != (rig.rate_hz, rig.delay_ticks):
+            return (
+                f"it is proven for rate_hz = {self.rate_hz:g} and delay_ticks = {header['delay_ticks']}, "
+                f"but the rig has {rig.rate_hz:g} and {rig.delay_ticks}"
+            )
+        for i, (name, channel) in enumerate(zip(rig.states, rig.channels, strict=True)):
+            if any(header[key][i] != getattr(channel, key) for key in ("sensing", "source", "step")):
+                return f"it is proven for another sensor or encoder step of {name}"
+        return None
+
+
+def load_bundle(path: str | Path) -> Bundle:
+    mend = "Make it again with `upright export`."
+    try:
+        with open(path, "rb") as file:
+            data = file.read(layout.MAX_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}. Check the path.") from None
+    if not data.startswith(layout.MAGIC):
+        raise InputError(f"{path}: is not a controller bundle. Give the controller.bin of a run.")
+    if len(data) < layout.HEADER.itemsize:
+        raise InputError(f"{path}: is cut short. {mend}")
+    bundle = Bundle(data)
+    if bundle.header["format"] != layout.FORMAT:
+        raise InputError(f"{path}: has format {bundle.header['format']}, not the {layout.FORMAT} read here. {mend}")
+    if bundle.header["length"] != len(data) or bundle.crc != zlib.crc32(data[layout.CRC_FROM :]):
+        raise InputError(f"{path}: is damaged: its length or checksum is wrong. {mend}")
+    return bundle

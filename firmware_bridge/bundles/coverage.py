@@ -1,0 +1,72 @@
+"""Whether a controller's proof covers the rig that is to run it. The firmware checks only what a bundle holds."""
+
+import math
+from collections.abc import Iterator
+
+from firmware_bridge.bundles.bundle import Bundle
+from firmware_bridge.rig_config import RigConfig
+from offline.certificate import Certificate
+from offline.problems.problem import UNLIMITED, Interval, Problem
+
+
+def uncovered(
+    rig: RigConfig, problem: Problem | None, bundle: Bundle | None, certificate: Certificate | None = None
+) -> list[str]:
+    """Each way in which the controller is not known to be safe on this firmware and within this rig file.
+
+    `problem` is as the rig runs it, with its board's errors. No `bundle` means the one that the rig has stored.
+    """
+    if bundle is None:
+        return list(_firmware_limits(rig, problem)) if problem else []
+    if mismatch := bundle.mismatch(rig):
+        return [mismatch]
+    found = list(_wrapping(certificate, rig)) if certificate else []
+    if problem is None:
+        return found
+    if certificate is None:
+        ends = zip(bundle.header["limit_low"].tolist(), bundle.header["limit_high"].tolist(), strict=True)
+        return list(_limits(dict(zip(bundle.inputs, ends, strict=False)), problem))
+    return [*found, *_limits(_proven_limits(certificate), problem), *_errors(certificate, problem)]
+
+
+def _proven_limits(certificate: Certificate) -> dict[str, Interval]:
+    limits = dict(zip(certificate.states, certificate.state_limits, strict=True))
+    if not certificate.input_as_state:  # else these bound the rates, and the inputs are among the states
+        limits.update(zip(certificate.inputs, certificate.input_limits, strict=True))
+    return limits
+
+
+def _beyond(limits: dict[str, Interval], problem: Problem) -> Iterator[tuple[str, str, str]]:
+    for name, (low, high) in limits.items():
+        least, most = problem.limits.get(name, UNLIMITED)
+        if low < least or high > most:
+            yield name, f"[{low:g}, {high:g}]", f"[{least:g}, {most:g}]"
+
+
+def _limits(proven: dict[str, Interval], problem: Problem) -> Iterator[str]:
+    for name, own, allowed in _beyond(proven, problem):
+        yield f"it is proven to keep {name} within {own}, but [limits] allows only {allowed}"
+
+
+def _firmware_limits(rig: RigConfig, problem: Problem) -> Iterator[str]:
+    for name, own, allowed in _beyond(dict(zip(rig.inputs, rig.input_limits, strict=True)), problem):
+        yield f"the firmware lets it drive {name} within {own}, but [limits] allows only {allowed}"
+
+
+def _errors(certificate: Certificate, problem: Problem) -> Iterator[str]:
+    sampling, hardware = certificate.sampling, problem.hardware
+    assert sampling and hardware  # or the bundle would not have matched the rig
+    for key, names, covered, stated in (
+        ("state_error", certificate.states, sampling.state_error, hardware.state_error),
+        ("input_error", certificate.inputs, sampling.input_error, hardware.input_error),
+    ):
+        for name, own in zip(names, covered, strict=True):
+            if own < stated.get(name, 0.0):
+                where = f" on {hardware.adapted_to}" if hardware.adapted_to and key == "input_error" else ""
+                yield f"it is proven for {key}.{name} = {own:g}, but the rig{where} has {stated[name]:g}"
+
+
+def _wrapping(certificate: Certificate, rig: RigConfig) -> Iterator[str]:
+    for name, channel, (low, high) in zip(rig.states, rig.channels, certificate.state_limits, strict=False):
+        if channel.wraps and not (name in certificate.angles and -math.pi < low <= high < math.pi):
+            yield f"the rig wraps {name} at 180 degrees, but it is not proven with {name} among `angles`"

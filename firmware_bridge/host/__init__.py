@@ -1,0 +1,1 @@
+"""The rig's controller, run on this computer."""

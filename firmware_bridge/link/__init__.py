@@ -1,0 +1,1 @@
+"""The serial link: the port, the protocol and the client."""

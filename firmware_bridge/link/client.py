@@ -1,0 +1,276 @@
+"""Operating a rig over its serial port."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+import os
+import struct
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from firmware_bridge.link.exchange import POLL_S, Exchange, Progress, report
+from firmware_bridge.link.hosted import Controller, HostLoop, least_delay_ticks
+from firmware_bridge.link.ports import Port, open_port
+from firmware_bridge.link.protocol import (
+    CHUNK_BYTES,
+    MAX_RUN_TICKS,
+    Flag,
+    LinkLost,
+    Mode,
+    Request,
+    Result,
+    RigFault,
+    Stage,
+    Status,
+)
+from firmware_bridge.link.recording import STATUS_DETAILS, Gatherer, Recording
+from firmware_bridge.link.transport import PATIENCE_S, Link
+from firmware_bridge.rig_config import rig_config
+from offline.errors import InputError, Refusal, UprightError
+
+if TYPE_CHECKING:
+    from firmware_bridge.bundles.bundle import Bundle
+    from offline.problems.problem import Problem
+
+TRIAL_S = 0.1  # that a running rig must survive under a new bundle
+MOST_RESUMES = 3
+PROBE_STEPS, PROBE_S = 16, 5.0
+
+
+def connect(port: str | os.PathLike[str] | Port, baud: int = 115200) -> Client:
+    """Shake hands with the rig on a device, at a pyserial URL, or on a port that is already open."""
+    if isinstance(port, str | os.PathLike):
+        name, opened = os.fspath(port), open_port(os.fspath(port), baud)
+    else:
+        name, opened = str(getattr(port, "name", "the rig's port")), port
+    try:
+        return Client(Link(opened, name, baud))
+    except BaseException:
+        opened.close()
+        raise
+
+
+class Client:
+    """One rig. Closing only closes the port: a rig that balances keeps balancing."""
+
+    def __init__(self, link: Link) -> None:
+        self._link = link
+        self._gatherer: Gatherer | None = None
+        self.rig = link.greet()
+        self._exchange = Exchange(link, self.rig)
+
+    def __enter__(self) -> Client:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            self._link.port.close()
+
+    @property
+    def partial(self) -> Recording | None:
+        """What the last call that records had gathered, even if it ended in an error or Ctrl-C."""
+        return self._gatherer.recording() if self._gatherer else None
+
+    def now(self) -> float:
+        """Seconds on the clock that the link's deadlines use: the host's, or that of an emulated rig in lockstep."""
+        return self._link.now()
+
+    def require(self, problem: Problem) -> None:
+        """Refuse a rig whose firmware was built for something else."""
+        if differences := self.rig.differences(rig_config(problem)):
+            raise InputError(
+                f"{self._link.name}: the rig's firmware was not built from {problem.source}: {'; '.join(differences)}. "
+                "Use the file that it was built from, or run `upright flash` with this one."
+            )
+
+    def status(self) -> Status:
+        return self._exchange.status()
+
+    def stop(self) -> Status:
+        """Switch the actuator off."""
+        return self._exchange.ask(Request.STOP).status
+
+    def hold(self) -> Status:
+        """End any exploration, probe or recording. A rig that runs goes on under the certified controller."""
+        return self._exchange.ask(Request.HOLD).status
+
+    def clear_fault(self) -> Status:
+        """From a latched fault to off. Raises RigFault while its cause remains."""
+        return self._exchange.ask(Request.CLEAR).status
+
+    def mark_checked(self, passed: bool = True) -> Status:
+        """Store on the rig whether it has passed the bring-up check."""
+        self._exchange.ask(Request.MARK, bytes([bool(passed)]))
+        return self._exchange.wait_for_storage()
+
+    def arm(self, *, wait: bool = True, timeout_s: float = 60, progress: Progress = None) -> Status:
+        """Let the rig catch once its state has dwelt inside the region. It is disarmed again if that never happens."""
+        status = self._exchange.ask(Request.ARM).status
+        status = self._exchange.wait_for_catch(status, timeout_s, progress) if wait else status
+        if status.fault:
+            raise RigFault(status.fault)
+        return status
+
+    def push(self, bundle: Bundle, *, confirm: bool = True, timeout_s: float = 10, progress: Progress = None) -> Status:
+        """Send a bundle. A rig that runs takes it only well inside its region. Unconfirmed, it reverts after 5 s."""
+        from firmware_bridge.bundles.bundle import (
+            Bundle,  # it loads numba, which `stop` and `status` should not wait for
+        )
+
+        if not isinstance(bundle, Bundle):
+            raise InputError(f"push: got a {type(bundle).__name__}. Give it make_bundle(certificate).")
+        status = self.hold()
+        if status.on_trial:
+            self.revert()
+        answer = self._link.request(Request.BEGIN, struct.pack("<H", min(len(bundle.data), 65535)))
+        if answer.result == Result.OK:
+            for at in range(0, len(bundle.data), CHUNK_BYTES):
+                chunk = struct.pack("<H", at) + bundle.data[at : at + CHUNK_BYTES]
+                report(progress, self._exchange.ask(Request.CHUNK, chunk).status)
+            answer = self._link.request(Request.COMMIT)
+        if answer.result >= Result.BAD_BUNDLE:
+            for_another = answer.result >= Result.OTHER_NAMES
+            why = bundle.mismatch(self.rig) if for_another else "it is damaged, or from another version of Upright"
+            raise InputError(
+                f"{self._link.name}: the rig refused the controller: {why}. "
+                "Make the controller and the firmware from the same rig file."
+            )
+        status = self._exchange.wait_until(
+            self._exchange.accept(answer).status, lambda now: now.stage != Stage.PENDING, timeout_s, progress
+        )
+        if status.stage == Stage.PENDING:
+            self._exchange.ask(Request.REVERT)
+            raise Refusal(
+                f"The rig was never well inside the new controller's region in {timeout_s:g} s, so it keeps the old "
+                "one. To change all the same, run `upright stop` first."
+            )
+        if status.running:
+            status = self._exchange.wait_until(status, lambda now: now.stage != Stage.TRIAL, TRIAL_S, progress)
+        if status.stage != Stage.TRIAL:
+            raise RigFault(status.fault) if status.fault else Refusal("The push was broken off. Push again.")
+        return self.confirm() if confirm else status
+
+    def confirm(self) -> Status:
+        """Keep the bundle on trial. If the flash is full, `stored` stays False until the actuator is next off."""
+        self._exchange.ask(Request.CONFIRM)
+        return self._exchange.wait_for_storage()
+
+    def revert(self, timeout_s: float = 10) -> Status:
+        """Go back from the bundle on trial to the confirmed one."""
+        status = self._exchange.wait_until(
+            self._exchange.ask(Request.REVERT).status, lambda now: not now.on_trial, timeout_s
+        )
+        if status.on_trial:
+            raise Refusal("The rig is not well inside its old controller's region, so cannot go back. Stop it first.")
+        return status
+
+    def forget(self) -> Status:
+        """Drop every bundle, the stored one too, so that nothing can arm the rig. It must be off or faulted."""
+        self._exchange.ask(Request.FORGET)
+        status = self._exchange.wait_for_storage()
+        if not status.stored:
+            raise Refusal("The rig has dropped its controller, but could not store that. A reset may bring it back.")
+        return status
+
+    def explore(self, seconds: float, seed: int = 0, *, timeout_s: float = 60, progress: Progress = None) -> Recording:
+        """Explore for `seconds` of rig time, from the catch if the rig is not yet running. It holds afterwards."""
+        ticks = self._ticks(seconds)
+        with self._gathering() as gatherer:
+            # The rig stops exploring when the host falls silent, and a host may only have been busy.
+            for resumes in range(MOST_RESUMES + 1):
+                body = struct.pack("<II", ticks - gatherer.ticks_run, (int(seed) + resumes) % 2**32)
+                self._exchange.wait_for_catch(self._exchange.ask(Request.EXPLORE, body).status, timeout_s, progress)
+                status = self._exchange.gather(gatherer, seconds, progress)
+                if gatherer.ticks_run >= ticks or Flag.HOST_WAS_LOST not in status.flags:
+                    break
+            self._require_finished(status, gatherer, ticks)
+        return gatherer.recording()
+
+    def record(self, seconds: float, progress: Progress = None) -> Recording:
+        """Telemetry alone, in whatever mode the rig is."""
+        body = struct.pack("<I", self._ticks(seconds))
+        with self._gathering() as gatherer:
+            self._exchange.ask(Request.RECORD, body)
+            self._exchange.gather(gatherer, seconds, progress)
+        return gatherer.recording()
+
+    def probe(self, steps: Sequence[tuple[ArrayLike, float]], progress: Progress = None) -> Recording:
+        """With the actuator off till now, apply each `(inputs, seconds)` in open loop, clamped to half the limits."""
+        inputs = [np.asarray(values, "<f4").ravel() for values, _ in steps]
+        ticks = [self._ticks(seconds) for _, seconds in steps]
+        if not 0 < len(steps) <= PROBE_STEPS or sum(ticks) > PROBE_S * self.rig.rate_hz + 1 or max(ticks) > 65535:
+            raise InputError(f"A probe has 1 to {PROBE_STEPS} steps, and lasts {PROBE_S:g} s at most.")
+        if any(len(values) != len(self.rig.inputs) or not np.isfinite(values).all() for values in inputs):
+            raise InputError(f"Each step of a probe needs one finite number for each of: {', '.join(self.rig.inputs)}.")
+        body = b"".join(struct.pack("<H", count) + u.tobytes() for count, u in zip(ticks, inputs, strict=True))
+        with self._gathering() as gatherer:
+            self._exchange.ask(Request.PROBE, body)
+            self._require_finished(self._exchange.gather(gatherer, PROBE_S, progress), gatherer, sum(ticks))
+        return gatherer.recording()
+
+    def run_on_host(
+        self, controller: Controller, seconds: float, progress: Progress = None, *, timeout_s: float = 60
+    ) -> Recording:
+        """Call `controller(state) -> inputs` each tick. The rig's bundle still guards the region and the deadline.
+
+        With `input_as_state`, the state ends with the inputs and the controller gives their rates.
+        """
+        rig, ticks = self.rig, self._ticks(seconds)
+        least = least_delay_ticks(len(rig.states), len(rig.inputs), rig.rate_hz, self._link.baud)
+        if rig.delay_ticks - rig.outside_delay_ticks < least:
+            raise InputError(
+                f"At {self._link.baud} baud a controller on the host needs delay_ticks = "
+                f"{least + rig.outside_delay_ticks} or more, but the rig has {rig.delay_ticks}. Set it in [hardware]."
+            )
+        with self._gathering() as gatherer:
+            self.arm(timeout_s=timeout_s, progress=progress)
+            status = self._exchange.ask(Request.HOSTED, struct.pack("<I", ticks)).status
+            gatherer.first_tick = status.tick + 1
+            loop = HostLoop(self._link, rig, gatherer, controller, Flag.INPUT_AS_STATE in status.flags)
+            give_up = self._link.now() + 2 * seconds + PATIENCE_S
+            loop.start()
+            while status.mode == Mode.HOSTED and loop.age < ticks - 1 and self._link.now() < give_up:
+                if not loop.step():
+                    status = self._exchange.ask(Request.STATUS).status
+                    loop.start()
+                elif progress and loop.age % math.ceil(POLL_S * rig.rate_hz) == 0:
+                    progress(loop.status_now(status, ticks))
+            answer = self._exchange.ask(Request.STATUS)
+            gatherer.first_tick = STATUS_DETAILS.unpack_from(answer.body)[2]
+            gatherer.close_run(answer.body)
+            self._require_finished(answer.status, gatherer, ticks)
+            loop.judge()
+        return gatherer.recording()
+
+    def _ticks(self, seconds: float) -> int:
+        if not 0 < seconds * self.rig.rate_hz <= MAX_RUN_TICKS:
+            raise InputError(f"A run lasts over 0 and up to {MAX_RUN_TICKS / self.rig.rate_hz:.0f} s, not {seconds}.")
+        return max(1, round(seconds * self.rig.rate_hz))
+
+    @contextlib.contextmanager
+    def _gathering(self) -> Iterator[Gatherer]:
+        self._gatherer = Gatherer(self.rig, self._link)
+        try:
+            yield self._gatherer
+        except LinkLost:
+            raise
+        except BaseException:
+            with contextlib.suppress(UprightError):
+                self.hold()
+            raise
+
+    def _require_finished(self, status: Status, gatherer: Gatherer, ticks: int) -> None:
+        if status.fault:
+            raise RigFault(status.fault)
+        if gatherer.ticks_run < ticks:
+            raise LinkLost(
+                f"{self._link.name}: the rig lost touch with the host and ended the run after "
+                f"{gatherer.ticks_run / self.rig.rate_hz:.3g} s. Check the cable, and the load on this computer."
+            )

@@ -1,0 +1,104 @@
+"""Telemetry, gathered into a log with an account of what the link and the rig did to it."""
+
+from __future__ import annotations
+
+import dataclasses
+import struct
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from firmware_bridge.link.protocol import Actor
+from firmware_bridge.link.transport import Link
+from firmware_bridge.rig_config import RigConfig
+from offline.log import Log
+
+STATUS_DETAILS = struct.Struct("<4If")
+
+
+@dataclass(frozen=True)
+class Health:
+    samples: int
+    lost_samples: int
+    gaps: int
+    damaged_frames: int
+    retries: int
+    fallback_share: float  # of the samples, in which the certified controller took over
+    late_share: float  # of the samples, for which the host's input came too late
+    peak_level_share: float | None  # the highest V / level, over every tick
+    worst_tick_s: float | None  # None where the board does not measure it
+    host_loop_s: float | None  # the median time that a controller on the host took
+
+    def to_json(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    log: Log
+    actors: NDArray[np.uint8]  # the `Actor` behind each row's input
+    health: Health
+
+    def __repr__(self) -> str:
+        return f"Recording({self.log!r}, {self.health!r})"
+
+
+class Gatherer:
+    """Keeps the samples as they come, so that they outlive a lost link or Ctrl-C."""
+
+    def __init__(self, rig: RigConfig, link: Link) -> None:
+        self._rig, self._link = rig, link
+        self._damaged_before, self._retries_before = link.damaged_frames, link.retries
+        self.sample = np.dtype([("actor", "u1"), ("values", "<f4", (len(rig.states) + len(rig.inputs),))])
+        self._runs: list[tuple[int, bytes]] = []
+        self.ticks_run = 0
+        self._worst_tick_ns = 0
+        self._peak: float | None = None
+        self.first_tick = 0  # what the runs' ticks count from
+        self.host_loops_s: list[float] = []
+
+    def add(self, tick: int, samples: bytes) -> None:
+        """Consecutive samples from `tick` on."""
+        if self._runs:  # the rig's counter wraps
+            tick = self._runs[-1][0] + (tick - self._runs[-1][0]) % 2**32
+        self._runs.append((tick, samples))
+
+    def latest_state(self) -> dict[str, float]:
+        values = np.frombuffer(self._runs[-1][1], self.sample)["values"][-1].tolist() if self._runs else []
+        return dict(zip(self._rig.states, values, strict=False))
+
+    def close_run(self, details: bytes) -> None:
+        """Takes the rig's own account of the run that has just ended."""
+        worst_tick_ns, _, _, ticks, peak = STATUS_DETAILS.unpack_from(details)
+        self.ticks_run += ticks
+        self._worst_tick_ns = max(self._worst_tick_ns, worst_tick_ns)
+        self._peak = max(self._peak or 0.0, peak)
+
+    def recording(self) -> Recording:
+        rig = self._rig
+        samples = np.frombuffer(b"".join(data for _, data in self._runs), self.sample)
+        runs = [tick + np.arange(len(data) // self.sample.itemsize) for tick, data in self._runs]
+        ticks = self.first_tick + np.concatenate([np.zeros(0, int), *runs])
+        usable = np.isfinite(samples["values"]).all(axis=1)
+        samples, ticks = samples[usable], ticks[usable]
+        columns = list(samples["values"].T)
+        states, inputs = (
+            zip(rig.states, columns, strict=False),
+            zip(rig.inputs, columns[len(rig.states) :], strict=True),
+        )
+        actors, skipped = samples["actor"], np.diff(ticks) - 1
+        health = Health(
+            samples=len(ticks),
+            lost_samples=max(int(skipped.sum()), self.ticks_run - len(ticks)),
+            gaps=int(np.count_nonzero(skipped)),
+            damaged_frames=self._link.damaged_frames - self._damaged_before,
+            retries=self._link.retries - self._retries_before,
+            fallback_share=float(np.isin(actors, (Actor.GUARD, Actor.DOUBT, Actor.LATE)).sum() / max(len(ticks), 1)),
+            late_share=float(np.sum(actors == Actor.LATE) / max(len(ticks), 1)),
+            peak_level_share=self._peak,
+            worst_tick_s=self._worst_tick_ns * 1e-9 or None,
+            host_loop_s=float(np.median(self.host_loops_s)) if self.host_loops_s else None,
+        )
+        return Recording(Log(ticks / rig.rate_hz, dict(states), dict(inputs), "rig", held_inputs=True), actors, health)

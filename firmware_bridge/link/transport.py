@@ -1,0 +1,138 @@
+"""Requests and answers over a port that may drop, damage or delay bytes.
+
+On a clean link each frame sent depends only on the frames received, never on the clock, so emulated runs repeat.
+"""
+
+import struct
+import time
+from collections import deque
+from collections.abc import Callable
+
+from firmware_bridge.link.ports import Port
+from firmware_bridge.link.protocol import (
+    ANSWER_BIT,
+    ANSWER_DAMAGED,
+    ANSWER_HEAD,
+    PROTOCOL,
+    Answer,
+    LinkLost,
+    Request,
+    Result,
+    RigReset,
+    decode_frame,
+    encode_frame,
+    read_answer,
+)
+from firmware_bridge.rig_config import CONFIG_BYTES, RigConfig
+from offline.errors import InputError
+
+PATIENCE_S = 4.0  # outlasts a boot loader, or the erasing of a flash sector
+LATENCY_S = 0.08  # allowed to a USB adapter and a busy host
+READ_S = 0.02
+LONGEST_FRAME_BYTES = 520
+PROMPT_RETRIES = 8  # then only timeouts repeat a request, so that a babbling port is not flooded
+
+
+class Link:
+    def __init__(self, port: Port, name: str, baud: int) -> None:
+        self.port, self.name, self.baud = port, name, baud
+        self.now: Callable[[], float] = getattr(port, "monotonic", time.monotonic)
+        self.damaged_frames = self.retries = 0
+        self._rate_hz, self._sequence, self._bytes_read = 1.0, 0, 0
+        self._frames: deque[bytes] = deque()
+        self._unfinished = b""
+        self._greeted = False
+        port.timeout = READ_S
+
+    def greet(self) -> RigConfig:
+        body = self.request(Request.HELLO).body
+        if body[:4] != struct.pack("<I", PROTOCOL) or len(body) != 4 + CONFIG_BYTES:
+            raise self._other_version()
+        rig = RigConfig.from_bytes(body[4:])
+        self._rate_hz, self._greeted = rig.rate_hz, True
+        return rig
+
+    def request(self, kind: Request, body: bytes = b"", wait_s: float = 0.0) -> Answer:
+        """Ask until answered. The rig carries a repeated request out only once. It may wait `wait_s` to answer."""
+        self._sequence = (self._sequence + 1) % 65536
+        tag = struct.pack("<H", self._sequence)
+        frame, wanted = encode_frame(bytes([kind]) + tag + body), bytes([kind | ANSWER_BIT]) + tag
+        attempt_s = (
+            wait_s + LATENCY_S + 10 * (len(frame) + LONGEST_FRAME_BYTES) / self.baud + 8 / self._rate_hz * self._greeted
+        )
+        give_up, read_before, prompt_retries = self.now() + max(PATIENCE_S, 3 * attempt_s), self._bytes_read, 0
+        # A leading zero ends whatever junk the rig has half received.
+        self.send(b"\0" + frame if kind == Request.HELLO else frame)
+        retry_at = self.now() + attempt_s
+        while True:
+            message = self.receive(retry_at)
+            if message and message.startswith(wanted):
+                return self._read(message)
+            if self.now() >= give_up and not self._frames:
+                raise self._no_answer(self._bytes_read - read_before)
+            if message is None:
+                self._unfinished = b""
+            elif message not in (b"", bytes([ANSWER_DAMAGED])) or self._frames or prompt_retries == PROMPT_RETRIES:
+                continue
+            else:
+                prompt_retries += 1
+            self.retries += 1
+            self.send(b"\0" + frame)
+            retry_at = self.now() + attempt_s
+
+    def send(self, frame: bytes) -> None:
+        try:
+            self.port.write(frame)
+        except OSError as error:
+            raise self._gone(error) from None
+
+    def receive(self, deadline: float) -> bytes | None:
+        """The next message; empty for a damaged frame, and None at the deadline."""
+        while not self._frames:
+            # One more read once the time is up: it may be this computer that was slow, and not the rig.
+            overdue = self.now() >= deadline
+            try:
+                data = self.port.read(max(1, self.port.in_waiting))
+            except OSError as error:
+                raise self._gone(error) from None
+            self._bytes_read += len(data)
+            *frames, unfinished = (self._unfinished + data).split(b"\0")
+            self._unfinished = unfinished[-2 * LONGEST_FRAME_BYTES :]
+            self._frames.extend(filter(None, frames))
+            if overdue and not self._frames:
+                return None
+        message = decode_frame(self._frames.popleft())
+        self.damaged_frames += message in (None, bytes([ANSWER_DAMAGED]))
+        return message or b""
+
+    def _read(self, message: bytes) -> Answer:
+        if len(message) < ANSWER_HEAD.size:
+            raise self._other_version()
+        try:
+            answer = read_answer(message, self._rate_hz)
+        except ValueError:
+            raise self._other_version() from None
+        if answer.result == Result.NOT_GREETED:
+            raise RigReset(
+                f"{self.name}: the rig has restarted, so its actuator is off. Check its power supply: "
+                "a motor's current can pull it down."
+            )
+        return answer
+
+    def _other_version(self) -> InputError:
+        return InputError(f"{self.name}: the rig's firmware is from another version of Upright. Run `upright flash`.")
+
+    def _gone(self, error: OSError) -> LinkLost:
+        return LinkLost(
+            f"{self.name}: the port has gone ({error}). Check the cable. A rig that still has power keeps "
+            "balancing under its certified controller."
+        )
+
+    def _no_answer(self, bytes_read: int) -> LinkLost:
+        if bytes_read > self._greeted * LONGEST_FRAME_BYTES:  # more than an answer cut short
+            return LinkLost(
+                f"{self.name}: sent {bytes_read} bytes in {PATIENCE_S:g} s, but no answer of Upright's. Check that "
+                f"this is the rig's port, that it runs Upright's firmware at {self.baud} baud, and the cable."
+            )
+        mend = "its cable and power" if self._greeted else "that this is its port, that it has power, and is flashed"
+        return LinkLost(f"{self.name}: the rig did not answer in {PATIENCE_S:g} s. Check {mend}.")

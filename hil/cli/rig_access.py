@@ -1,0 +1,100 @@
+"""The rig that an operating command means, and its status in words."""
+
+import contextlib
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from firmware_bridge import Bundle, Client, Status, boards
+from firmware_bridge.rig_config import Sensing
+from hil.cli import sources
+from hil.cli.output import Result, lines, say
+from hil.loop.connection import CLEAR_HINT, connected, open_client, require_no_emulation
+from offline.errors import InputError
+from offline.problems.hardware import Hardware
+from offline.problems.problem import Problem
+
+EMULATED = "There is no --port, so this is an EMULATED rig, which ends with the command."
+
+
+@dataclass(frozen=True)
+class Reached:
+    client: Client
+    port: str | None
+    problem: Problem | None  # None where a port alone was named
+
+    def require_covered(self, controller: sources.Controller | None, bundle: Bundle | None) -> None:
+        """With no rig file named, that of the controller's run stands in, if the firmware was built from it."""
+        from firmware_bridge.rig_config import rig_config
+
+        problem, rig = self.problem, self.client.rig
+        own = controller.own_problem() if problem is None and controller and controller.record else None
+        if own and own.hardware and bundle and not bundle.mismatch(rig):
+            adapted = boards.adapt_to_rig(own, rig)
+            problem = None if rig.differences(rig_config(adapted)) else adapted
+        sources.require_covered(rig, problem, controller, bundle)
+
+    def result(self, status: Status, *text: str, error: str = "", **data: Any) -> Result:
+        rig = self.client.rig
+        facts = {"emulated": self.port is None, "port": self.port, "states": rig.states, "inputs": rig.inputs}
+        whole = {**facts, "rate_hz": rig.rate_hz, **status.to_json(), **data}
+        return Result(whole, lines(*text, self._describe(status)), int(bool(error)), error)
+
+    def _describe(self, status: Status) -> str:
+        rig = self.client.rig
+        channels = dict(zip(rig.states, rig.channels, strict=True))
+        rates = [name for name, c in channels.items() if c.sensing == Sensing.VELOCITY and rig.channels[c.source].wraps]
+        units = dict.fromkeys(rates, "°/s") | {name: "°" for name, channel in channels.items() if channel.wraps}
+        state = (
+            f"{name} = {math.degrees(value):.1f}{units[name]}" if name in units else f"{name} = {value:.3g}"
+            for name, value in status.state.items()
+        )
+        controller = "none"
+        if status.bundle_crc is not None:
+            kept = "on trial" if status.on_trial else "stored" if status.stored else "not yet stored"
+            place = f"V at {status.level_share:.0%} of the edge" if status.level_share <= 1 else "outside its region"
+            controller = f"{status.bundle_crc:08x}, {kept}; {place}"
+        return lines(
+            f"{f'The rig on {self.port}' if self.port else 'The emulated rig'} is {status.mode.name.lower()}.",
+            f"  {status.fault.describe()} {CLEAR_HINT}" if status.fault else "",
+            f"  state:       {', '.join(state)}",
+            f"  controller:  {controller}",
+            f"  bring-up:    {'passed' if status.checked else 'not passed'}",
+            f"  running for: {status.time_s:.1f} s at {rig.rate_hz:g} Hz",
+        )
+
+
+@contextlib.contextmanager
+def reached(
+    rig: str | None,
+    port: str | None,
+    controller: sources.Controller | None = None,
+    *,
+    baud: int | None = None,
+    board: str | None = None,
+    on: str | None = None,
+    plant: str | None = None,
+    faults: Sequence[str] = (),
+    seed: int = 0,
+) -> Iterator[Reached]:
+    """On a port the rig file is optional, since the firmware knows its rig. One that is given must match."""
+    if port is not None and rig is None:
+        require_no_emulation(plant, faults)
+        own = controller and controller.own_problem()
+        with open_client(port, baud or (own.hardware.baud if own and own.hardware else Hardware.baud)) as client:
+            yield Reached(client, port, None)
+        return
+    if controller and port is None:
+        problem = controller.problem(rig)
+    elif rig is not None:
+        problem = sources.load_problem(rig)
+    else:
+        from serial.tools.list_ports import comports
+
+        ports = ", ".join(sorted(each.device for each in comports())) or "none"
+        raise InputError(f"Give the rig's --port (here: {ports}), or name a rig to emulate.")
+    with connected(problem, port, board=board, on=on or "rig", plant=plant, faults=faults, seed=seed) as link:
+        for note in (*[EMULATED] * (port is None), *link.notes):
+            say(note)
+        yield Reached(link.client, port, link.problem)

@@ -1,0 +1,201 @@
+"""The commands that operate a rig: `check`, `push`, `run`, `stop` and `status`."""
+
+import contextlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+import hil
+from hil.cli import options
+from hil.cli.live import watching
+from hil.cli.output import Result, lines, say
+from hil.command_text import command_text
+from offline.errors import InputError
+
+if TYPE_CHECKING:
+    from hil.cli.sources import Controller
+
+_CONTROLLER = "A certificate, a controller.bin, or the folder of a run."
+
+
+def check(
+    rig: options.Rig,
+    port: options.Port = None,
+    board: options.Board = None,
+    speed: Annotated[float, Option(min=0.01, metavar="X", help="That of `upright emulate --speed`.")] = 1.0,
+    plant: options.Plant = None,
+    faults: options.Faults = None,
+    seed: options.Seed = 0,
+    _json: options.Json = False,
+) -> Result:
+    """Bring-up: test the link, sensors and motor of a rig at rest."""
+    from hil.cli.rig_access import reached
+    from hil.loop.connection import require_no_fault
+
+    with reached(rig, port, board=board, plant=plant, faults=faults or (), seed=seed) as link:
+        assert link.problem
+        require_no_fault(link.client.status())
+        checkup = hil.check_rig(
+            link.client, link.problem, speed=speed if port else 1, progress=lambda step: say(f"{step} ...")
+        )
+    subject = f"The rig on {port}" if port else "The emulated rig"
+    error = "" if checkup.ok else " ".join([f"{subject} FAILED the check.", *(f.message for f in checkup.failures)])
+    text = lines(checkup.summary(), f"{subject} passed." * checkup.ok)
+    return Result({"emulated": port is None, "port": port, **checkup.to_json()}, text, int(not checkup.ok), error)
+
+
+def push(
+    certificate: Annotated[str, Argument(metavar="CERTIFICATE", help=_CONTROLLER)],
+    rig: options.OptionalRig = None,
+    port: options.Port = None,
+    board: options.Board = None,
+    baud: options.Baud = None,
+    _json: options.Json = False,
+) -> Result:
+    """Verify a controller, send it to a rig, and confirm it."""
+    from hil.cli import sources
+    from hil.cli.rig_access import reached
+
+    rig, name = sources.rig_and_controller(certificate, rig)
+    controller = sources.load_controller(name or certificate)
+    bundle = controller.bundle()
+    with reached(rig, port, controller, board=board, baud=baud) as link:
+        link.require_covered(controller, bundle)
+        link.client.push(bundle)
+        return link.result(link.client.status(), f"Pushed and confirmed controller {bundle.crc:08x}.")
+
+
+def run(
+    rig: options.OptionalRig = None,
+    certificate: Annotated[
+        str | None, Argument(metavar="[CERTIFICATE]", help=f"{_CONTROLLER} [default: the rig's]")
+    ] = None,
+    named_certificate: Annotated[str | None, Option("--certificate", "--controller", hidden=True)] = None,
+    port: options.Port = None,
+    seconds: Annotated[float, Option(metavar="S", help="How long to watch. The rig balances on afterwards.")] = 5.0,
+    log: Annotated[Path | None, Option("--log", metavar="FILE", help="Save what was watched, as CSV.")] = None,
+    on: options.On = None,
+    board: options.Board = None,
+    baud: options.Baud = None,
+    plant: options.Plant = None,
+    faults: options.Faults = None,
+    seed: options.Seed = 0,
+    force: options.Force = False,
+    disturbed: Annotated[
+        bool, Option("--disturbed", help="Something disturbed the rig when `run` last contradicted this controller.")
+    ] = False,
+    _json: options.Json = False,
+) -> Result:
+    """Arm a rig, let it catch, and watch it balance."""
+    from firmware_bridge import Fault, RigFault
+    from hil.cli import sources
+    from hil.cli.rig_access import reached
+    from hil.loop.balancing import LEFT_REGION, balance, prior_certificate
+    from hil.loop.connection import note_if_balancing
+    from hil.loop.exploring import describe_health
+    from hil.runs import refutations
+    from offline.textfile import require_writable
+
+    rig, name = sources.rig_and_controller(rig, certificate, named_certificate)
+    if log and (log.is_dir() or (log.exists() and not force)):
+        raise InputError(f"{log}: is already there. Name another file for --log, or add --force to replace one.")
+    if log:
+        require_writable(log)  # before the motor is on, and the samples are lost
+    controller = None if name is None else sources.load_controller(name)
+    if disturbed and controller and controller.folder:
+        refutations.set_aside(controller.path, controller.folder)
+        controller = sources.load_controller(str(controller.path))
+    proven, bundle = (controller.certificate, controller.bundle()) if controller else (None, None)
+    with (
+        reached(
+            rig, port, controller, board=board, baud=baud, on=on, plant=plant, faults=faults or (), seed=seed
+        ) as link,
+        watching(emulated=port is None, paced=port is None) as watcher,
+    ):
+        if port is None and link.problem and not controller:
+            proven, bundle = prior_certificate(link.problem, watcher)
+        else:
+            link.require_covered(controller, bundle)
+        if port is not None and not link.client.status().checked:
+            watcher(hil.Progress(note="Take care: this rig has not passed `upright check`."))
+        try:
+            done = balance(link.client, bundle, proven, seconds, on or "rig", watcher)
+        except RigFault as error:
+            if error.fault == Fault.LEFT_REGION:
+                error.add_note(_remember(controller, port, LEFT_REGION))
+            raise
+        except KeyboardInterrupt as interrupt:
+            note_if_balancing(interrupt, link.client, port)
+            raise
+        else:
+            remembered = _remember(controller, port, done.contradiction) if done.contradiction else ""
+        finally:
+            if log and (gathered := link.client.partial):
+                gathered.log.save(log)
+        health = done.recording.health.to_json()
+        return link.result(
+            done.status,
+            f"Watched {describe_health(health)}.",
+            f"Wrote {log}." if log else "",
+            error=f"{done.trouble} {remembered}".strip(),
+            health=health,
+            check=done.check and done.check.to_json(),
+            log=log and str(log),
+        )
+
+
+def _remember(controller: "Controller | None", port: str | None, found: str) -> str:
+    """Put a contradiction on record, and say what still stands in the way of arming that controller again."""
+    from hil.runs import refutations
+
+    stored = f" The rig still stores it: `upright stop --forget --port {command_text(port)}` drops it." if port else ""
+    if not (controller and controller.folder):
+        return f"The controller is in no run's folder, so this is not recorded.{stored}"
+    rig = f"The rig on {port}" if port else "An emulated rig"
+    try:
+        refutations.record_contradiction(controller.path, controller.folder, f"{rig} contradicted it in use. {found}")
+    except (InputError, OSError) as error:
+        return f"This could NOT be recorded, so nothing refuses the controller next time ({error}).{stored}"
+    return f"This is recorded in {controller.folder}, and the controller is refused from now on.{stored}"
+
+
+def stop(
+    rig: options.OptionalRig = None,
+    port: options.Port = None,
+    clear: Annotated[bool, Option("--clear", help="Also clear a latched fault.")] = False,
+    forget: Annotated[bool, Option("--forget", help="Also drop the stored controller.")] = False,
+    baud: options.Baud = None,
+    _json: options.Json = False,
+) -> Result:
+    """Switch a rig's actuator off."""
+    from hil.cli import sources
+    from hil.cli.rig_access import reached
+
+    if port is not None and rig is not None:  # a rig must stop even if its file is broken, or does not match it
+        with contextlib.suppress(InputError):
+            hardware = sources.load_problem(rig).hardware
+            baud = baud or (hardware.baud if hardware else None)
+        rig = None
+    with reached(rig, port, baud=baud) as link:
+        fault = link.client.stop().fault
+        if forget:
+            link.client.forget()
+        if fault and clear:
+            link.client.clear_fault()
+        return link.result(link.client.status())
+
+
+def status(
+    rig: options.OptionalRig = None,
+    port: options.Port = None,
+    board: options.Board = None,
+    baud: options.Baud = None,
+    _json: options.Json = False,
+) -> Result:
+    """Show a rig's mode, state, controller and fault."""
+    from hil.cli.rig_access import reached
+
+    with reached(rig, port, board=board, baud=baud) as link:
+        now = link.client.status()
+        return link.result(now, error=f"The rig has latched fault {now.fault.value}." if now.fault else "")

@@ -1,0 +1,220 @@
+"""`learn`: finds the rig and the folder, starts or resumes a run, and hands it to the loop."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import math
+import numbers
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import hil
+import offline
+import rigs
+from hil.command_text import command_text
+from hil.loop.connection import Connection, connected, note_if_balancing, require_no_emulation, require_no_fault
+from hil.progress import Progress, Watcher, unwatched
+from hil.runs import refutations, run_folder
+from hil.runs.run import Run, Settings
+from offline.errors import InputError, Refusal, UprightError
+from offline.textfile import read_text, read_toml
+
+if TYPE_CHECKING:
+    from rigs import EmulatedRig
+
+DEFAULT_ROUNDS = 3
+MOST_ROUNDS = 1000
+MOST_SECONDS = 3600
+
+
+class RunStopped(Refusal):
+    """A run ended before its last round. `run` is what it left on disk."""
+
+    def __init__(self, run: Run) -> None:
+        super().__init__(run)
+        self.run = run
+
+    def __str__(self) -> str:
+        return self.run.message
+
+
+def learn(
+    rig: str | Path | EmulatedRig,
+    *,
+    rounds: int | None = None,
+    seed: int | None = None,
+    out: str | Path | None = None,
+    port: str | Path | None = None,
+    board: str | None = None,
+    on: str | None = None,
+    seconds: float | None = None,
+    plant: str | None = None,
+    faults: Iterable[str] = (),
+    widen: bool = False,
+    resume: bool = False,
+    force: bool = False,
+    report: bool = True,
+    progress: Watcher | None = None,
+) -> Run:
+    """Learn a rig's dynamics safely, and leave it with a proven controller.
+
+    `rig` is a rig file, a shipped rig's name, or an `EmulatedRig` that is already running. With no `port` the rig is
+    emulated. The options are those of `upright learn`: 3 rounds, seed 0 and `runs/NAME-N` unless given, or with
+    `resume` those of the run in `out`. Raises InputError for bad input, and Refusal if nothing can be certified.
+    After round 0 that Refusal is a `RunStopped`.
+    """
+    watcher, faults = progress or unwatched, (faults,) if isinstance(faults, str) else tuple(faults)
+    _require_sensible(rounds, seed, seconds, resume and force)
+    running = rig if isinstance(rig, rigs.EmulatedRig) else None
+    if running and (port or board or plant or faults):
+        raise InputError("learn: the EmulatedRig is already running. Give board, plant and faults to it, and no port.")
+    if port is not None:
+        require_no_emulation(plant, faults)
+    path = rigs.find_rig(rig.problem.source if isinstance(rig, rigs.EmulatedRig) else rig)
+    problem, text = offline.load_problem(path), read_text(path)
+    given = {"rounds": rounds, "seed": seed, "board": board, "on": on, "seconds": seconds}
+    asked: dict[str, Any] = {key: getattr(value, "item", lambda: value)() for key, value in given.items()}  # noqa: B023
+    asked = {key: value for key, value in asked.items() if value is not None}
+    asked.update(port=None if port is None else os.fspath(port), plant=plant, faults=faults, widen=widen)
+
+    with contextlib.ExitStack() as stack:
+        out = run_folder.latest_folder(problem.name) if resume and out is None else out
+        folder = stack.enter_context(run_folder.claimed(out, problem.name))
+        earlier = hil.load_run(folder) if resume else None
+        settings = dataclasses.replace(earlier.settings if earlier else Settings(DEFAULT_ROUNDS), **asked)
+        if earlier:
+            _require_same(earlier, path, settings)
+        elif not force:
+            run_folder.require_vacant(
+                folder, "Add --resume to go on with it or --force to replace it, or give another --out."
+            )
+        link = stack.enter_context(_reach(problem, settings, running))
+        _require_ready(link, settings, path)
+        if earlier:
+            run = _resumed(earlier, link, settings)
+        else:
+            notes = (
+                *link.notes,
+                *["The file has no [unknown] table, so nothing can be learned."] * (not problem.priors),
+            )
+            run = Run(folder, "learn", link.problem, settings, notes=notes)
+            run_folder.start(run, text)
+        for note in (_opening(run, bool(earlier)), *run.notes):
+            watcher(Progress(note=note))
+        run = _drive(run, link, watcher)
+        if report:
+            watcher(Progress(activity="writing the report"))
+            hil.write_report(run)
+    if run.status != "finished":
+        raise RunStopped(run)
+    return run
+
+
+def _drive(run: Run, link: Connection, watcher: Watcher) -> Run:
+    from hil.loop.rounds import Loop  # slow to import, so bad input is refused first
+
+    loop = Loop(run, link.client, watcher)
+    try:
+        return loop.finish()
+    except BaseException as error:
+        run = loop.end_early(error)
+        if run.rounds and isinstance(error, Refusal):
+            return run
+        if isinstance(error, UprightError) and not run.rounds:
+            run_folder.erase(run.folder)
+        else:
+            error.add_note(f"The finished rounds are in {run.folder}. Add --resume to go on.")
+        if not isinstance(error, UprightError):
+            note_if_balancing(error, link.client, run.settings.port)
+        raise
+
+
+def _require_sensible(rounds: Any, seed: Any, seconds: Any, resume_and_force: bool) -> None:
+    for name, value, most in (("rounds", rounds, MOST_ROUNDS), ("seed", seed, 2**64 - 1)):
+        if value is not None and not (isinstance(value, numbers.Integral) and 0 <= int(value) <= most):
+            raise InputError(f"--{name} is {value!r}. Make it a whole number from 0 to {most}.")
+    if seconds is not None and not (math.isfinite(seconds) and 0.01 <= seconds <= MOST_SECONDS):
+        raise InputError(f"--seconds is {seconds:g}. Make it from 0.01 to {MOST_SECONDS}.")
+    if resume_and_force:
+        raise InputError("--resume keeps a run, and --force replaces it. Give one of them.")
+
+
+def _reach(
+    problem: offline.Problem, settings: Settings, running: EmulatedRig | None
+) -> contextlib.AbstractContextManager[Connection]:
+    if running:
+        return contextlib.nullcontext(Connection(running.connect(), running.problem))
+    return connected(
+        problem,
+        settings.port,
+        board=settings.board,
+        on=settings.on,
+        plant=settings.plant,
+        faults=settings.faults,
+        seed=settings.seed,
+    )
+
+
+def _require_ready(link: Connection, settings: Settings, path: Path) -> None:
+    status = link.client.status()
+    require_no_fault(status)
+    if settings.port is not None and not status.checked:
+        raise Refusal(
+            f"{settings.port}: this rig has not passed the bring-up check, and a wrong sign or zero would wreck it. "
+            f"With the rig at rest, run `upright check {command_text(path, '--port', settings.port)}` first."
+        )
+
+
+def _require_same(earlier: Run, path: Path, settings: Settings) -> None:
+    """Data from one machine, or judged by one prior, must not end up in another's certificate."""
+    folder, before, anew = earlier.folder, earlier.settings, "or start a new run in another folder"
+    if earlier.kind != "learn":
+        raise InputError(f"{folder}: was written by `upright synth`, which has nothing to resume. Give another --out.")
+    if earlier.emulated != (settings.port is None):
+        was, mend = ("the emulated rig", "Leave out") if earlier.emulated else (f"the rig on {before.port}", "Give")
+        raise InputError(f"{folder}: its data came from {was}. {mend} --port, {anew}.")
+    old, new = read_toml(earlier.problem_path), read_toml(path)
+    unread = () if earlier.emulated else ("plant", "emulation")
+    if changed := [key for key in {**old, **new} if old.get(key) != new.get(key) and key not in unread]:
+        raise InputError(
+            f"{path}: has changed since the run in {folder} began, in: {', '.join(changed)}. "
+            f"Resume with the run's own copy, {earlier.problem_path}, {anew}."
+        )
+    if settings.plant != before.plant:
+        was = f"with --plant {before.plant}" if before.plant else "without --plant"
+        raise InputError(f"{folder}: its run was started {was}. Resume it so, {anew}.")
+    for finding in earlier.rounds[-1].findings if earlier.rounds else ():
+        if finding.name == refutations.IN_USE:  # its samples are not in the run, so a refit would only forget it
+            raise Refusal(
+                f"{folder}: cannot go on from its last certificate. {finding.message} {refutations.DISTURBED_HINT}"
+            )
+    if settings.rounds < (least := len(earlier.logs)):
+        raise InputError(f"{folder}: already has the data of {least} rounds. Make --rounds {least} or more.")
+
+
+def _resumed(earlier: Run, link: Connection, settings: Settings) -> Run:
+    if link.problem.hardware != earlier.problem.hardware:
+        raise InputError(
+            f"{earlier.folder}: its certificates are for another board or delay than this rig has. "
+            "Resume with the same --board and --on, or start a new run in another folder."
+        )
+    notes, synthesis = earlier.notes, earlier.problem.synthesis
+    if earlier.rounds and settings.rounds > earlier.settings.rounds and not synthesis.eta:
+        notes += (
+            f"The run was extended from {earlier.settings.rounds} to {settings.rounds} rounds, after the risk had been "
+            f"shared out. Each certificate has confidence {synthesis.confidence:g}, but all together have less.",
+        )
+    return run_folder.reopen(dataclasses.replace(earlier, problem=link.problem, settings=settings, notes=notes))
+
+
+def _opening(run: Run, resumed: bool) -> str:
+    settings = run.settings
+    where = settings.port or "an EMULATED rig (no --port)"
+    where += f", board {settings.board}" * bool(settings.board) + ", controlled from the host" * (settings.on == "host")
+    return (
+        f"{'Resuming' if resumed else 'Learning'} {run.problem.name} on {where}"
+        f": {settings.rounds} round{'s' * (settings.rounds != 1)}, seed {settings.seed}, into {run.folder}."
+    )

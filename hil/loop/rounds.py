@@ -1,0 +1,237 @@
+"""Algorithm 1: certify, push, explore, check, and again. The run on disk is up to date after every step."""
+
+import contextlib
+import time
+from dataclasses import replace
+from typing import Any
+
+import offline
+from firmware_bridge import Bundle, Client, Fault, Mode, RigFault, Status, make_bundle
+from hil.loop.exploring import Exploration, describe_health, rows_of
+from hil.progress import Progress, Watcher
+from hil.runs import run_folder
+from hil.runs.measures import headline
+from hil.runs.run import Outcome, Round, Run, prior_of
+from offline.certificate import Certificate
+from offline.errors import Refusal, UprightError
+from offline.learning import Finding, Fit
+from offline.log import Log
+from offline.synthesis import certify, is_better
+
+MOST_WIDENINGS = 3  # for one log
+_FAULT = "fault"  # the name of the finding that the rig itself made
+_HARDWARE_FINDINGS = ("rate", "estimation", "delay")  # no prior mends these
+_RETIRED = "The actuator is off, and the rig has forgotten the controller."
+_LAST_MOMENTS_S = 0.25  # before a fault: a knock there says nothing of the sensors
+
+
+class Loop:
+    def __init__(self, run: Run, client: Client, watcher: Watcher) -> None:
+        self.run, self._client, self._watcher = run, client, watcher
+        self._prior = prior_of(run)
+        self._bundles: dict[Certificate, Bundle] = {}
+        self._pushed: Bundle | None = None
+        # To resume a run that stopped at a contradiction is to say that something disturbed the rig.
+        self._excused = len(run.rounds) - 1 if run.rounds and run.rounds[-1].refuted else None
+
+    @property
+    def _last(self) -> Round:
+        return self.run.rounds[-1]
+
+    def finish(self) -> Run:
+        if not self.run.rounds:
+            self._certify(self._fit())
+        while True:
+            if self._last.log is not None or self._last.refuted:
+                fitted = self._fit() if self._last.log is None else self._check()
+                if self._last.refuted:
+                    self._certify(*self._recover(fitted))
+                elif self._last.explored:
+                    self._certify(fitted)
+            status = self._push()
+            if self._last.number >= self.run.settings.rounds:
+                return self._publish(status)
+            self._explore()
+
+    def end_early(self, error: BaseException) -> Run:
+        """Leave the rig safe, and the reason on disk."""
+        with contextlib.suppress(UprightError):
+            if self._client.hold().mode == Mode.WAITING:
+                self._client.stop()
+        message = str(error) if isinstance(error, UprightError) else ""
+        if not self.run.rounds:
+            return self.run
+        if isinstance(error, RigFault) and error.fault == Fault.LEFT_REGION:
+            self._update(findings=(Finding(_FAULT, False, message),))
+        try:
+            if self._last.log is not None and not self._last.explored and isinstance(error, UprightError):
+                with contextlib.suppress(UprightError):
+                    self._check()
+        finally:  # even after a Ctrl-C in that check
+            trouble = self._retire() if self._last.refuted else ""
+        if self._last.refuted:
+            return self._save(status="refuted", message=self._contradiction(message, trouble))
+        return self._save(status="interrupted" if isinstance(error, KeyboardInterrupt) else "stopped", message=message)
+
+    def _retire(self) -> str:
+        """Switch the rig off, and make it forget its controller. Returns a warning if either fails."""
+        self._pushed, danger = None, "The actuator is perhaps STILL ON, and the rig"
+        try:
+            if not self._client.stop().running:
+                danger = "The actuator is off, but the rig"
+            self._client.forget()
+        except UprightError as error:
+            return f"{danger} may STILL STORE the refuted controller: run `upright stop --forget`. {error}"
+        return ""
+
+    def _fit(self) -> Fit:
+        logs = self.run.logs if self._prior.model.unknown else ()
+        return offline.fit(self._prior, logs, certificates=self.run.settings.rounds + 1)
+
+    def _certify(self, fitted: Fit, widenings: int = 0) -> None:
+        """Add the next round."""
+        number, began = len(self.run.rounds), time.perf_counter()
+        last = self._last if number else None
+        standing = last.certificate if last and not last.refuted else None
+        outcome: Outcome = "prior" if last is None else "improved" if standing else "replaced"
+        notes: tuple[str, ...] = ()
+        try:
+            certificate = certify(
+                self._prior,
+                fitted.model,
+                last.certificate if last else None,
+                lambda step: self._watcher(Progress(number, "certifying", step)),
+            )
+            if standing and not is_better(self._prior, certificate, standing):
+                raise Refusal("the new region was no better")
+            self._bundle(certificate)
+        except Refusal as refusal:
+            if not standing:
+                raise
+            certificate, outcome = standing, "kept"
+            why = str(refusal).rstrip(".")
+            notes = (f"Nothing better was certified ({why}). The last certificate still holds, so it is kept.",)
+        if last:
+            _unfaulted(self._client.status())  # a fault in the meantime would speak against the model
+            self.run = replace(self.run, rounds=(*self.run.rounds[:-1], replace(last, widenings=widenings)))
+        new = Round(number, certificate, outcome, round(time.perf_counter() - began, 3), notes)
+        self.run = run_folder.add_round(replace(self.run, _fit=fitted), new)
+        self._note(notes[0] if notes else f"Certified {headline(certificate)}.")
+
+    def _bundle(self, certificate: Certificate) -> Bundle:
+        if certificate not in self._bundles:
+            self._bundles[certificate] = make_bundle(certificate, self.run.problem.exploration.policy)
+        return self._bundles[certificate]
+
+    def _push(self) -> Status:
+        bundle = self._bundle(self._last.certificate)
+        if bundle != self._pushed:
+            self._client.push(bundle, progress=lambda status: self._show("pushing", status))
+            self._pushed = bundle
+        status = _unfaulted(self._client.status())
+        if status.bundle_crc != bundle.crc or status.on_trial:
+            raise Refusal("The rig did not keep the controller that was pushed.")
+        return status
+
+    def _explore(self) -> None:
+        last, settings = self._last, self.run.settings
+        exploration = Exploration(self._client, last, run_folder.log_path(self.run.folder, last.number))
+        try:
+            exploration.run(
+                self._bundle(last.certificate),
+                settings.seconds or self.run.problem.exploration.seconds,
+                settings.seed,
+                settings.on,
+                lambda status: self._show("exploring", status),
+            )
+        finally:
+            self._save(rounds=(*self.run.rounds[:-1], exploration.result()), _fit=None)
+        if self._last.log is None:
+            raise Refusal("The rig explored, but no sample came. Check the link with `upright check`.")
+        if self._last.health:
+            self._note(f"Explored: {describe_health(self._last.health)}.")
+
+    def _check(self) -> Fit:
+        """The last log against its certificate, and all the logs against the prior."""
+        last = self._last
+        assert last.log is not None
+        self._watcher(Progress(last.number, "checking the model"))
+        fitted, faults = self._fit(), [finding for finding in last.findings if finding.name == _FAULT]
+        self.run = replace(self.run, _fit=fitted)
+        self._update(
+            findings=(*faults, *offline.check_log(last.certificate, last.log).findings, *fitted.check.findings)
+        )
+        return fitted
+
+    def _recover(self, fitted: Fit) -> tuple[Fit, int]:
+        """A model that the data do not contradict, and how often the prior was widened for it. Else Refusal."""
+        last, widen, widenings = self._last, self.run.settings.widen, 0
+        if not (widen or (last.number == self._excused and not fitted.refuted)):
+            raise Refusal("")
+        # Nothing proven stands behind the controller now, so it must not drive on, nor be what a trial reverts to.
+        if self._retire():
+            raise Refusal("")
+        self._note(
+            f"The data contradict this round's certificate. {_RETIRED} It stays off while a new one is sought. "
+            f"{self._failures()}"
+        )
+        while fitted.refuted and widenings < MOST_WIDENINGS:
+            self._prior, widenings = offline.widen_prior(self._prior, fitted), widenings + 1
+            fitted = self._fit()
+        if fitted.refuted:
+            raise Refusal("No wider prior explains the data.")
+        if not any(equation.windows for equation in fitted.equations):
+            raise Refusal("There is too little data to learn a better model from.")
+        if last.log is not None:
+            self._require_sound_hardware(last, last.log, fitted)
+        if widenings:
+            note = (
+                f"The prior was widened after round {last.number}. It now depends on the data, so the stated "
+                "confidence is only approximate."
+            )
+            self.run = replace(self.run, notes=tuple(dict.fromkeys((*self.run.notes, note))))
+            self._note(note)
+        return fitted, widenings
+
+    def _require_sound_hardware(self, last: Round, log: Log, fitted: Fit) -> None:
+        tripped = any(finding.name == _FAULT for finding in last.findings)
+        calm = rows_of(log, slice(-1 - round(_LAST_MOMENTS_S * self._client.rig.rate_hz * tripped)))
+        again = offline.check_log(replace(last.certificate, model=fitted.model), calm)
+        if failures := [finding.message for finding in again.failures if finding.name in _HARDWARE_FINDINGS]:
+            raise Refusal(f"No prior mends this: {' '.join(failures)}")
+
+    def _failures(self) -> str:
+        return " ".join(finding.message for finding in self._last.findings if not finding.ok)
+
+    def _contradiction(self, reason: str, trouble: str) -> str:
+        failures = self._failures()
+        return (
+            f"The data of round {self._last.number} contradict the model, so exploring has stopped, and there is no "
+            f"new certificate. {trouble or _RETIRED} {failures} {'' if reason in failures else reason}"
+        ).strip()
+
+    def _publish(self, status: Status) -> Run:
+        self.run = run_folder.publish(self.run, self._pushed)
+        mode = "is balancing under it" if status.running else "is off"
+        stored = "" if status.stored else " It stores it once its actuator is next off."
+        self._note(f"The rig has confirmed the final controller, and {mode}.{stored}")
+        return self.run
+
+    def _update(self, **changes: Any) -> None:
+        self._save(rounds=(*self.run.rounds[:-1], replace(self._last, **changes)))
+
+    def _save(self, **changes: Any) -> Run:
+        self.run = replace(self.run, **changes)
+        return run_folder.save(self.run)
+
+    def _show(self, activity: str, status: Status) -> None:
+        self._watcher(Progress(self._last.number, activity, status=status))
+
+    def _note(self, text: str) -> None:
+        self._watcher(Progress(self._last.number, note=text))
+
+
+def _unfaulted(status: Status) -> Status:
+    if status.fault:
+        raise RigFault(status.fault)
+    return status

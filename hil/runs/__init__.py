@@ -1,0 +1,1 @@
+"""A run: its values, and its folder on disk."""

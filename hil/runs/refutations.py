@@ -1,0 +1,62 @@
+"""What a run's folder knows against the controllers that lie in it."""
+
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from hil.runs import run_folder
+from offline.errors import Refusal
+
+IN_USE = "in use"  # the name of a finding that `upright run` made, outside the learning loop
+DISTURBED_HINT = "Only if something disturbed the rig, `upright run` with --disturbed sets that aside."
+
+
+def require_unrefuted(path: Path, folder: Path, record: Mapping[str, Any]) -> None:
+    """A refuted round takes the earlier ones with it, since their models rest on the same prior."""
+    standing = list(enumerate(record["rounds"]))[_round_of(path, folder, record) :]
+    for number, entry in reversed(standing):
+        failures = [finding for finding in entry["findings"] if not finding["ok"]]
+        if failures and all(finding["name"] == IN_USE for finding in failures):
+            raise Refusal(f"{path}: {failures[-1]['message']} {DISTURBED_HINT}")
+        if entry["refuted"]:
+            raise Refusal(f"{path}: the data of round {number} refuted the model that it is proven on.")
+
+
+def record_contradiction(path: Path, folder: Path, message: str) -> None:
+    def add(record: dict[str, Any]) -> None:
+        for entry in record["rounds"][_round_of(path, folder, record) :][:1]:
+            entry["findings"].append({"name": IN_USE, "ok": False, "message": message})
+
+    _amend(folder, add)
+
+
+def set_aside(path: Path, folder: Path) -> None:
+    """What `upright run` found against this controller becomes a note. What `learn` found stays."""
+
+    def excuse(record: dict[str, Any]) -> None:
+        for entry in record["rounds"][_round_of(path, folder, record) :]:
+            excused = [finding for finding in entry["findings"] if finding["name"] == IN_USE]
+            entry["notes"] += [f"Set aside as a disturbance: {finding['message']}" for finding in excused]
+            entry["findings"] = [finding for finding in entry["findings"] if finding not in excused]
+
+    _amend(folder, excuse)
+
+
+def _amend(folder: Path, change: Callable[[dict[str, Any]], None]) -> None:
+    with run_folder.claimed(folder, folder.name):
+        record = run_folder.read_record(folder)
+        change(record)
+        for entry in record["rounds"]:
+            entry["refuted"] = not all(finding["ok"] for finding in entry["findings"])
+        run_folder.write_record(folder, record)
+
+
+def _round_of(path: Path, folder: Path, record: Mapping[str, Any]) -> int:
+    """The last round that has this very certificate; else the one whose folder holds the file; else the last."""
+    for number in reversed(range(len(record["rounds"]))):
+        own = run_folder.round_folder(folder, number) / run_folder.CERTIFICATE_FILE
+        if own.is_file() and path.is_file() and own.read_bytes() == path.read_bytes():
+            return number
+    placed = run_folder.round_number(Path(os.path.abspath(path)).parent)
+    return max(len(record["rounds"]) - 1, 0) if placed is None else placed

@@ -1,0 +1,69 @@
+"""A problem: the believed model, its uncertainty, the limits and the settings. It never holds the true plant."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from offline.polynomial import Polynomial
+from offline.problems.hardware import Hardware
+from offline.problems.log_table import LogTable
+from offline.problems.model import Model
+
+Interval = tuple[float, float]
+UNLIMITED: Interval = (-math.inf, math.inf)
+
+
+@dataclass(frozen=True)
+class Prior:
+    """One `[unknown.STATE]` table. Its features are the kernel's monomials, lowest degree first, then `terms`."""
+
+    variances: tuple[float, ...] = ()
+    terms: Mapping[str, float] = field(default_factory=dict)
+    noise_variance: float | None = None
+
+
+@dataclass(frozen=True)
+class Synthesis:
+    """The `[synthesis]` table. A degree of None is chosen by the problem's size."""
+
+    lyapunov_degree: int | None = None
+    controller_degree: int | None = None
+    confidence: float = 0.99
+    eta: float | None = None
+    lyapunov: Polynomial | None = None
+    input_as_state: bool = False
+    solver: str = "auto"
+    iterations: int = 60
+    reach_weight: float = 0.35
+
+
+@dataclass(frozen=True)
+class Exploration:
+    policy: str = "barrier"
+    seconds: float = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Made by `load_problem` or `make_problem`. `states` and `inputs` are the physical ones; `model` is the prior."""
+
+    name: str
+    source: str
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    angles: tuple[str, ...]
+    parameters: Mapping[str, float]
+    limits: Mapping[str, Interval]
+    model: Model
+    priors: Mapping[str, Prior]
+    synthesis: Synthesis
+    exploration: Exploration
+    hardware: Hardware | None
+    log: LogTable
+
+    def limits_of(self, names: Sequence[str]) -> tuple[Interval, ...]:
+        return tuple(self.limits.get(name, UNLIMITED) for name in names)
+
+    def __repr__(self) -> str:
+        names = f"states={list(self.states)}, inputs={list(self.inputs)}, unknown={list(self.priors)}"
+        return f"Problem({self.name!r}, {names})"

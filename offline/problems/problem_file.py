@@ -1,0 +1,194 @@
+"""Makes a problem from a file, or from the same tables given in Python."""
+
+import dataclasses
+import graphlib
+import math
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from offline.errors import InputError
+from offline.problems.expansion import expand, over_atoms
+from offline.problems.expression import CONSTANTS, suggestion
+from offline.problems.hardware import read_hardware
+from offline.problems.log_table import read_log_table
+from offline.problems.problem import Exploration, Interval, Problem, Synthesis
+from offline.problems.problem_model import read_model, read_priors
+from offline.problems.table import Table
+from offline.textfile import read_toml
+
+FORMAT = 1
+MAX_STATES = 8
+MAX_INPUTS = 4
+MAX_LYAPUNOV_DEGREE = 10
+TOP_KEYS = (
+    *("format", "name", "states", "inputs", "angles", "parameters", "model", "unknown", "limits", "synthesis"),
+    *("exploration", "hardware", "log", "plant", "emulation"),
+)
+
+
+def load_problem(path: str | Path) -> Problem:
+    """Read a problem file or rig file. `[plant]` and `[emulation]` are left unread."""
+    return read_problem(read_toml(path), str(path), Path(path).stem)
+
+
+def make_problem(*, model: Any, **tables: Any) -> Problem:
+    """Build a problem from the keys and tables of a problem file. `model` may be a `StateSpace`."""
+    if hasattr(model, "A") and hasattr(model, "B"):
+        states, inputs = np.shape(model.B)
+        named = {"states": _labels(model, "state", "x", states), "inputs": _labels(model, "input", "u", inputs)}
+        tables = {**named, **tables}
+        model = _state_space_equations(model, tables["states"], tables["inputs"])
+    elif isinstance(model, Mapping):
+        tables = {"states": list(model), **tables}
+    else:
+        raise InputError(
+            f"make_problem: model: got a {type(model).__name__}. Give each state's derivative, as in "
+            "{'x': 'v', 'v': 'x + u'}, or a StateSpace, which control.ss makes from matrices or a transfer function."
+        )
+    return read_problem({"model": model, **tables}, "make_problem", "problem")
+
+
+def read_problem(data: Mapping[str, Any], source: str, default_name: str) -> Problem:
+    top = Table(data, TOP_KEYS, source, {})
+    if top.number("format", FORMAT, low=1) > FORMAT:
+        raise top.error("format", f"is newer than the format {FORMAT} that this Upright reads. Upgrade Upright.")
+    states, inputs = _names(top, "states", MAX_STATES), _names(top, "inputs", MAX_INPUTS)
+    if not states:
+        raise top.error("states", 'is missing or empty. List the states, such as states = ["x", "v"].')
+    written = list(top.table("parameters", None))
+    for name in (*states, *inputs):
+        if (*states, *inputs, *written).count(name) > 1:
+            raise top.error("", f"{name!r} stands twice among the states, inputs and parameters. Rename one.")
+    angles = _names(top, "angles", MAX_STATES)
+    for name in angles:
+        if name not in states:
+            raise top.error("angles", f"{name!r} is not a state. {suggestion(name, states)}")
+    parameters = _read_parameters(top)
+    top = Table(data, TOP_KEYS, source, parameters)
+    synthesis, priors = _read_synthesis(top, states, inputs), read_priors(top, states)
+    exploration, limits = top.table("exploration", ("policy", "seconds")), top.table("limits", (*states, *inputs))
+    return Problem(
+        name=top.text("name", default_name),
+        source=source,
+        states=states,
+        inputs=inputs,
+        angles=angles,
+        parameters=parameters,
+        limits={name: _read_limit(limits, name) for name in limits},
+        model=read_model(top, states, inputs, priors, synthesis),
+        priors=priors,
+        synthesis=synthesis,
+        exploration=Exploration(
+            exploration.choice("policy", ("barrier", "paper"), Exploration.policy),
+            exploration.number("seconds", Exploration.seconds, low=0.01, high=3600),
+        ),
+        hardware=read_hardware(top, states, inputs) if "hardware" in top else None,
+        log=read_log_table(top, states, inputs),
+    )
+
+
+def _names(top: Table, key: str, most: int) -> tuple[str, ...]:
+    names = tuple(name.strip() if isinstance(name, str) else name for name in top.items(key))
+    for name in names:
+        if not isinstance(name, str) or not re.fullmatch(r"[^\W\d]\w*", name) or name in (*CONSTANTS, "time"):
+            raise top.error(key, f"{name!r} is no usable name. Use letters, digits and _, and not pi, deg or time.")
+    if len(names) > most:
+        raise top.error(
+            key,
+            f"has {len(names)} names, and the limit is {most}: a proof in {len(names)} variables takes about "
+            f"{(math.comb(len(names) + 6, 6) / math.comb(most + 6, 6)) ** 3:.0g} times as long as one in {most}. "
+            "Split the system or reduce its order.",
+        )
+    return names
+
+
+def _read_parameters(top: Table) -> dict[str, float]:
+    """Parameters may use one another, in any order."""
+    table = top.table("parameters", None)
+    uses = {name: set(re.findall(r"\b[^\W\d]\w*", str(table.data[name]))) & set(table.data) for name in table}
+    values = dict.fromkeys(table, math.nan)
+    table.parameters = values
+    try:
+        for name in graphlib.TopologicalSorter(uses).static_order():
+            if name in CONSTANTS or not name.isidentifier():
+                raise table.error(name, "is no usable name. Use letters, digits and _, and not pi or deg.")
+            values[name] = table.number(name)
+    except graphlib.CycleError as error:
+        raise table.error("", f"{' -> '.join(error.args[1])} is a circle. Give one of them a number.") from None
+    return values
+
+
+def _read_limit(table: Table, name: str) -> Interval:
+    value = table.value(name)
+    if not isinstance(value, list | tuple | np.ndarray):
+        return -table.positive(name), table.positive(name)
+    if len(value) != 2:
+        raise table.error(name, "must be one bound, or [low, high]. Write numbers with a decimal point.")
+    low, high = (end if end in (-math.inf, math.inf) else table.to_number(name, end) for end in value)
+    if not low < 0 < high:
+        raise table.error(name, f"[{low:g}, {high:g}] leaves no room around the origin. Make low < 0 < high.")
+    return float(low), float(high)
+
+
+def _read_synthesis(top: Table, states: tuple[str, ...], inputs: tuple[str, ...]) -> Synthesis:
+    table = top.table("synthesis", [entry.name for entry in dataclasses.fields(Synthesis)])
+    if "eta" in table and "confidence" in table:
+        raise table.error("eta", "and confidence both set the width of the bound. Keep one.")
+    confidence = table.number("confidence", Synthesis.confidence)
+    if not 0 < confidence < 1:
+        raise table.error("confidence", f"is {confidence:g}. Make it a probability between 0 and 1, such as 0.99.")
+    degrees = {
+        key: table.whole(key, None, lowest, MAX_LYAPUNOV_DEGREE) if key in table else None
+        for key, lowest in (("lyapunov_degree", 2), ("controller_degree", 1))
+    }
+    if (degrees["lyapunov_degree"] or 0) % 2:
+        raise table.error("lyapunov_degree", "is odd, so the function cannot be positive. Make it even.")
+    input_as_state = table.flag("input_as_state") and bool(inputs)
+    lyapunov = None
+    if "lyapunov" in table:
+        names = (*states, *inputs) if input_as_state else states
+        with table.blame("lyapunov"):
+            expansion = expand(table.expression("lyapunov", names), names, len(names), top.parameters)
+        if any(expansion):
+            raise table.error("lyapunov", "must be a polynomial in the states. Remove sin, cos, sign and abs.")
+        lyapunov = over_atoms(expansion, len(names), ())
+        if min(map(sum, lyapunov.terms), default=0) < 2:
+            raise table.error(
+                "lyapunov", "must be 0 at the origin and positive elsewhere. Use terms of degree 2 or more."
+            )
+    return Synthesis(
+        lyapunov_degree=degrees["lyapunov_degree"],
+        controller_degree=degrees["controller_degree"],
+        confidence=confidence,
+        eta=table.positive("eta") if "eta" in table else None,
+        lyapunov=lyapunov,
+        input_as_state=input_as_state,
+        solver=table.text("solver", Synthesis.solver),
+        reach_weight=table.number("reach_weight", Synthesis.reach_weight, low=0, high=0.95),
+        iterations=table.whole("iterations", Synthesis.iterations, 0, 1000),
+    )
+
+
+def _labels(system: Any, kind: str, letter: str, count: int) -> list[str]:
+    """python-control's `x[0]` becomes `x0`. SciPy's systems have no labels, and get the same."""
+    labels = getattr(system, f"{kind}_labels", [f"{letter}{index}" for index in range(count)])
+    return [re.sub(r"\W", "", label) for label in labels]
+
+
+def _state_space_equations(system: Any, states: Sequence[str], inputs: Sequence[str]) -> dict[str, str]:
+    if system.dt:
+        raise InputError("make_problem: model: the StateSpace is in discrete time. Give a continuous-time one.")
+    matrix, names = np.hstack([system.A, system.B]), [*states, *inputs]
+    if matrix.shape != (len(states), len(names)):
+        raise InputError(
+            f"make_problem: model: the StateSpace has {len(matrix)} states and {np.shape(system.B)[1]} inputs. "
+            "Give that many names."
+        )
+    return {
+        state: " + ".join(f"{float(value)!r}*{name}" for value, name in zip(row, names, strict=True))
+        for state, row in zip(states, matrix, strict=True)
+    }

@@ -1,0 +1,1 @@
+"""The emulated rig: the bench, the hand, faults, and the process that holds them."""

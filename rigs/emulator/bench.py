@@ -1,0 +1,167 @@
+"""Everything on the bench, one tick at a time: plant, sensors, board, cable, hand and injected faults."""
+
+import heapq
+import itertools
+import math
+import random
+from array import array
+from collections.abc import Callable
+from typing import NamedTuple
+
+from rigs.emulator.board import Board, Driven, Sensed
+from rigs.emulator.faults import Fault
+from rigs.emulator.hand import Habits, Hand
+from rigs.emulator.wire import Wire
+from rigs.physics.simulators import Simulator
+
+NOISE_CUT = 3.0  # noise is Gaussian, cut off at this many standard deviations so that a bound can cover it
+KEPT_TICKS = 500_000  # of the true trajectory; a rig may be served for days
+_RUNAWAY = 1e9  # a state stops here, so that a diverging plant stays finite
+_BOOT_S = 0.05
+_SAME_TIME_S = 1e-9
+
+
+class Setup(NamedTuple):
+    """All that the rig's process needs, as plain data. It then imports only the standard library."""
+
+    board: Callable[[], Board]
+    simulator: Callable[[], Simulator]
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    input_limits: tuple[tuple[float, float], ...]
+    encoder_steps: tuple[float, ...]  # 0 for a state with no encoder
+    noise: tuple[float, ...]
+    habits: Habits
+    rate_hz: float
+    baud: int
+    seed: int
+    faults: tuple[Fault, ...]
+
+
+class Bench:
+    def __init__(self, setup: Setup) -> None:
+        self.time_s = 0.0
+        self.faults: dict[str, Fault] = {}  # those acting now, by name, or by name:target
+        self.history = array("d")  # rows of time, states, inputs, motor on, held
+        self._setup = setup
+        # Separate streams, so that damage on the cable leaves the sensors' noise as it was.
+        down, up, self._junk, self._noise = (random.Random(f"{setup.seed}/{k}") for k in range(4))
+        self.to_rig, self.to_host = Wire(setup.baud, down, self.faults), Wire(setup.baud, up, self.faults)
+        self._board, self._simulator, self._hand = setup.board(), setup.simulator(), Hand(setup.habits)
+        self._state = list(setup.habits.rest)
+        self._simulator.set_state(self._state)
+        self._jumps = [0.0] * len(setup.states)
+        self._off = Driven([0.0] * len(setup.inputs), False, False, b"")
+        self._boot_at_s: float | None = 0.0
+        self._agenda: list[tuple[float, int, bool, Fault]] = []  # when, order, whether it starts
+        self._order = itertools.count()
+        for fault in setup.faults:
+            self.inject(fault)
+
+    def inject(self, fault: Fault) -> None:
+        start_s = max(self.time_s, fault.start_s or 0.0)
+        heapq.heappush(self._agenda, (start_s, next(self._order), True, fault))
+        if fault.duration_s is not None:
+            heapq.heappush(self._agenda, (start_s + fault.duration_s, next(self._order), False, fault))
+        self._follow_agenda()
+
+    def clear(self, name: str | None) -> None:
+        """Ends the faults of this name, or all of them, and cancels those still to come."""
+        self._agenda = sorted(entry for entry in self._agenda if name not in (None, entry[-1].name))
+        for key in [key for key, fault in self.faults.items() if name in (None, fault.name)]:
+            del self.faults[key]
+        if name in (None, "encoder-jump"):
+            self._jumps = [0.0] * len(self._jumps)
+
+    def port_opened(self) -> None:
+        if "reset-on-open" in self.faults:
+            self._reset()
+
+    def tick(self) -> bytes:
+        """Runs one control period, and returns the bytes that reach the host in it."""
+        slow = self.faults.get("slow-clock")
+        seconds = 1 / (self._setup.rate_hz * (slow.amount if slow else 1.0))
+        driven = self._run_board(self.to_rig.carry(self.time_s, seconds), seconds)
+        room = self.to_host.room(seconds)
+        self.to_host.put(self._junk.randbytes(room) if "babble" in self.faults else driven.sent)
+        arrived = self.to_host.carry(self.time_s, seconds)
+        self._move(driven, seconds)
+        self.time_s += seconds
+        self._follow_agenda()
+        return arrived
+
+    def _follow_agenda(self) -> None:
+        while self._agenda and self._agenda[0][0] <= self.time_s + _SAME_TIME_S:
+            _, _, starts, fault = heapq.heappop(self._agenda)
+            key = f"{fault.name}:{fault.target}" if fault.target else fault.name
+            if not starts:
+                if self.faults.get(key) is fault:
+                    del self.faults[key]
+            elif fault.name == "reset":
+                self._reset()
+            elif fault.name == "encoder-jump":
+                self._jumps[self._index(fault)] += fault.amount
+            elif fault.name == "push":
+                self._state[self._index(fault)] += fault.amount
+                self._simulator.set_state(self._state)
+                self._hand.let_go()
+            else:
+                self.faults[key] = fault
+
+    def _index(self, fault: Fault) -> int:
+        return self._setup.states.index(fault.target or "")
+
+    def _reset(self) -> None:
+        self._boot_at_s = self.time_s + _BOOT_S
+
+    def _run_board(self, received: bytes, seconds: float) -> Driven:
+        if "power-loss" in self.faults:
+            self._reset()
+        if self._boot_at_s is not None:
+            if self.time_s < self._boot_at_s:
+                return self._off
+            self._boot_at_s = None
+            self._board.boot()
+            if junk := self.faults.get("junk-at-boot"):
+                self.to_host.put(self._junk.randbytes(round(junk.amount)))
+        return self._board.tick(self._sense(), received, self.to_host.room(seconds))
+
+    def _sense(self) -> Sensed:
+        setup, values = self._setup, self._state.copy()
+        for fault in self.faults.values():
+            if fault.name == "wrong-zero":
+                values[self._index(fault)] += fault.amount
+            elif fault.name == "wrong-scale":
+                position = self._index(fault)
+                for i in (position, setup.habits.velocities[position]):
+                    if i is not None:
+                        values[i] += (fault.amount - 1) * (self._state[i] - setup.habits.rest[i])
+        for i, deviation in enumerate(setup.noise):
+            values[i] += self._jumps[i]
+            if deviation:
+                values[i] += deviation * max(-NOISE_CUT, min(NOISE_CUT, self._noise.gauss()))
+        counts = [round(value / step) if step else 0 for value, step in zip(values, setup.encoder_steps, strict=True)]
+        return Sensed(values, counts, "emergency-stop" in self.faults)
+
+    def _actuate(self, driven: Driven) -> list[float]:
+        inputs = []
+        for name, value, (low, high) in zip(self._setup.inputs, driven.inputs, self._setup.input_limits, strict=True):
+            if "reversed-motor" in self.faults or f"reversed-motor:{name}" in self.faults:
+                value = -value
+            inputs.append(max(low, min(high, value)) if driven.motor_on else 0.0)
+        return inputs
+
+    def _move(self, driven: Driven, seconds: float) -> None:
+        inputs = self._actuate(driven)
+        held = self._hand.hold(self._state, driven.motor_on, driven.waiting, seconds)
+        row = (self.time_s, *self._state, *inputs, driven.motor_on, held is not None)
+        self.history.extend(row)
+        if len(self.history) > 2 * KEPT_TICKS * len(row):
+            del self.history[: KEPT_TICKS * len(row)]
+        if held is None:
+            reached = list(self._simulator.step(inputs, seconds))
+            if math.hypot(*reached) < _RUNAWAY:
+                self._state = reached
+                return
+        self._state = list(held or self._state)
+        self._simulator.set_state(self._state)

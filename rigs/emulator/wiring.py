@@ -1,0 +1,98 @@
+"""Builds the bench that a rig file describes: compiles what it needs, and reduces the rest to plain data."""
+
+import functools
+import math
+import random
+import sys
+import sysconfig
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from firmware_bridge import toolchain
+from firmware_bridge.rig_config import rig_config
+from offline.cache import built_once
+from offline.errors import InputError
+from offline.problems.hardware import encoders
+from offline.problems.problem import Problem
+from rigs.emulator.bench import Setup
+from rigs.emulator.board import Board
+from rigs.emulator.faults import Fault, fit_fault
+from rigs.emulator.hand import Habits
+from rigs.emulator.host_core import EncoderWiring, HostCore
+from rigs.physics.plant import Plant
+from rigs.physics.simulators import OwnSimulator, Physics
+from rigs.rig import Rig
+
+_FAR = 1e6  # stands for the limit of a state that has none
+
+
+def wire_up(rig: Rig, seed: int, faults: Iterable[Fault | str], plant: str | None, board: str | None) -> Setup:
+    problem, hardware = rig.problem, rig.problem.hardware
+    if hardware is None:
+        raise InputError(f"{rig.path}: has no [hardware], so it is not a rig. Add that table, with rate_hz = 500.")
+    fitted = tuple(fault_for(rig, fault) for fault in faults)
+    steps = {encoder.position: encoder.step for encoder in encoders(problem)}
+    return Setup(
+        board=_board(problem, board),
+        simulator=functools.partial(OwnSimulator, plant, problem.states) if plant else physics_of(rig.plant),
+        states=problem.states,
+        inputs=problem.inputs,
+        input_limits=problem.limits_of(problem.inputs),
+        encoder_steps=tuple(steps.get(i, 0.0) for i in range(len(problem.states))),
+        noise=tuple(rig.emulation.noise.get(name, 0.0) for name in problem.states),
+        habits=_habits(rig, seed, own_simulator=bool(plant)),
+        rate_hz=hardware.rate_hz,
+        baud=hardware.baud,
+        seed=seed,
+        faults=fitted,
+    )
+
+
+def fault_for(rig: Rig, fault: Fault | str) -> Fault:
+    states = rig.problem.states
+    position = (*rig.problem.angles, *states)[0]
+    velocity = rig.velocities()[states.index(position)]
+    return fit_fault(fault, states, rig.problem.inputs, position, position if velocity is None else states[velocity])
+
+
+def physics_of(plant: Plant) -> Callable[[], Physics]:
+    source = Path(__file__).parents[1] / "physics" / "physics.c"
+    name = "physics.dll" if sys.platform == "win32" else "physics.so"
+    flags = [*toolchain.C_FLAGS, "-O2", "-mcpu=baseline", "-shared", "-fPIC", "-s"]
+
+    def build(folder: Path) -> None:
+        toolchain.zig_cc([*flags, *toolchain.WARNINGS, str(source), "-lm", "-o", str(folder / name)])
+
+    library = built_once("physics", [source.read_bytes(), *flags, sysconfig.get_platform()], build) / name
+    return functools.partial(Physics, str(library), plant.switched_program()[0], len(plant.states), len(plant.inputs))
+
+
+def _board(problem: Problem, board: str | None) -> Callable[[], Board]:
+    if board:
+        from rigs.stm32.unicorn_board import board_factory  # needs an optional extra
+
+        return board_factory(problem, board)
+    hardware, config = problem.hardware, rig_config(problem)
+    assert hardware
+    wiring = []
+    for encoder in encoders(problem):
+        name = problem.states[encoder.position]
+        step = encoder.step * hardware.encoder_sign.get(name, 1)
+        wiring.append(EncoderWiring(encoder.position, step, hardware.encoder_zero.get(name, 0.0)))
+    signs = [hardware.motor_sign.get(name, 1) for name in problem.inputs]
+    return functools.partial(HostCore, str(toolchain.host_library()), config.to_bytes(), wiring, signs)
+
+
+def _habits(rig: Rig, seed: int, own_simulator: bool) -> Habits:
+    problem, velocities, rest = rig.problem, rig.velocities(), rig.rest(own_simulator)
+    chance = random.Random(f"{seed}/hand")
+    release, bounds = [], []
+    bold = 8 if problem.exploration.policy == "paper" else 1  # that policy only moves inward from where it starts
+    for i, (name, (low, high)) in enumerate(zip(problem.states, problem.limits_of(problem.states), strict=True)):
+        reach = min(-low, high) if math.isfinite(min(-low, high)) else 1.0
+        offset = 0.0 if i in velocities else chance.choice((-1, 1)) * chance.uniform(0.03, 0.06) * reach * bold
+        release.append(rig.emulation.release.get(name, 0.0 if rig.emulation.release else offset))
+        swings = name in problem.angles or i in velocities
+        bounds.append((-_FAR, _FAR) if swings else (rest[i] + max(2 * low, -_FAR), rest[i] + min(2 * high, _FAR)))
+    angles = tuple(name in problem.angles for name in problem.states)
+    return Habits(rest, tuple(release), angles, velocities, tuple(bounds))

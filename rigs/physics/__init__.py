@@ -1,0 +1,1 @@
+"""From equations to fast code that simulates them."""

@@ -1,0 +1,74 @@
+"""The true dynamics: a rig file's `[plant]`, or its `[model]` where it has none."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from offline.polynomial import Array
+from offline.problems.expression import Expression, evaluate
+from offline.problems.problem import Interval, Problem
+from offline.problems.table import Table
+from rigs.physics.program import Program
+from rigs.physics.simulators import MOST_SWITCHES
+from rigs.physics.tape import Tape, Value, clip, trace_expression
+
+
+@dataclass(frozen=True, eq=False)
+class Plant:
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    parameters: Mapping[str, float]
+    equations: tuple[Expression, ...]
+    input_limits: tuple[Interval, ...]  # the actuator clips here
+    from_model: bool
+
+    def rates(self, states: ArrayLike, inputs: ArrayLike = 0.0) -> Array:
+        """`x'` at `states[..., n]` and `inputs[..., m]`."""
+        x = np.asarray(states, dtype=float)
+        u = np.broadcast_to(inputs, (*x.shape[:-1], len(self.inputs)))
+        values = {
+            **self.parameters,
+            **{name: x[..., i] for i, name in enumerate(self.states)},
+            **{name: np.clip(u[..., k], *self.input_limits[k]) for k, name in enumerate(self.inputs)},
+        }
+        return np.stack([np.broadcast_to(evaluate(tree, values), x.shape[:-1]) for tree in self.equations], axis=-1)
+
+    def trace(
+        self, states: Sequence[Value], inputs: Sequence[Value], sign: Callable[[Expression, Value], Value]
+    ) -> list[Value]:
+        """`rates`, recorded on a tape."""
+        clipped = [clip(value, *limits) for value, limits in zip(inputs, self.input_limits, strict=True)]
+        values = {**self.parameters, **dict(zip((*self.states, *self.inputs), (*states, *clipped), strict=True))}
+        return [trace_expression(tree, values, sign) for tree in self.equations]
+
+    def switched_program(self) -> tuple[Program, tuple[Expression, ...]]:
+        """(states, inputs, a value for each sign()) -> (rates, each sign()'s argument); and those sign() terms."""
+        tape = Tape()
+        states, inputs = tape.arguments(len(self.states)), tape.arguments(len(self.inputs))
+        switches: dict[Expression, tuple[Value, Value]] = {}
+
+        def switch(term: Expression, argument: Value) -> Value:
+            if term not in switches:
+                switches[term] = tape.arguments(1)[0], argument
+            return switches[term][0]
+
+        rates = self.trace(states, inputs, switch)
+        return tape.assemble([*rates, *(argument for _, argument in switches.values())]), tuple(switches)
+
+
+def read_plant(top: Table, problem: Problem) -> Plant:
+    from_model = "plant" not in top
+    table = top.table("model" if from_model else "plant", problem.states)
+    equations = tuple(table.expression(name, (*problem.states, *problem.inputs)) for name in problem.states)
+    limits = problem.limits_of(problem.inputs)
+    plant = Plant(problem.states, problem.inputs, problem.parameters, equations, limits, from_model)
+    for name, rate in zip(problem.states, plant.rates(np.zeros(len(equations))), strict=True):
+        if not np.isfinite(rate):
+            raise table.error(
+                name, "is undefined at the origin. Check for a zero divisor, or a log or root of 0 or less."
+            )
+    if len(plant.switched_program()[1]) > MOST_SWITCHES:
+        raise table.error("", f"has more than {MOST_SWITCHES} different sign() terms. Write tanh for some of them.")
+    return plant

@@ -1,0 +1,135 @@
+"""The board's own image as the emulated rig's board: the chip's model, wired to encoders and motor drivers."""
+
+from __future__ import annotations
+
+import functools
+import importlib.util
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from offline.errors import InputError
+from rigs.emulator.board import Driven, Sensed
+from rigs.stm32.peripheral import ChipError
+
+if TYPE_CHECKING:
+    from offline.problems.problem import Problem
+    from rigs.stm32.chip import Surroundings
+
+_LED_PIN = "PA5"
+_HOMING_COUNTS_A_TICK = 16384  # well within the half of 16 bits that the firmware can follow
+
+
+@dataclass(frozen=True)
+class Shaft:
+    """How an encoder is mounted: it counts the steps that a state is away from `zero`."""
+
+    state: int
+    step: float  # negative when it counts backwards
+    zero: float
+
+
+@dataclass(frozen=True)
+class Driver:
+    """A current-mode driver and its motor. `scale` is the signed input at full duty with the direction pin high."""
+
+    pwm_pin: str
+    direction_pin: str
+    scale: float
+
+
+@dataclass(frozen=True)
+class Harness:
+    """Everything around the chip, from the rig file's pins and none of the firmware's timer settings."""
+
+    surroundings: Surroundings
+    shafts: tuple[Shaft, ...]
+    drivers: tuple[Driver, ...]
+    enable_pin: str
+    enable_level: bool
+    pwm_hz: float
+    pwm_duty: tuple[float, float]
+
+
+def board_factory(problem: Problem, name: str) -> Callable[[], UnicornBoard]:
+    """Builds the image here, and returns what makes the board in the rig's process."""
+    if importlib.util.find_spec("unicorn") is None:
+        raise InputError(f"Emulating {name} needs Unicorn. Run `pip install unicorn`, or give --port.")
+    from firmware_bridge.boards import adapt_to_board, build_image
+    from offline.problems.hardware import encoders
+    from rigs.stm32.chip import Surroundings
+    from rigs.stm32.processor import build_meter
+
+    problem = adapt_to_board(problem, name)
+    image, hardware = build_image(problem, name), problem.hardware
+    assert hardware is not None
+    pins = image.wiring.pins
+    sensed = {problem.states[encoder.position]: encoder for encoder in encoders(problem)}
+    encoder_pins = [(pins[f"{state}_a"], pins[f"{state}_b"]) for state in sensed]
+    harness = Harness(
+        Surroundings(hardware.rate_hz, hardware.baud, encoder_pins, pins["stop"]),
+        tuple(
+            Shaft(e.position, hardware.encoder_sign.get(state, 1) * e.step, hardware.encoder_zero.get(state, 0.0))
+            for state, e in sensed.items()
+        ),
+        tuple(
+            Driver(pins[f"{u}_pwm"], pins[f"{u}_direction"], hardware.motor_sign.get(u, 1) * hardware.input_scale[u])
+            for u in problem.inputs
+        ),
+        pins["enable"],
+        not hardware.enable_active_low,
+        hardware.pwm_hz,
+        hardware.pwm_duty,
+    )
+    return functools.partial(UnicornBoard, image.binary, harness, build_meter())
+
+
+class UnicornBoard:
+    """Every reset counts as made at `encoder_zero`, as the manual asks. The encoders then catch up with the rig."""
+
+    def __init__(self, image: bytes, harness: Harness, meter_library: Path) -> None:
+        from rigs.stm32.chip import Chip
+
+        self.harness = harness
+        self.chip = Chip(image, harness.surroundings, meter_library)
+        self.idle = [0.0] * len(harness.drivers)
+        self.homed = False
+
+    def boot(self) -> None:
+        self.chip.reset()
+        self.homed = False
+
+    def tick(self, sensed: Sensed, received: bytes, room: int) -> Driven:
+        chip, harness = self.chip, self.harness
+        self._turn_encoders(sensed.values)
+        chip.set_switch(sensed.emergency_stop)
+        sent = chip.tick(received, room)
+        # The driver's own resistor holds it off while the pin floats.
+        if chip.pins[harness.enable_pin].level() != harness.enable_level:
+            return Driven(self.idle, False, bool(chip.pins[_LED_PIN].level()), sent)
+        if chip.meter.flash_busy:
+            raise ChipError("The firmware erased flash with the motor enabled.")
+        if not chip.watchdog.running:
+            raise ChipError("The firmware enabled the motor without starting the watchdog.")
+        return Driven([self._input_from(driver) for driver in harness.drivers], True, False, sent)
+
+    def _turn_encoders(self, values: list[float]) -> None:
+        arrived = True
+        for shaft, encoder in zip(self.harness.shafts, self.chip.encoders, strict=True):
+            way = round((values[shaft.state] - shaft.zero) / shaft.step) - encoder.position
+            if not self.homed and abs(way) > _HOMING_COUNTS_A_TICK:
+                way, arrived = _HOMING_COUNTS_A_TICK * (1 if way > 0 else -1), False
+            encoder.position += way
+        self.homed = arrived and (self.homed or self.chip.watchdog.running)
+
+    def _input_from(self, driver: Driver) -> float:
+        duty, hz = self.chip.pwm(driver.pwm_pin)
+        forward = self.chip.pins[driver.direction_pin].level()
+        if forward is None:
+            raise ChipError(f"The motor is enabled, but its direction pin {driver.direction_pin} is no output.")
+        if not 0.5 < hz / self.harness.pwm_hz < 1.02:
+            raise ChipError(f"The PWM runs at {hz:.0f} Hz, and the driver expects {self.harness.pwm_hz:g}.")
+        low, high = self.harness.pwm_duty
+        size = min(max((duty - low) / (high - low), 0.0), 1.0)
+        return size * (driver.scale if forward else -driver.scale)
