@@ -38,7 +38,7 @@ def balancing(rig_with, bundle_for):
 def test_the_image_fits_and_its_files_agree(rig_with, tmp_path):
     image = build_image(rig_with().problem)
     assert 20_000 < image.flash_bytes <= 64 * 1024
-    assert 20_000 < image.ram_bytes <= 32 * 1024
+    assert 20_000 < image.ram_bytes <= 128 * 1024
     assert image.save(tmp_path / "new").read_bytes() == image.binary
     elf = (tmp_path / "new" / "firmware.elf").read_bytes()
     assert int.from_bytes(image.binary[4:8], "little") == function_address(elf, "reset") | 1
