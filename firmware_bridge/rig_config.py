@@ -29,6 +29,8 @@ CONFIG_BYTES = _HEAD.size + MAX_STATES * _CHANNEL.size + _TAIL.size
 
 # These change the certificate or the link, but not what the bring-up check found.
 _NOT_CHECKED = ("delay_ticks", "baud", "state_error", "input_error", "adapted_to")
+# These count only where a file gives them, so that the rigs of files without them keep their bring-up mark.
+_CHECKED_IF_GIVEN = ("sensor",)
 
 
 class Sensing(IntEnum):
@@ -154,8 +156,6 @@ def rig_config(problem: Problem) -> RigConfig:
         _mounted(channel, name, name in problem.angles, hardware, source)
         for name, channel in zip(problem.states, bare_channels(len(problem.states), encoders(problem)), strict=True)
     )
-    checked = {key: value for key, value in vars(hardware).items() if key not in _NOT_CHECKED}
-    text = json.dumps([problem.states, problem.inputs, checked], sort_keys=True, default=dict)
     return RigConfig(
         states=tuple(problem.states),
         inputs=tuple(problem.inputs),
@@ -164,8 +164,17 @@ def rig_config(problem: Problem) -> RigConfig:
         channels=channels,
         input_limits=tuple((toward_zero(low), toward_zero(high)) for low, high in limits),
         motor_signs=tuple(hardware.motor_sign.get(name, 1) for name in problem.inputs),
-        fingerprint=zlib.crc32(text.encode()) or 1,
+        fingerprint=_fingerprint(problem, hardware),
     )
+
+
+def _fingerprint(problem: Problem, hardware: Hardware) -> int:
+    checked = {}
+    for key, value in vars(hardware).items():
+        if key not in _NOT_CHECKED and (value or key not in _CHECKED_IF_GIVEN):
+            checked[key] = value
+    text = json.dumps([problem.states, problem.inputs, checked], sort_keys=True, default=dict)
+    return zlib.crc32(text.encode()) or 1
 
 
 def bare_channels(states: int, mounted: Sequence[Encoder]) -> list[Channel]:

@@ -1,5 +1,6 @@
 """Writes an image to the board, by whichever means this computer has, and confirms it by handshake."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -17,6 +18,9 @@ from firmware_bridge.boards import FLASH_METHODS, nucleo
 from firmware_bridge.boards.adapt import adapt_to_board
 from firmware_bridge.boards.image import Image
 from firmware_bridge.link.client import connect
+from firmware_bridge.link.ports import PortBusy, open_port
+from firmware_bridge.link.protocol import LinkLost
+from firmware_bridge.link.stopping import insist_on_stop
 from offline.errors import InputError, Refusal, UprightError
 from offline.problems.expression import suggestion
 from offline.problems.problem import Problem
@@ -30,6 +34,8 @@ _TOOL_ARGUMENTS = {
 }
 _TOOL_TIMEOUT_S = 120
 _RETRY_S = 0.25
+_STOP_S = 0.5
+_USUAL_BAUDS = (115200, 230400, 460800, 921600)
 _ST_VENDOR, _ST_LINK_PRODUCTS = 0x0483, (0x374B, 0x3752)
 _BOARD_CODE = "0777"  # the Nucleo-F446RE's, in the link that MBED.HTM holds
 
@@ -55,6 +61,8 @@ def flash_image(
     problem = adapt_to_board(problem, image.board)
     method, place = _choose_method(method, drive)
     port = port or _only_st_link_port()
+    if port:
+        _stop_first(port, problem)
     started = time.monotonic()
     if method == "drive":
         _copy_to_drive(image, place)
@@ -70,6 +78,21 @@ def flash_image(
             if time.monotonic() >= deadline:
                 raise Refusal(f"The image was written with {method}, but is not confirmed. {error}") from None
         time.sleep(_RETRY_S)
+
+
+def _stop_first(port: str, problem: Problem) -> None:
+    """A debugger halts the processor and leaves its timers running, so the motor would keep its last input."""
+    assert problem.hardware is not None
+    for baud in dict.fromkeys((problem.hardware.baud, *_USUAL_BAUDS)):  # the old firmware's may be another
+        try:
+            opened = open_port(port, baud)
+        except PortBusy as error:
+            raise InputError(f"{error} The rig may be running, so it was not flashed.") from None
+        except InputError:  # the handshake after flashing says why, if it lasts
+            return
+        with contextlib.suppress(LinkLost, InputError):  # a new board, or one with other firmware
+            insist_on_stop(port, baud, opened, _STOP_S)
+            return
 
 
 def _choose_method(method: str | None, drive: str | Path | None) -> tuple[str, Path]:

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from firmware_bridge.link.exchange import POLL_S, Exchange, Progress, report
 from firmware_bridge.link.hosted import Controller, HostLoop, least_delay_ticks
+from firmware_bridge.link.note import NOTE_BYTES, Note
 from firmware_bridge.link.ports import Port, open_port
 from firmware_bridge.link.protocol import (
     CHUNK_BYTES,
@@ -28,7 +29,7 @@ from firmware_bridge.link.protocol import (
     Status,
 )
 from firmware_bridge.link.recording import STATUS_DETAILS, Gatherer, Recording
-from firmware_bridge.link.transport import PATIENCE_S, Link
+from firmware_bridge.link.transport import PATIENCE_S, SILENT_BOOT_S, Link
 from firmware_bridge.rig_config import rig_config
 from offline.errors import InputError, Refusal, UprightError
 
@@ -45,10 +46,12 @@ def connect(port: str | os.PathLike[str] | Port, baud: int = 115200) -> Client:
     """Shake hands with the rig on a device, at a pyserial URL, or on a port that is already open."""
     if isinstance(port, str | os.PathLike):
         name, opened = os.fspath(port), open_port(os.fspath(port), baud)
+        patience_s = SILENT_BOOT_S
     else:
         name, opened = str(getattr(port, "name", "the rig's port")), port
+        patience_s = PATIENCE_S
     try:
-        return Client(Link(opened, name, baud))
+        return Client(Link(opened, name, baud), patience_s)
     except BaseException:
         opened.close()
         raise
@@ -57,10 +60,11 @@ def connect(port: str | os.PathLike[str] | Port, baud: int = 115200) -> Client:
 class Client:
     """One rig. Closing only closes the port: a rig that balances keeps balancing."""
 
-    def __init__(self, link: Link) -> None:
+    def __init__(self, link: Link, patience_s: float = PATIENCE_S) -> None:
         self._link = link
         self._gatherer: Gatherer | None = None
-        self.rig = link.greet()
+        self._opened_at = link.now()
+        self.rig = link.greet(patience_s)
         self._exchange = Exchange(link, self.rig)
 
     def __enter__(self) -> Client:
@@ -81,6 +85,10 @@ class Client:
     def now(self) -> float:
         """Seconds on the clock that the link's deadlines use: the host's, or that of an emulated rig in lockstep."""
         return self._link.now()
+
+    def restarted_on_opening(self, status: Status) -> bool:
+        """Whether the rig has run for no longer than its port has been open."""
+        return status.time_s < self.now() - self._opened_at
 
     def require(self, problem: Problem) -> None:
         """Refuse a rig whose firmware was built for something else."""
@@ -108,6 +116,22 @@ class Client:
     def mark_checked(self, passed: bool = True) -> Status:
         """Store on the rig whether it has passed the bring-up check."""
         self._exchange.ask(Request.MARK, bytes([bool(passed)]))
+        return self._exchange.wait_for_storage()
+
+    def mark_zero_tested(self) -> None:
+        """Tell the rig that it has passed the test at rest. Older firmware cannot remember that, and is tested anew."""
+        answer = self._link.request(Request.TESTED, b"\1")
+        if answer.result != Result.MALFORMED:
+            self._exchange.accept(answer)
+
+    def note(self) -> Note | None:
+        """What the bring-up check left on the rig. None for older firmware, which has no room for it."""
+        answer = self._link.request(Request.NOTE)
+        return Note.from_bytes(answer.body) if len(answer.body) == NOTE_BYTES else None
+
+    def keep_note(self, note: Note) -> Status:
+        """Store the note. Its zeros count at once, so the rig must be off."""
+        self._exchange.ask(Request.KEEP, note.to_bytes())
         return self._exchange.wait_for_storage()
 
     def arm(self, *, wait: bool = True, timeout_s: float = 60, progress: Progress = None) -> Status:

@@ -1,9 +1,11 @@
 """Opening a serial port, and saying plainly why one will not open."""
 
+import contextlib
 import errno
 import os
 import sys
-from typing import Protocol
+from pathlib import Path
+from typing import Protocol, cast
 
 import serial
 from serial.tools import list_ports
@@ -11,6 +13,10 @@ from serial.tools import list_ports
 from offline.errors import InputError
 
 WRITE_TIMEOUT_S = 3.0
+
+
+class PortBusy(InputError):
+    """Another program holds the port's lock."""
 
 
 class Port(Protocol):
@@ -28,10 +34,66 @@ class Port(Protocol):
 def open_port(name: str, baud: int) -> Port:
     try:
         # Exclusive, since two programs that share a port each get half of its bytes.
-        port: Port = serial.serial_for_url(name, baud, timeout=0, write_timeout=WRITE_TIMEOUT_S, exclusive=True)
+        port = serial.serial_for_url(
+            name, baud, timeout=0, write_timeout=WRITE_TIMEOUT_S, exclusive=True, do_not_open=True
+        )
+        if sys.platform == "win32":  # its ports rest with both lines down, and an ESP32 resets as they change
+            port.dtr = port.rts = False
+        port.open()
     except (OSError, ValueError, TypeError, KeyError) as error:
-        raise InputError(f"{name}: {_why_not(name, error)}") from None
-    return port
+        kind = PortBusy if _is_busy(error) else InputError
+        raise kind(f"{name}: {_why_not(name, error)}") from None
+    _keep_lines_up(port)
+    return cast(Port, port)
+
+
+def _keep_lines_up(port: serial.Serial) -> None:
+    """Opening raises DTR and RTS, which resets many boards. Left up at closing, they cannot do so the next time."""
+    if sys.platform != "win32" and isinstance(port, serial.Serial):
+        import termios
+        import tty
+
+        with contextlib.suppress(termios.error):
+            settings = termios.tcgetattr(port.fileno())
+            settings[tty.CFLAG] &= ~termios.HUPCL
+            termios.tcsetattr(port.fileno(), termios.TCSANOW, settings)
+
+
+def raise_lines(port: Port) -> None:
+    """A board with USB of its own may stay silent until DTR is up. In this order the lines reset no ESP32."""
+    if isinstance(port, serial.Serial) and not port.dtr:
+        with contextlib.suppress(OSError):
+            port.dtr = True
+            port.rts = True
+
+
+def lost_to_another_reader(name: str, error: OSError) -> bool:
+    """pyserial raises alike for a device that has gone, and for bytes that another program was quicker to read."""
+    return "multiple access" in str(error) and os.path.exists(name)
+
+
+def other_programs(name: str) -> list[str]:
+    """Those that have the port open, as far as the system tells: only Linux does, and of this user's alone."""
+    if not os.path.exists(name):
+        return []
+    device, found = os.path.realpath(name), []
+    for process in Path("/proc").glob("[0-9]*"):
+        with contextlib.suppress(OSError):
+            if int(process.name) != os.getpid() and device in _open_files(process):
+                found.append(f"{(process / 'comm').read_text(errors='replace').strip()} (process {process.name})")
+    return found
+
+
+def _open_files(process: Path) -> list[str]:
+    names = []
+    for entry in (process / "fd").iterdir():
+        with contextlib.suppress(OSError):  # closed meanwhile
+            names.append(os.readlink(entry))
+    return names
+
+
+def _is_busy(error: Exception) -> bool:
+    return getattr(error, "errno", None) in (errno.EBUSY, errno.EAGAIN) or "PermissionError" in str(error)
 
 
 def _why_not(name: str, error: Exception) -> str:
@@ -44,7 +106,7 @@ def _why_not(name: str, error: Exception) -> str:
         return "there is no such port. " + (
             f"The ports here are {others}." if others else "This computer has none now: check the USB cable."
         )
-    if code in (errno.EBUSY, errno.EAGAIN) or "PermissionError" in text:
+    if _is_busy(error):
         return "the port is busy. Close the serial monitor or the other `upright` command that has it open."
     if code in (errno.EACCES, errno.EPERM):
         return f"you are not allowed to open this port. {_how_to_be_allowed(name)}"

@@ -24,7 +24,7 @@ ANSWER_HEAD = struct.Struct("<BH5B3If")
 Request = IntEnum(
     "Request",
     "HELLO STATUS POLL STOP CLEAR ARM HOLD EXPLORE RECORD PROBE HOSTED DRIVE MARK BEGIN CHUNK COMMIT CONFIRM REVERT "
-    "FORGET",
+    "FORGET TESTED NOTE KEEP",
 )
 Result = IntEnum(
     "Result",
@@ -33,7 +33,7 @@ Result = IntEnum(
     start=0,
 )
 Stage = IntEnum("Stage", "IDLE RECEIVING PENDING TRIAL REVERTING", start=0)
-Flag = IntFlag("Flag", "BUNDLE CHECKED STORED WRITING RECORDING HOST_WAS_LOST INPUT_AS_STATE")
+Flag = IntFlag("Flag", "BUNDLE CHECKED STORED WRITING RECORDING HOST_WAS_LOST INPUT_AS_STATE ZERO_TESTED")
 
 
 class Mode(IntEnum):
@@ -129,6 +129,11 @@ class Status:
         return Flag.CHECKED in self.flags
 
     @property
+    def zero_tested(self) -> bool:
+        """Whether its zeros and signs have passed the test at rest since the last reset or fault."""
+        return Flag.ZERO_TESTED in self.flags
+
+    @property
     def stored(self) -> bool:
         """Whether the confirmed bundle and the mark would survive a reset."""
         return Flag.STORED in self.flags
@@ -151,6 +156,7 @@ class Status:
             "on_trial": self.on_trial,
             "stored": self.stored,
             "checked": self.checked,
+            "zero_tested": self.zero_tested,
             "state": {name: number(value) for name, value in self.state.items()},
         }
 

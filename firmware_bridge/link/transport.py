@@ -8,7 +8,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 
-from firmware_bridge.link.ports import Port
+from firmware_bridge.link.ports import Port, lost_to_another_reader, other_programs, raise_lines
 from firmware_bridge.link.protocol import (
     ANSWER_BIT,
     ANSWER_DAMAGED,
@@ -26,11 +26,18 @@ from firmware_bridge.link.protocol import (
 from firmware_bridge.rig_config import CONFIG_BYTES, RigConfig
 from offline.errors import InputError
 
-PATIENCE_S = 4.0  # outlasts a boot loader, or the erasing of a flash sector
+PATIENCE_S = 4.0  # outlasts the erasing of a flash sector
+SILENT_BOOT_S = 12.0  # for a board that opening the port may have reset
+SLOW_BOOT_S = 30.0  # for one that was heard to start, and may be aligning a motor
+QUIET_S = 1.0
 LATENCY_S = 0.08  # allowed to a USB adapter and a busy host
 READ_S = 0.02
 LONGEST_FRAME_BYTES = 520
 PROMPT_RETRIES = 8  # then only timeouts repeat a request, so that a babbling port is not flooded
+
+
+class PortGone(LinkLost):
+    """Asking again on this port is of no use."""
 
 
 class Link:
@@ -41,18 +48,19 @@ class Link:
         self._rate_hz, self._sequence, self._bytes_read = 1.0, 0, 0
         self._frames: deque[bytes] = deque()
         self._unfinished = b""
-        self._greeted = False
+        self._greeted = self._shared = False
+        self._heard_at: float | None = None
         port.timeout = READ_S
 
-    def greet(self) -> RigConfig:
-        body = self.request(Request.HELLO).body
+    def greet(self, patience_s: float = PATIENCE_S) -> RigConfig:
+        body = self.request(Request.HELLO, patience_s=patience_s).body
         if body[:4] != struct.pack("<I", PROTOCOL) or len(body) != 4 + CONFIG_BYTES:
             raise self._other_version()
         rig = RigConfig.from_bytes(body[4:])
         self._rate_hz, self._greeted = rig.rate_hz, True
         return rig
 
-    def request(self, kind: Request, body: bytes = b"", wait_s: float = 0.0) -> Answer:
+    def request(self, kind: Request, body: bytes = b"", wait_s: float = 0.0, patience_s: float = PATIENCE_S) -> Answer:
         """Ask until answered. The rig carries a repeated request out only once. It may wait `wait_s` to answer."""
         self._sequence = (self._sequence + 1) % 65536
         tag = struct.pack("<H", self._sequence)
@@ -60,16 +68,20 @@ class Link:
         attempt_s = (
             wait_s + LATENCY_S + 10 * (len(frame) + LONGEST_FRAME_BYTES) / self.baud + 8 / self._rate_hz * self._greeted
         )
-        give_up, read_before, prompt_retries = self.now() + max(PATIENCE_S, 3 * attempt_s), self._bytes_read, 0
+        began, read_before, prompt_retries = self.now(), self._bytes_read, 0
+        give_up = began + max(patience_s, 3 * attempt_s)
         # A leading zero ends whatever junk the rig has half received.
-        self.send(b"\0" + frame if kind == Request.HELLO else frame)
+        self.send(b"\0" + frame if not self._greeted else frame)
         retry_at = self.now() + attempt_s
         while True:
             message = self.receive(retry_at)
             if message and message.startswith(wanted):
                 return self._read(message)
-            if self.now() >= give_up and not self._frames:
-                raise self._no_answer(self._bytes_read - read_before)
+            waited_s = self.now() - began
+            if not self._greeted and waited_s > QUIET_S:
+                raise_lines(self.port)
+            if self.now() >= give_up and not self._frames and not (kind == Request.HELLO and self._boots(waited_s)):
+                raise self._no_answer(self._bytes_read - read_before, waited_s)
             if message is None:
                 self._unfinished = b""
             elif message not in (b"", bytes([ANSWER_DAMAGED])) or self._frames or prompt_retries == PROMPT_RETRIES:
@@ -79,6 +91,10 @@ class Link:
             self.retries += 1
             self.send(b"\0" + frame)
             retry_at = self.now() + attempt_s
+
+    def _boots(self, waited_s: float) -> bool:
+        """A boot loader prints a few lines and falls silent. Another kind of device goes on."""
+        return self._heard_at is not None and self.now() - self._heard_at > QUIET_S and waited_s < SLOW_BOOT_S
 
     def send(self, frame: bytes) -> None:
         try:
@@ -94,7 +110,11 @@ class Link:
             try:
                 data = self.port.read(max(1, self.port.in_waiting))
             except OSError as error:
-                raise self._gone(error) from None
+                if not lost_to_another_reader(self.name, error):
+                    raise self._gone(error) from None
+                self._shared, data = True, b""
+            if data:
+                self._heard_at = self.now()
             self._bytes_read += len(data)
             *frames, unfinished = (self._unfinished + data).split(b"\0")
             self._unfinished = unfinished[-2 * LONGEST_FRAME_BYTES :]
@@ -123,16 +143,22 @@ class Link:
         return InputError(f"{self.name}: the rig's firmware is from another version of Upright. Run `upright flash`.")
 
     def _gone(self, error: OSError) -> LinkLost:
-        return LinkLost(
+        return PortGone(
             f"{self.name}: the port has gone ({error}). Check the cable. A rig that still has power keeps "
             "balancing under its certified controller."
         )
 
-    def _no_answer(self, bytes_read: int) -> LinkLost:
+    def _no_answer(self, bytes_read: int, waited_s: float) -> LinkLost:
+        others = other_programs(self.name)
+        if others or self._shared:
+            who = " and ".join(others) or "such as a serial monitor or ModemManager"
+            return LinkLost(
+                f"{self.name}: another program, {who}, reads the port and takes the rig's answers. Close it."
+            )
         if bytes_read > self._greeted * LONGEST_FRAME_BYTES:  # more than an answer cut short
             return LinkLost(
-                f"{self.name}: sent {bytes_read} bytes in {PATIENCE_S:g} s, but no answer of Upright's. Check that "
+                f"{self.name}: sent {bytes_read} bytes in {waited_s:.0f} s, but no answer of Upright's. Check that "
                 f"this is the rig's port, that it runs Upright's firmware at {self.baud} baud, and the cable."
             )
         mend = "its cable and power" if self._greeted else "that this is its port, that it has power, and is flashed"
-        return LinkLost(f"{self.name}: the rig did not answer in {PATIENCE_S:g} s. Check {mend}.")
+        return LinkLost(f"{self.name}: the rig did not answer in {waited_s:.0f} s. Check {mend}.")

@@ -2,5 +2,6 @@
 
 from hil.bringup.check import check_rig
 from hil.bringup.findings import Checkup, Finding
+from hil.bringup.rest_test import require_sound_zero
 
-__all__ = ["Checkup", "Finding", "check_rig"]
+__all__ = ["Checkup", "Finding", "check_rig", "require_sound_zero"]

@@ -1,34 +1,29 @@
 """Runs the bring-up: listens to the rig at rest, then nudges it with growing pulses of each input."""
 
+import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from firmware_bridge.link.client import Client
 from firmware_bridge.link.protocol import Mode, RigFault
 from firmware_bridge.link.recording import Recording
+from hil.bringup.absolute import move_zeros, resting_values
 from hil.bringup.expectation import Expectation, expect
 from hil.bringup.findings import Checkup, Finding
-from hil.bringup.judge import judge_input, judge_rate_sensor, judge_zero
-from hil.bringup.response import fit_response, state_rows
+from hil.bringup.judge import Responses, judge_input, judge_rate_sensor, judge_zero
+from hil.bringup.nudging import LISTEN_S, PATIENCE_S, Strayed, mean_reading, moving, nudges, swings
+from hil.bringup.response import Response, fit_response
+from hil.bringup.rest_plan import plan_from_file
 from offline.errors import InputError, Refusal
 from offline.polynomial import Array
 from offline.problems.problem import Problem
 
-_LISTEN_S = 1.0
-_PATIENCE_S = 12.0  # for the machine to come to rest
-_MOST_EFFORT = 0.4  # share of the input's limit
-_SWING = 0.15  # the pulses grow until a state has gone this share of the way to its limit; or radians
-_PROBES = 6  # for each input, at most
 _MOST_LOST = 0.1  # share of the samples, on a clean link: it is then too slow for the rate
 _MOST_LOST_TO_DAMAGE = 0.75  # damage comes and goes, and its gaps only slow the learning
 _RATE_TOLERANCE = 0.03
 _TIMING_SLACK_S = 0.1  # for the link's latency and the host's scheduling
-
-
-class _Strayed(Exception):
-    """The machine is too far from rest for another nudge to be safe."""
 
 
 def check_rig(
@@ -51,10 +46,10 @@ def check_rig(
     client.stop()
     client.mark_checked(False)  # a check that is cut short must not leave an old pass standing
     try:
-        findings = list(_findings(client, expect(problem), speed, progress))
+        findings = _findings(client, expect(problem), speed, progress)
     except RigFault as fault:
         findings = [Finding("faults", False, str(fault))]
-    except _Strayed:
+    except Strayed:
         findings = [
             Finding("rest", False, "It did not come back after a nudge. Put it back, and keep it there between nudges.")
         ]
@@ -63,103 +58,78 @@ def check_rig(
     return checkup
 
 
-def _findings(
-    client: Client, expected: Expectation, speed: float, progress: Callable[[str], None]
-) -> Iterator[Finding]:
-    problem = expected.problem
+def _findings(client: Client, expected: Expectation, speed: float, progress: Callable[[str], None]) -> list[Finding]:
+    problem, layout = expected.problem, expected.layout
     started = _clocks(client)
     progress("Listening to the rig at rest")
-    recordings = [client.record(_LISTEN_S)]
-    while (moving := _moving(expected, recordings[-1])) and len(recordings) * _LISTEN_S < _PATIENCE_S:
-        recordings.append(client.record(_LISTEN_S))
+    recordings = [client.record(LISTEN_S)]
+    while (restless := moving(layout, recordings[-1])) and len(recordings) * LISTEN_S < PATIENCE_S:
+        recordings.append(client.record(LISTEN_S))
     link = _judge_link(recordings, problem)
-    if moving or not link.ok:
-        yield link
-        if link.ok:
-            yield Finding("rest", False, f"{', '.join(moving)} kept changing. Steady the machine, or mend the sensor.")
-        return
-    still = state_rows(recordings[-1].log, problem.states)
-    rest = still[0] + expected.from_rest(still, still[0]).mean(axis=0)
+    if not link.ok:
+        return [link]
+    if restless:
+        mend = "Steady the machine, or mend the sensor."
+        return [link, Finding("rest", False, f"{', '.join(restless)} kept changing. {mend}")]
+    rest, resting = mean_reading(layout, recordings[-1]), resting_values(expected)
+    if resting:
+        move_zeros(client, expected, {i: rest[i] - value for i, value in resting.items()})
+        rest = mean_reading(layout, client.record(LISTEN_S))
 
-    pulse_s, probes = _pulse_seconds(expected), list[Recording]()
+    pulse_s, probes = expected.pulse_s, list[Recording]()
     for index, name in enumerate(problem.inputs):
         progress(f"Nudging with {name}")
-        probes += _probe(client, expected, rest, index, pulse_s)
-    yield _judge_link(recordings + probes, problem)
-    yield _judge_rate(started, _clocks(client), speed, probes, problem)
+        probes += nudges(client, layout, rest, index, expected.first_nudge(index), pulse_s, _may_fall(expected, rest))
+    findings = [
+        _judge_link(recordings + probes, problem),
+        _judge_rate(started, _clocks(client), speed, probes, problem),
+    ]
 
     logs = [probe.log for probe in probes]
-    responses = {i: fit_response(logs, expected, rest, i, 0.7 * pulse_s) for i in expected.coordinates}
-    swings = np.max([_swings(expected, probe, rest) for probe in probes], axis=0)
+    responses = {i: fit_response(logs, layout, rest, i, pulse_s) for i in layout.coordinates}
+    furthest = np.max([swings(layout, probe, rest) for probe in probes], axis=0)
     for index in range(len(problem.inputs)):
-        yield from judge_input(expected, rest, responses, index)
-    for i in expected.coordinates:
-        yield judge_zero(expected, rest, responses, i, swings[i])
-    for position, velocity in expected.velocities.items():
-        if position not in expected.steps:
-            yield judge_rate_sensor(expected, logs, rest, position, swings[velocity])
+        findings += judge_input(expected, rest, responses, index)
+    for i in layout.coordinates:
+        if i in resting:
+            findings.append(_settle_zero(client, expected, i, resting[i], responses[i]))
+        else:
+            findings.append(judge_zero(expected, rest, responses, i, furthest[i]))
+    for position, velocity in layout.velocities.items():
+        if position not in layout.steps:
+            findings.append(judge_rate_sensor(expected, logs, rest, position, furthest[velocity]))
+    if all(finding.ok is not False for finding in findings):
+        _leave_memo(client, expected, responses)
+    return findings
 
 
-def _moving(expected: Expectation, recording: Recording) -> list[str]:
-    names, states = expected.problem.states, state_rows(recording.log, expected.problem.states)
-    if len(states) < 10:
-        return list(names)
-    offsets = expected.from_rest(states, states[0])
-    drift = np.ptp([part.mean(axis=0) for part in np.array_split(offsets, 10)], axis=0)
-    noise = np.diff(offsets, axis=0).std(axis=0)
-    allowed = 0.2 * _allowances(expected, unlimited=0.2) + 6 * noise / math.sqrt(len(states) / 10)
-    return [names[i] for i in expected.coordinates if not drift[i] <= allowed[i] + expected.steps.get(i, 0.0)]
+def _settle_zero(client: Client, expected: Expectation, state: int, value: float, response: Response | None) -> Finding:
+    """Friction can hold a hanging angle off its balance, which the nudges have now shown."""
+    name, reads = f"zero of {expected.layout.states[state]}", expected.layout.amount(state, value)
+    if not (expected.may_hang and state in expected.layout.angles):
+        return Finding(name, True, f"Stored: where it lay as the check began, it reads {reads} (encoder_zero).")
+    if not (response and response.has_stiffness and response.stiffness < 0):
+        return Finding(name, False, "It did not swing back after a nudge. Let it hang freely during the check.")
+    move_zeros(client, expected, {state: math.remainder(response.balance - value, math.tau)})
+    return Finding(name, True, f"Found and stored: where it hangs, it reads {reads}.")
 
 
-def _allowances(expected: Expectation, unlimited: float = math.inf) -> Array:
-    """How far the check means to move each state from rest."""
-    reach = [min(limit, 1.0) if expected.is_angle(i) else limit for i, limit in enumerate(expected.reach)]
-    return np.where(np.isfinite(reach), _SWING * np.array(reach), unlimited)
+def _leave_memo(client: Client, expected: Expectation, responses: Responses) -> None:
+    """So that the test before arming needs no rig file, and knows the signs that the model is silent on."""
+    plan, note = plan_from_file(expected), client.note()
+    signs = plan.signs.copy()
+    for i in plan.posed:
+        response = responses.get(i)
+        for index in np.flatnonzero(plan.first_nudges).tolist():
+            if response and not signs[i, index] and expected.gains[expected.layout.equation(i), index]:
+                signs[i, index] = response.sign_of_gain(index)
+    if note:
+        client.keep_note(dataclasses.replace(note, memo=dataclasses.replace(plan, signs=signs).to_memo()))
 
 
-def _swings(expected: Expectation, recording: Recording, rest: Array) -> Array:
-    return np.abs(expected.from_rest(state_rows(recording.log, expected.problem.states), rest)).max(axis=0, initial=0.0)
-
-
-def _pulse_seconds(expected: Expectation) -> float:
-    """About a tenth of the machine's own period, so that its inertia shows most."""
-    assert expected.problem.hardware
-    rates = np.linalg.eigvals(expected.stiffness)
-    fastest = max(rates.real.max(), np.abs(rates.imag).max(), 1e-9)
-    return float(min(max(0.7 / fastest, 16 / expected.problem.hardware.rate_hz), 0.35))
-
-
-def _probe(client: Client, expected: Expectation, rest: Array, index: int, pulse_s: float) -> list[Recording]:
-    """Pulses that leave a free mass where and as it was, first faint, then as large as the last ones showed is safe."""
-    problem, allowed = expected.problem, _allowances(expected)
-    most = _MOST_EFFORT * min(np.abs(problem.limits_of(problem.inputs)[index]))
-    gains = np.abs(expected.gains[:, index]) * pulse_s
-    for position, velocity in expected.velocities.items():
-        gains[position] = gains[velocity] * pulse_s
-    amount = min(most, 1 / max(np.max(gains / allowed), 1e-300)) / 8
-    # The second half mirrors the first, so that friction and bias can be told apart. A machine that may topple gets
-    # only the first, and no free swing.
-    falls = np.linalg.eigvals(expected.stiffness).real.max() > 1e-9 and not any(
-        expected.topples(i) and abs(rest[i]) > math.pi / 2 for i in expected.coordinates
-    )
-    pattern = [(1, 1), (-1, 2), (1, 1)] + ([] if falls else [(0, 2), (-1, 1), (1, 2), (-1, 1), (0, 2)])
-    probes, unit = [], np.eye(len(problem.inputs))[index]
-    for attempt in range(_PROBES):
-        _await_nearness(client, expected, rest, allowed * (0.2 if falls else 1.5))
-        side = (-1) ** attempt * amount
-        probes.append(client.probe([(side * sign * unit, length * pulse_s) for sign, length in pattern]))
-        reached = float(np.max(_swings(expected, probes[-1], rest) / allowed))
-        if amount >= most or reached > 0.6:
-            break
-        amount = min(most, amount * min(3.0, 1 / max(reached, 1e-9)))
-    return probes
-
-
-def _await_nearness(client: Client, expected: Expectation, rest: Array, allowed: Array) -> None:
-    for _ in range(round(_PATIENCE_S / 0.25)):
-        if (_swings(expected, client.record(0.25), rest) <= allowed)[expected.coordinates].all():
-            return
-    raise _Strayed
+def _may_fall(expected: Expectation, rest: Array) -> bool:
+    hangs = any(expected.topples(i) and abs(rest[i]) > math.pi / 2 for i in expected.layout.coordinates)
+    return bool(np.linalg.eigvals(expected.stiffness).real.max() > 1e-9) and not hangs
 
 
 def _judge_link(recordings: Sequence[Recording], problem: Problem) -> Finding:

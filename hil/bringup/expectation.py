@@ -1,13 +1,21 @@
 """What the rig file leads one to expect of the machine at rest."""
 
+import itertools
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from hil.bringup.layout import Layout
+from hil.bringup.nudging import MOST_EFFORT
 from offline.polynomial import Array
 from offline.problems.hardware import encoders
 from offline.problems.problem import Problem
+
+ANGLE_TOLERANCE = math.radians(1.5)
+_TRIAL_ANGLES = np.array([0.3, 1.1, 2.0])
+_TRIAL_STEP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,66 +23,104 @@ class Expectation:
     """Arrays are indexed by the physical states and inputs."""
 
     problem: Problem
+    layout: Layout
     stiffness: Array  # A at the origin
     gains: Array  # B at the origin
-    velocities: dict[int, int]  # position: the state that is its rate
-    steps: dict[int, float]  # of each encoder
-    reach: Array  # to each state's nearer limit; infinite for none
-
-    @property
-    def coordinates(self) -> list[int]:
-        """The states that are not another's rate. Each has a sensor, a zero and one equation that moves it."""
-        return [i for i in range(len(self.stiffness)) if i not in self.velocities.values()]
-
-    def equation(self, coordinate: int) -> int:
-        return self.velocities.get(coordinate, coordinate)
-
-    def is_angle(self, state: int) -> bool:
-        return self.problem.states[state] in self.problem.angles
 
     def topples(self, coordinate: int) -> bool:
-        """An angle that falls away from the origin, and so hangs at pi when the motor is off."""
-        return self.is_angle(coordinate) and self.stiffness[self.equation(coordinate), coordinate] > 0
+        """An angle that falls away from the origin."""
+        return coordinate in self.layout.angles and self.stiffness[self.layout.equation(coordinate), coordinate] > 0
 
-    def from_rest(self, states: Array, rest: Array) -> Array:
-        wraps = np.array([self.is_angle(i) for i in range(len(rest))])
-        return np.where(wraps, (states - rest + math.pi) % math.tau - math.pi, states - rest)
+    def knows_hanging(self, angle: int) -> bool:
+        """Whether the angle's equation repeats with each turn, and so claims to hold all the way round."""
+        states = np.outer(_TRIAL_ANGLES, np.eye(len(self.stiffness))[angle])
+        turned = states + math.tau * np.eye(len(self.stiffness))[angle]
+        row = self.layout.equation(angle)
+        return bool(np.allclose(self._mean(states)[:, row], self._mean(turned)[:, row], rtol=1e-6))
+
+    @cached_property
+    def hanging(self) -> Array:
+        """Each angle with the motor off, and 0 for the other states. The second link of an arm hangs at 0."""
+        angles = sorted(self.layout.angles)
+        each_alone = np.array([math.pi * self.topples(i) for i in range(len(self.stiffness))])
+        if not all(self.knows_hanging(i) for i in angles):
+            return each_alone
+        for choice in itertools.product((math.pi, 0.0), repeat=len(angles)):
+            pose = np.zeros(len(self.stiffness))
+            pose[angles] = choice
+            if angles and self._swings_back(pose, angles):
+                return pose
+        return each_alone
+
+    def _swings_back(self, pose: Array, angles: list[int]) -> bool:
+        rows, steps = [self.layout.equation(i) for i in angles], _TRIAL_STEP * np.eye(len(pose))[angles]
+        pull = (self._mean(pose + steps) - self._mean(pose - steps))[:, rows]
+        return bool(np.isfinite(pull).all() and np.linalg.eigvals(pull).real.max() < 0)
+
+    @property
+    def may_hang(self) -> bool:
+        """Whether the machine hangs from a pivot with its motor off, where a nudge does no harm."""
+        return bool(self.hanging.any()) and getattr(self.problem.exploration, "from_rest", None) is not False
 
     def gain_at(self, states: Array, input_index: int) -> tuple[Array, Array]:
         """Each equation's gain for one input at these states, and how far the prior lets it be off."""
-        problem, n = self.problem, len(states)
-        amount = 0.1 * min(np.abs(problem.limits_of(problem.inputs)[input_index]))
-        inputs = np.outer([0.0, amount], np.eye(len(problem.inputs))[input_index])
-        x = np.tile(states, (2, 1))
-        x, u = (np.hstack([x, inputs]), None) if problem.synthesis.input_as_state else (x, inputs)
-        doubt, variables = np.zeros(n), problem.model.variables(x, u)
-        for posterior in problem.model.unknown:
-            change = np.diff(posterior.feature_values(variables), axis=0) @ posterior.factor
-            doubt[posterior.state] = posterior.eta * np.linalg.norm(change)
-        return np.diff(problem.model.mean(x, u), axis=0)[0, :n] / amount, doubt / amount
+        amount = 0.1 * self.layout.input_reach[input_index]
+        inputs = np.outer([0.0, amount, -amount], np.eye(len(self.layout.inputs))[input_index])
+        at = np.tile(states, (3, 1))
+        mean, square = self._mean(at, inputs), self._bound(at, inputs) ** 2
+        # The bound's square is quadratic in the input, and its second difference is the gain's share.
+        doubt = np.sqrt(np.maximum((square[1] + square[2]) / 2 - square[0], 0.0))
+        return (mean[1] - mean[2]) / (2 * amount), doubt / amount
 
-    def knows_hanging(self, angle: int) -> bool:
-        """Whether `[model]` has a sine or cosine of this angle, and so claims to hold all the way round."""
-        model = self.problem.model
-        first = len(model.states) + len(model.inputs)
-        return any(
-            atom.function != "sign"
-            and atom.weights[angle]
-            and any(known.powers[:, first + k].any() for known in model.known)
-            for k, atom in enumerate(model.atoms)
-        )
+    def zero_tolerance(self, coordinate: int, base: float = ANGLE_TOLERANCE) -> float:
+        """`base`, an encoder's step, and the bias that the prior allows."""
+        row = self.layout.equation(coordinate)
+        stiffness = abs(self.stiffness[row, coordinate])
+        bias = self._bound(np.zeros((1, len(self.stiffness))))[0, row] / stiffness if stiffness else 0.0
+        return float(base + self.layout.steps.get(coordinate, 0.0) + bias)
+
+    @property
+    def pulse_s(self) -> float:
+        """About a tenth of the machine's own period, so that its inertia shows most."""
+        rates = np.linalg.eigvals(self.stiffness)
+        fastest = max(rates.real.max(), np.abs(rates.imag).max(), 1e-9)
+        return float(min(max(0.7 / fastest, 16 / self.layout.rate_hz), 0.35))
+
+    def first_nudge(self, input_index: int) -> float:
+        """An eighth of the input that should swing the machine as far as is meant."""
+        layout = self.layout
+        moves = np.abs(self.gains[:, input_index]) * self.pulse_s
+        for position, velocity in layout.velocities.items():
+            moves[position] = moves[velocity] * self.pulse_s
+        enough = 1 / max(np.max(moves / layout.allowances()), 1e-300)
+        return float(min(MOST_EFFORT * layout.input_reach[input_index], enough) / 8)
+
+    def _arguments(self, states: Array, inputs: Array | None) -> tuple[Array, Array | None]:
+        inputs = np.zeros((len(states), len(self.layout.inputs))) if inputs is None else inputs
+        return (np.hstack([states, inputs]), None) if self.problem.synthesis.input_as_state else (states, inputs)
+
+    def _mean(self, states: Array, inputs: Array | None = None) -> Array:
+        return self.problem.model.mean(*self._arguments(states, inputs))[:, : len(self.stiffness)]
+
+    def _bound(self, states: Array, inputs: Array | None = None) -> Array:
+        return self.problem.model.bound(*self._arguments(states, inputs))[:, : len(self.stiffness)]
 
 
 def expect(problem: Problem) -> Expectation:
+    assert problem.hardware
     model, n = problem.model, len(problem.states)
     a, b = model.linearization()
     velocities = {i: j for i in range(n) for j in range(n) if i != j and j == model.rate_state(i)}
-    return Expectation(
-        problem=problem,
-        stiffness=a[:n, :n],
-        gains=a[:n, n:] if problem.synthesis.input_as_state else b,
+    layout = Layout(
+        states=problem.states,
+        inputs=problem.inputs,
+        rate_hz=problem.hardware.rate_hz,
+        angles=frozenset(problem.states.index(name) for name in problem.angles),
         # In a chain of three integrators the middle state is a rate, so the top one is left as a coordinate.
         velocities={i: j for i, j in velocities.items() if i not in velocities.values()},
         steps={encoder.position: encoder.step for encoder in encoders(problem)},
         reach=np.abs(problem.limits_of(problem.states)).min(axis=1),
+        input_reach=np.abs(problem.limits_of(problem.inputs)).min(axis=1),
+        coupled=a[:n, :n] != 0,
     )
+    return Expectation(problem, layout, a[:n, :n], a[:n, n:] if problem.synthesis.input_as_state else b)

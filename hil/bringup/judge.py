@@ -5,25 +5,23 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from hil.bringup.expectation import Expectation
+from hil.bringup.expectation import ANGLE_TOLERANCE, Expectation
 from hil.bringup.findings import Finding
-from hil.bringup.response import Response, state_rows
+from hil.bringup.response import CLEAR, Response, state_rows
 from offline.log import Log
 from offline.polynomial import Array
 from offline.problems.hardware import Hardware
 
 Responses = Mapping[int, Response | None]  # by coordinate
-_CLEAR = 4.0  # standard errors
 _GAIN_RATIO = 1.45  # a model may be off by this much without saying so
-_ANGLE_TOLERANCE = math.radians(1.5)
 
 
 def hanging_angles(expected: Expectation, rest: Array, responses: Responses) -> list[int]:
-    """The angles that would topple from the origin, and were found to swing back to where they rest."""
+    """The angles that should hang at pi, and were found to swing back to where they rest."""
     return [
         i
         for i, response in responses.items()
-        if expected.topples(i)
+        if expected.hanging[i]
         and (response.stiffness < 0 if response and _has_stiffness(response) else abs(rest[i]) > math.pi / 2)
     ]
 
@@ -34,11 +32,11 @@ def judge_input(expected: Expectation, rest: Array, responses: Responses, index:
     name, hanging = problem.inputs[index], hanging_angles(expected, rest, responses)
     known = [i for i in hanging if expected.knows_hanging(i)]
     gains, doubts = expected.gain_at(np.array([math.pi * (i in known) for i in range(len(rest))]), index)
-    driven = [i for i in expected.coordinates if abs(gains[expected.equation(i)]) > 0]
+    driven = [i for i in expected.layout.coordinates if abs(gains[expected.layout.equation(i)]) > 0]
     ratios = {
-        i: response.gains[index] / gains[expected.equation(i)]
+        i: response.gains[index] / gains[expected.layout.equation(i)]
         for i in driven
-        if (response := responses[i]) and abs(response.gains[index]) > _CLEAR * response.gain_errors[index]
+        if (response := responses[i]) and response.sign_of_gain(index)
     }
     if not driven:
         yield Finding(f"motor {name}", None, "In [model] it moves nothing at rest, so its sign was not checked.")
@@ -61,7 +59,7 @@ def judge_input(expected: Expectation, rest: Array, responses: Responses, index:
     elif sure:
         yield Finding(f"motor {name}", True, "Its sign agrees with [model].")
     for i in driven:
-        state, row = problem.states[i], expected.equation(i)
+        state, row = problem.states[i], expected.layout.equation(i)
         if i not in ratios:
             yield _unmoved(state, name, responses[i], index, gains[row])
             continue
@@ -82,7 +80,7 @@ def judge_input(expected: Expectation, rest: Array, responses: Responses, index:
 
 
 def _unmoved(state: str, name: str, response: Response | None, index: int, gain: float) -> Finding:
-    if response and _CLEAR * response.gain_errors[index] > abs(gain) / 2:
+    if response and CLEAR * response.gain_errors[index] > abs(gain) / 2:
         return Finding(f"scale of {state}", None, f"Its answer to {name} is too faint to measure.")
     return Finding(
         f"scale of {state}", False, f"It did not answer {name}. Check that it is free, and its sensor's wires."
@@ -110,11 +108,11 @@ def _judge_scale(expected: Expectation, coordinate: int, name: str, ratio: float
 def judge_zero(expected: Expectation, rest: Array, responses: Responses, coordinate: int, swing: float) -> Finding:
     """Where the coordinate balances must read pi if it hangs, else 0. `swing` is how far the probes took it."""
     problem, response = expected.problem, responses[coordinate]
-    state, row = problem.states[coordinate], expected.equation(coordinate)
+    state, row = problem.states[coordinate], expected.layout.equation(coordinate)
     name, stiffness = f"zero of {state}", expected.stiffness[row, coordinate]
     hangs = coordinate in hanging_angles(expected, rest, responses)
     if not hangs and not (stiffness and _has_stiffness(response)):
-        if abs(rest[coordinate]) > expected.reach[coordinate]:
+        if abs(rest[coordinate]) > expected.layout.reach[coordinate]:
             return Finding(
                 name, False, f"It reads {rest[coordinate]:.4g}, beyond its limit. Move it to 0, then reset the board."
             )
@@ -126,30 +124,31 @@ def judge_zero(expected: Expectation, rest: Array, responses: Responses, coordin
     if response and _has_stiffness(response):
         reading, spread = response.balance, 2 * response.balance_error
     proper = np.where(np.arange(len(rest)) == coordinate, math.pi * hangs, 0.0)
-    error = float(expected.from_rest(np.full(len(rest), reading), proper)[coordinate])
-    reach = expected.reach[coordinate]
-    base = _ANGLE_TOLERANCE if expected.is_angle(coordinate) else 0.03 * reach if reach < math.inf else 0.2 * swing
-    bias = problem.model.bound(np.zeros(len(problem.model.states)))[row] / abs(stiffness)  # that the prior allows
-    tolerance = base + expected.steps.get(coordinate, 0.0) + min(spread, base) + bias
-    off = _amount(expected, coordinate, abs(error))
+    error = float(expected.layout.from_rest(np.full(len(rest), reading), proper)[coordinate])
+    reach = expected.layout.reach[coordinate]
+    base = (
+        ANGLE_TOLERANCE if coordinate in expected.layout.angles else 0.03 * reach if reach < math.inf else 0.2 * swing
+    )
+    tolerance = expected.zero_tolerance(coordinate, base) + min(spread, base)
+    off = expected.layout.amount(coordinate, abs(error))
     place = f"Hanging, it reads {off} from pi" if hangs else f"In balance, it reads {off} from 0"
     if abs(error) <= tolerance:
-        return Finding(name, True, f"{place}, and {_amount(expected, coordinate, tolerance)} passes.")
+        return Finding(name, True, f"{place}, and {expected.layout.amount(coordinate, tolerance)} passes.")
     zero = _hardware(expected).encoder_zero.get(state, 0.0) - error
     mend = _mend(expected, coordinate, f"encoder_zero = {{ {state} = {zero:.4f} }}")
     still = " If it was not at rest when the board started, steady it and reset the board instead."
-    return Finding(name, False, f"{place}. {mend}{still * (coordinate in expected.steps)}")
+    return Finding(name, False, f"{place}. {mend}{still * (coordinate in expected.layout.steps)}")
 
 
 def judge_rate_sensor(expected: Expectation, logs: Sequence[Log], rest: Array, position: int, swing: float) -> Finding:
     """A rate with a sensor of its own must read 0 at rest, and add up to the change in its position."""
-    names, velocity = expected.problem.states, expected.velocities[position]
+    names, velocity = expected.problem.states, expected.layout.velocities[position]
     terms, moves = [np.zeros((0, 2))], [np.zeros(0)]
     for log in logs:
         states, lag = state_rows(log, names), max(1, len(log.time) // 24)
         rates, spans = states[:, velocity], np.diff(log.time)
         sums = np.column_stack([np.cumsum([0, *(spans * (rates[1:] + rates[:-1]) / 2)])[: len(rates)], log.time])
-        travel = expected.from_rest(states, rest)[:, position]
+        travel = expected.layout.from_rest(states, rest)[:, position]
         whole = (log.time[lag:] - log.time[:-lag]) * _hardware(expected).rate_hz < lag + 0.5  # no sample was lost
         terms.append((sums[lag:] - sums[:-lag])[whole])
         moves.append((travel[lag:] - travel[:-lag])[whole])
@@ -164,15 +163,11 @@ def judge_rate_sensor(expected: Expectation, logs: Sequence[Log], rest: Array, p
 
 
 def _has_stiffness(response: Response | None) -> bool:
-    return response is not None and abs(response.stiffness) > _CLEAR * response.stiffness_error
-
-
-def _amount(expected: Expectation, state: int, value: float) -> str:
-    return f"{math.degrees(value):.1f} degrees" if expected.is_angle(state) else f"{value:.3g}"
+    return response is not None and response.has_stiffness
 
 
 def _mend(expected: Expectation, state: int, line: str) -> str:
-    if state in expected.steps:
+    if state in expected.layout.steps:
         return f"Set [hardware] {line}."
     return "It has no encoder in [hardware], so correct it where the board reads its sensor."
 

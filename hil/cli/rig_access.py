@@ -17,6 +17,11 @@ from offline.problems.problem import Problem
 
 EMULATED = "There is no --port, so this is an EMULATED rig, which ends with the command."
 
+RESTARTED = (
+    "  It restarted as the port was opened, which switches it off. On Linux and macOS that should happen only once "
+    "after plugging in; if it goes on, put 10 uF from the board's reset (EN) pin to ground."
+)
+
 
 @dataclass(frozen=True)
 class Reached:
@@ -24,7 +29,7 @@ class Reached:
     port: str | None
     problem: Problem | None  # None where a port alone was named
 
-    def require_covered(self, controller: sources.Controller | None, bundle: Bundle | None) -> None:
+    def problem_for(self, controller: sources.Controller | None, bundle: Bundle | None) -> Problem | None:
         """With no rig file named, that of the controller's run stands in, if the firmware was built from it."""
         from firmware_bridge.rig_config import rig_config
 
@@ -33,7 +38,10 @@ class Reached:
         if own and own.hardware and bundle and not bundle.mismatch(rig):
             adapted = boards.adapt_to_rig(own, rig)
             problem = None if rig.differences(rig_config(adapted)) else adapted
-        sources.require_covered(rig, problem, controller, bundle)
+        return problem
+
+    def require_covered(self, controller: sources.Controller | None, bundle: Bundle | None) -> None:
+        sources.require_covered(self.client.rig, self.problem_for(controller, bundle), controller, bundle)
 
     def result(self, status: Status, *text: str, error: str = "", **data: Any) -> Result:
         rig = self.client.rig
@@ -58,9 +66,11 @@ class Reached:
         return lines(
             f"{f'The rig on {self.port}' if self.port else 'The emulated rig'} is {status.mode.name.lower()}.",
             f"  {status.fault.describe()} {CLEAR_HINT}" if status.fault else "",
+            RESTARTED if self.port and self.client.restarted_on_opening(status) else "",
             f"  state:       {', '.join(state)}",
             f"  controller:  {controller}",
             f"  bring-up:    {'passed' if status.checked else 'not passed'}",
+            f"  zero:        {'tested' if status.zero_tested else 'to be tested at rest, before it is next armed'}",
             f"  running for: {status.time_s:.1f} s at {rig.rate_hz:g} Hz",
         )
 

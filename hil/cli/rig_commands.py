@@ -11,9 +11,10 @@ from hil.cli import options
 from hil.cli.live import watching
 from hil.cli.output import Result, lines, say
 from hil.command_text import command_text
-from offline.errors import InputError
+from offline.errors import InputError, UprightError
 
 if TYPE_CHECKING:
+    from firmware_bridge import Client
     from hil.cli.sources import Controller
 
 _CONTROLLER = "A certificate, a controller.bin, or the folder of a run."
@@ -120,16 +121,18 @@ def run(
         if port is not None and not link.client.status().checked:
             watcher(hil.Progress(note="Take care: this rig has not passed `upright check`."))
         try:
-            done = balance(link.client, bundle, proven, seconds, on or "rig", watcher)
+            done = balance(
+                link.client, link.problem_for(controller, bundle), bundle, proven, seconds, on or "rig", watcher
+            )
         except RigFault as error:
             if error.fault == Fault.LEFT_REGION:
-                error.add_note(_remember(controller, port, LEFT_REGION))
+                error.add_note(_remember(link.client, controller, port, LEFT_REGION))
             raise
         except KeyboardInterrupt as interrupt:
             note_if_balancing(interrupt, link.client, port)
             raise
         else:
-            remembered = _remember(controller, port, done.contradiction) if done.contradiction else ""
+            remembered = _remember(link.client, controller, port, done.contradiction) if done.contradiction else ""
         finally:
             if log and (gathered := link.client.partial):
                 gathered.log.save(log)
@@ -145,11 +148,14 @@ def run(
         )
 
 
-def _remember(controller: "Controller | None", port: str | None, found: str) -> str:
+def _remember(client: "Client", controller: "Controller | None", port: str | None, found: str) -> str:
     """Put a contradiction on record, and say what still stands in the way of arming that controller again."""
     from hil.runs import refutations
 
     stored = f" The rig still stores it: `upright stop --forget --port {command_text(port)}` drops it." if port else ""
+    with contextlib.suppress(UprightError):  # the contradiction must be recorded even if the rig has gone
+        client.mark_checked(False)  # a wrong zero or sign looks like a wrong model
+        stored += " Its bring-up mark is withdrawn: run `upright check` again." if port else ""
     if not (controller and controller.folder):
         return f"The controller is in no run's folder, so this is not recorded.{stored}"
     rig = f"The rig on {port}" if port else "An emulated rig"
@@ -169,14 +175,31 @@ def stop(
     _json: options.Json = False,
 ) -> Result:
     """Switch a rig's actuator off."""
+    from firmware_bridge import LinkLost
+    from firmware_bridge.link.stopping import insist_on_stop
     from hil.cli import sources
-    from hil.cli.rig_access import reached
+    from offline.problems.hardware import Hardware
 
     if port is not None and rig is not None:  # a rig must stop even if its file is broken, or does not match it
         with contextlib.suppress(InputError):
             hardware = sources.load_problem(rig).hardware
             baud = baud or (hardware.baud if hardware else None)
         rig = None
+    if not (port and port.strip()):
+        return _stop_and_tidy(rig, port, baud, clear, forget)
+    stopped = insist_on_stop(port, baud or Hardware.baud)
+    try:
+        return _stop_and_tidy(rig, port, baud, clear, forget)
+    except LinkLost as error:
+        if clear or forget:
+            raise LinkLost(f"The actuator is off, but nothing more was done. {error}") from None
+        data = {"emulated": False, "port": port, "mode": stopped.mode.name.lower(), "fault": int(stopped.fault)}
+        return Result(data, lines(f"The rig on {port} has confirmed that its actuator is off.", str(error)))
+
+
+def _stop_and_tidy(rig: str | None, port: str | None, baud: int | None, clear: bool, forget: bool) -> Result:
+    from hil.cli.rig_access import reached
+
     with reached(rig, port, baud=baud) as link:
         fault = link.client.stop().fault
         if forget:

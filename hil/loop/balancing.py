@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import firmware_bridge
 import offline
+from hil.bringup.rest_test import require_sound_zero
 from hil.loop.connection import require_no_fault
 from hil.progress import Progress, Watcher
 from offline.errors import InputError
@@ -51,7 +52,13 @@ def prior_certificate(problem: Problem, watcher: Watcher) -> tuple[Certificate, 
 
 
 def balance(
-    client: Client, bundle: Bundle | None, certificate: Certificate | None, seconds: float, on: str, watcher: Watcher
+    client: Client,
+    problem: Problem | None,
+    bundle: Bundle | None,
+    certificate: Certificate | None,
+    seconds: float,
+    on: str,
+    watcher: Watcher,
 ) -> Balanced:
     """Push the bundle if there is one, wait for the catch, and record. The rig goes on balancing afterwards."""
     if not 0 < seconds <= MOST_SECONDS:
@@ -63,6 +70,8 @@ def balance(
     status = client.status()
     require_no_fault(status)
     controller = firmware_bridge.HostController(bundle) if bundle and on == "host" else None
+    if bundle or status.bundle_crc is not None:  # else arming says that there is no controller
+        require_sound_zero(client, problem, lambda text: watcher(Progress(note=text)))
     if bundle and (bundle.crc != status.bundle_crc or status.on_trial):
         client.push(bundle, progress=lambda now: watcher(Progress(None, "pushing", status=now)))
 

@@ -57,7 +57,8 @@ def connected(
             if on == "host" and (least := _host_delay_ticks(adapted)) > delay_ticks:
                 adapted = adapted_as(adapted, None, least)
                 notes.append(f"Each input acts {least} ticks after its sample, which leaves time to ask the host.")
-            client = stack.enter_context(emulate(adapted, seed=seed, faults=faults, plant=plant, board=board)).connect()
+            emulated = stack.enter_context(emulate(adapted, seed=seed, faults=faults, plant=plant, board=board))
+            client = emulated_client(emulated)
         else:
             require_no_emulation(plant, faults)
             client = stack.enter_context(open_client(port, baud))
@@ -70,6 +71,15 @@ def connected(
                 "still behind a USB adapter. Set it, then flash the rig or start `upright emulate` again."
             )
         yield Connection(client, adapted, tuple(notes))
+
+
+def emulated_client(rig: rigs.EmulatedRig) -> Client:
+    """One that was wired by its file and has not been reset since needs no test at rest, as it needs no check."""
+    client = rig.connect()
+    if rig.as_filed:
+        with contextlib.suppress(firmware_bridge.RigFault):  # whoever goes on to use the rig reports that
+            client.mark_zero_tested()
+    return client
 
 
 def open_client(port: str, baud: int) -> Client:

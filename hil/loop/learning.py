@@ -15,7 +15,14 @@ import hil
 import offline
 import rigs
 from hil.command_text import command_text
-from hil.loop.connection import Connection, connected, note_if_balancing, require_no_emulation, require_no_fault
+from hil.loop.connection import (
+    Connection,
+    connected,
+    emulated_client,
+    note_if_balancing,
+    require_no_emulation,
+    require_no_fault,
+)
 from hil.progress import Progress, Watcher, unwatched
 from hil.runs import refutations, run_folder
 from hil.runs.run import Run, Settings
@@ -146,7 +153,7 @@ def _reach(
     problem: offline.Problem, settings: Settings, running: EmulatedRig | None
 ) -> contextlib.AbstractContextManager[Connection]:
     if running:
-        return contextlib.nullcontext(Connection(running.connect(), running.problem))
+        return contextlib.nullcontext(Connection(emulated_client(running), running.problem))
     return connected(
         problem,
         settings.port,

@@ -7,6 +7,7 @@ from typing import Any
 
 import offline
 from firmware_bridge import Bundle, Client, Fault, Mode, RigFault, Status, make_bundle
+from hil.bringup.rest_test import require_sound_zero
 from hil.loop.exploring import Exploration, describe_health, rows_of
 from hil.progress import Progress, Watcher
 from hil.runs import run_folder
@@ -22,6 +23,7 @@ MOST_WIDENINGS = 3  # for one log
 _FAULT = "fault"  # the name of the finding that the rig itself made
 _HARDWARE_FINDINGS = ("rate", "estimation", "delay")  # no prior mends these
 _RETIRED = "The actuator is off, and the rig has forgotten the controller."
+_RECHECK = " A wrong zero or sign looks the same, so run `upright check` again before you change the model."
 _LAST_MOMENTS_S = 0.25  # before a fault: a knock there says nothing of the sensors
 
 
@@ -74,12 +76,13 @@ class Loop:
         return self._save(status="interrupted" if isinstance(error, KeyboardInterrupt) else "stopped", message=message)
 
     def _retire(self) -> str:
-        """Switch the rig off, and make it forget its controller. Returns a warning if either fails."""
+        """Switch the rig off, and make it forget its controller and its bring-up mark. Returns a warning on failure."""
         self._pushed, danger = None, "The actuator is perhaps STILL ON, and the rig"
         try:
             if not self._client.stop().running:
                 danger = "The actuator is off, but the rig"
             self._client.forget()
+            self._client.mark_checked(False)  # a wrong zero or sign looks like a wrong model
         except UprightError as error:
             return f"{danger} may STILL STORE the refuted controller: run `upright stop --forget`. {error}"
         return ""
@@ -135,6 +138,7 @@ class Loop:
 
     def _explore(self) -> None:
         last, settings = self._last, self.run.settings
+        require_sound_zero(self._client, self.run.problem, self._note)
         exploration = Exploration(self._client, last, run_folder.log_path(self.run.folder, last.number))
         try:
             exploration.run(
@@ -204,10 +208,10 @@ class Loop:
         return " ".join(finding.message for finding in self._last.findings if not finding.ok)
 
     def _contradiction(self, reason: str, trouble: str) -> str:
-        failures = self._failures()
+        failures, recheck = self._failures(), "" if self.run.emulated else _RECHECK
         return (
             f"The data of round {self._last.number} contradict the model, so exploring has stopped, and there is no "
-            f"new certificate. {trouble or _RETIRED} {failures} {'' if reason in failures else reason}"
+            f"new certificate. {trouble or _RETIRED}{recheck} {failures} {'' if reason in failures else reason}"
         ).strip()
 
     def _publish(self, status: Status) -> Run:

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from offline.problems.problem import Problem
 
 MAX_DELAY_TICKS = 8
+SENSORS = ("quadrature", "as5600", "as5048a", "absolute", "odrive", "steps")
+ABSOLUTE_SENSORS = ("as5600", "as5048a", "absolute")
 
 
 @dataclass(frozen=True)
@@ -34,7 +36,12 @@ class Hardware:
     pwm_hz: float = 20_000
     pwm_duty: tuple[float, float] = (0.0, 1.0)  # what the driver reads as no command and as its full command
     enable_active_low: bool = False
+    sensor: Mapping[str, str] = field(default_factory=dict)  # one of SENSORS; quadrature where absent
     adapted_to: str | None = None  # the board whose delay and errors are included above; no key of the file
+
+    def is_absolute(self, state: str) -> bool:
+        """Whether its sensor knows its place within a turn, and so keeps its zero through a reset."""
+        return self.sensor.get(state) in ABSOLUTE_SENSORS
 
 
 @dataclass(frozen=True)
@@ -75,6 +82,7 @@ def read_hardware(top: Table, states: Sequence[str], inputs: Sequence[str]) -> H
         table.table("input_error", inputs),
         table.table("pins", None),
     )
+    sensors = table.table("sensor", states)
     return Hardware(
         rate_hz=table.number("rate_hz", low=1, high=100_000),
         delay_ticks=table.whole("delay_ticks", 0, 0, MAX_DELAY_TICKS),
@@ -91,6 +99,7 @@ def read_hardware(top: Table, states: Sequence[str], inputs: Sequence[str]) -> H
         pwm_hz=table.number("pwm_hz", Hardware.pwm_hz, low=10, high=200_000),
         pwm_duty=_duty(table),
         enable_active_low=table.flag("enable_active_low"),
+        sensor={name: sensors.choice(name, SENSORS) for name in sensors},
     )
 
 

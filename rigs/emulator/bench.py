@@ -19,6 +19,16 @@ KEPT_TICKS = 500_000  # of the true trajectory; a rig may be served for days
 _RUNAWAY = 1e9  # a state stops here, so that a diverging plant stays finite
 _BOOT_S = 0.05
 _SAME_TIME_S = 1e-9
+_MISWIRINGS = ("reversed-motor", "wrong-zero", "wrong-scale")
+_BOOT_BANNER = b"rst:0x1 (POWERON_RESET),boot:0x13\r\n"
+
+
+class Counter(NamedTuple):
+    """What a reset does to an encoder. An incremental one then reads `home`; an absolute one loses whole turns."""
+
+    state: int
+    home: float
+    turn: float | None  # the state's change in an absolute sensor's turn
 
 
 class Setup(NamedTuple):
@@ -36,6 +46,7 @@ class Setup(NamedTuple):
     baud: int
     seed: int
     faults: tuple[Fault, ...]
+    counters: tuple[Counter, ...] = ()
 
 
 class Bench:
@@ -51,12 +62,17 @@ class Bench:
         self._state = list(setup.habits.rest)
         self._simulator.set_state(self._state)
         self._jumps = [0.0] * len(setup.states)
+        self._lost = [0.0] * len(setup.states)  # by each encoder at the last reset
         self._off = Driven([0.0] * len(setup.inputs), False, False, b"")
         self._boot_at_s: float | None = 0.0
+        self._was_reset = False  # the first power-on counts as made at encoder_zero
         self._agenda: list[tuple[float, int, bool, Fault]] = []  # when, order, whether it starts
         self._order = itertools.count()
         for fault in setup.faults:
             self.inject(fault)
+        if slow := self.faults.get("slow-boot"):
+            self._boot_at_s = slow.amount
+            self.to_host.put(_BOOT_BANNER)
 
     def inject(self, fault: Fault) -> None:
         start_s = max(self.time_s, fault.start_s or 0.0)
@@ -73,8 +89,13 @@ class Bench:
         if name in (None, "encoder-jump"):
             self._jumps = [0.0] * len(self._jumps)
 
-    def port_opened(self) -> None:
-        if "reset-on-open" in self.faults:
+    @property
+    def as_filed(self) -> bool:
+        miswired = any(fault.name in _MISWIRINGS for fault in self.faults.values())
+        return not (miswired or self._was_reset or any(self._jumps))
+
+    def port_opened(self, raised_dtr: bool) -> None:
+        if "reset-on-open" in self.faults or (raised_dtr and "reset-on-dtr" in self.faults):
             self._reset()
 
     def tick(self) -> bytes:
@@ -112,7 +133,16 @@ class Bench:
         return self._setup.states.index(fault.target or "")
 
     def _reset(self) -> None:
-        self._boot_at_s = self.time_s + _BOOT_S
+        slow = self.faults.get("slow-boot")
+        self._boot_at_s = self.time_s + (slow.amount if slow else _BOOT_S)
+        self._was_reset = True
+        if slow and "power-loss" not in self.faults:
+            self.to_host.put(_BOOT_BANNER)
+
+    def _restart_counters(self) -> None:
+        for state, home, turn in self._setup.counters:
+            away = self._state[state] + self._jumps[state] - home
+            self._lost[state] = away if turn is None else turn * round(away / turn)
 
     def _run_board(self, received: bytes, seconds: float) -> Driven:
         if "power-loss" in self.faults:
@@ -122,9 +152,14 @@ class Bench:
                 return self._off
             self._boot_at_s = None
             self._board.boot()
+            if self._was_reset:
+                self._restart_counters()
             if junk := self.faults.get("junk-at-boot"):
                 self.to_host.put(self._junk.randbytes(round(junk.amount)))
-        return self._board.tick(self._sense(), received, self.to_host.room(seconds))
+        driven = self._board.tick(self._sense(), received, self.to_host.room(seconds))
+        if driven.restarted:
+            self._restart_counters()
+        return driven
 
     def _sense(self) -> Sensed:
         setup, values = self._setup, self._state.copy()
@@ -137,7 +172,7 @@ class Bench:
                     if i is not None:
                         values[i] += (fault.amount - 1) * (self._state[i] - setup.habits.rest[i])
         for i, deviation in enumerate(setup.noise):
-            values[i] += self._jumps[i]
+            values[i] += self._jumps[i] - self._lost[i]
             if deviation:
                 values[i] += deviation * max(-NOISE_CUT, min(NOISE_CUT, self._noise.gauss()))
         counts = [round(value / step) if step else 0 for value, step in zip(values, setup.encoder_steps, strict=True)]

@@ -19,6 +19,7 @@ class Driven(NamedTuple):
     motor_on: bool
     waiting: bool  # armed, and waiting for the hand
     sent: bytes
+    restarted: bool = False  # the board reset itself in this tick
 
 
 class Board(Protocol):

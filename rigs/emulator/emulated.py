@@ -93,6 +93,11 @@ class EmulatedRig:
         """Rig time since the start. Unlike the board's tick count, it goes on through resets."""
         return (self._lockstep.progress if self._lockstep else self._process.ask("listen")).time_s
 
+    @property
+    def as_filed(self) -> bool:
+        """Whether its zeros and signs are surely its file's: it was never reset, and no fault bends them."""
+        return bool(self._process.ask("as_filed"))
+
     def connect(self) -> Client:
         """A client that has shaken hands through the port. In lockstep, an earlier one is closed first."""
         from firmware_bridge.link.client import connect

@@ -36,6 +36,8 @@ _KINDS = {
     "babble": _Kind("", "sends endless junk in place of answers"),
     "junk-at-boot": _Kind("=200", "sends this many junk bytes after each boot", 200, 1, 100_000),
     "reset-on-open": _Kind("", "resets the board whenever the port is opened"),
+    "reset-on-dtr": _Kind("", "resets the board when opening the port raises DTR, as on most ESP32 boards"),
+    "slow-boot": _Kind("=8", "makes the board print a line at each reset, then boot for this many seconds", 8, 0, 600),
     "unplug": _Kind("@3+1", "takes the port away; the board runs on"),
     "power-loss": _Kind("@3+0.5", "cuts the power of board and motor; storage is kept"),
     "reset": _Kind("@3", "resets the board", sudden=True),

@@ -21,6 +21,9 @@ class Port(Protocol):
     def write(self, data: bytes) -> int:
         """Never blocks: what nobody reads is lost, as on a real port."""
 
+    def holds_dtr(self) -> bool:
+        """Whether the port is set to leave DTR up once it is closed."""
+
     def unplug(self) -> None: ...
 
     def plug(self) -> None: ...
@@ -36,6 +39,7 @@ def open_port(use_socket: bool) -> Port:
 
 
 if sys.platform != "win32":
+    import termios
     import tty
 
     class _Terminal:
@@ -72,6 +76,9 @@ if sys.platform != "win32":
                     return os.write(self._master, data)
             return 0
 
+        def holds_dtr(self) -> bool:
+            return self._master is not None and not termios.tcgetattr(self._master)[tty.CFLAG] & termios.HUPCL
+
         def unplug(self) -> None:
             if self._master is not None:
                 with contextlib.suppress(FileNotFoundError):
@@ -83,6 +90,9 @@ if sys.platform != "win32":
             if self._master is None:
                 self._master, slave = os.openpty()
                 tty.setraw(slave)  # or it would echo the rig's bytes back until the host sets it up
+                settings = termios.tcgetattr(slave)
+                settings[tty.CFLAG] |= termios.HUPCL  # as a real port starts
+                termios.tcsetattr(slave, termios.TCSANOW, settings)
                 os.symlink(os.ttyname(slave), self.name)
                 os.close(slave)
                 os.set_blocking(self._master, False)
@@ -122,6 +132,9 @@ class _Socket:
             with contextlib.suppress(OSError):
                 return self._host.send(data)
         return 0
+
+    def holds_dtr(self) -> bool:
+        return False
 
     def unplug(self) -> None:
         self._hang_up()

@@ -35,6 +35,7 @@ class Server:
     def __init__(self, bench: Bench, port: Port) -> None:
         self._bench, self._port = bench, port
         self._plugged, self._unplugs = True, 0
+        self._dtr_held = False  # since the host last closed the port
 
     def listen(self, expected: int = 0) -> Progress:
         """Takes what the host has written, waiting for at least `expected` bytes of it."""
@@ -44,7 +45,9 @@ class Server:
             was_present = self._port.host_present
             data = self._port.read(0.05 if expected > 0 else 0.0)
             if self._port.host_present and not was_present:
-                self._bench.port_opened()
+                self._bench.port_opened(raised_dtr=not self._dtr_held)
+            if was_present and not self._port.host_present:
+                self._dtr_held = self._port.holds_dtr()
             self._bench.to_rig.put(data)
             expected -= len(data)
             if not data and (expected <= 0 or not self._plugged or time.monotonic() > deadline):
@@ -72,6 +75,9 @@ class Server:
         self._bench.clear(name)
         return self.listen()
 
+    def as_filed(self) -> bool:
+        return self._bench.as_filed
+
     def history(self) -> bytes:
         return self._bench.history.tobytes()
 
@@ -84,6 +90,7 @@ class Server:
             else:
                 self._port.unplug()
                 self._unplugs += 1
+                self._dtr_held = False
 
 
 def main() -> None:

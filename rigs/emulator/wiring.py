@@ -14,7 +14,7 @@ from offline.cache import built_once
 from offline.errors import InputError
 from offline.problems.hardware import encoders
 from offline.problems.problem import Problem
-from rigs.emulator.bench import Setup
+from rigs.emulator.bench import Counter, Setup
 from rigs.emulator.board import Board
 from rigs.emulator.faults import Fault, fit_fault
 from rigs.emulator.hand import Habits
@@ -32,6 +32,7 @@ def wire_up(rig: Rig, seed: int, faults: Iterable[Fault | str], plant: str | Non
         raise InputError(f"{rig.path}: has no [hardware], so it is not a rig. Add that table, with rate_hz = 500.")
     fitted = tuple(fault_for(rig, fault) for fault in faults)
     steps = {encoder.position: encoder.step for encoder in encoders(problem)}
+    habits = _habits(rig, seed, own_simulator=bool(plant))
     return Setup(
         board=_board(problem, board),
         simulator=functools.partial(OwnSimulator, plant, problem.states) if plant else physics_of(rig.plant),
@@ -40,11 +41,12 @@ def wire_up(rig: Rig, seed: int, faults: Iterable[Fault | str], plant: str | Non
         input_limits=problem.limits_of(problem.inputs),
         encoder_steps=tuple(steps.get(i, 0.0) for i in range(len(problem.states))),
         noise=tuple(rig.emulation.noise.get(name, 0.0) for name in problem.states),
-        habits=_habits(rig, seed, own_simulator=bool(plant)),
+        habits=habits,
         rate_hz=hardware.rate_hz,
         baud=hardware.baud,
         seed=seed,
         faults=fitted,
+        counters=_counters(problem, habits.rest),
     )
 
 
@@ -81,6 +83,17 @@ def _board(problem: Problem, board: str | None) -> Callable[[], Board]:
         wiring.append(EncoderWiring(encoder.position, step, hardware.encoder_zero.get(name, 0.0)))
     signs = [hardware.motor_sign.get(name, 1) for name in problem.inputs]
     return functools.partial(HostCore, str(toolchain.host_library()), config.to_bytes(), wiring, signs)
+
+
+def _counters(problem: Problem, rest: tuple[float, ...]) -> tuple[Counter, ...]:
+    """Where the file gives no `encoder_zero`, the right place for a reset is at rest."""
+    hardware, counters = problem.hardware, []
+    assert hardware
+    for encoder in encoders(problem):
+        name = problem.states[encoder.position]
+        turn = encoder.step * hardware.encoder_counts[name] if hardware.is_absolute(name) else None
+        counters.append(Counter(encoder.position, hardware.encoder_zero.get(name, rest[encoder.position]), turn))
+    return tuple(counters)
 
 
 def _habits(rig: Rig, seed: int, own_simulator: bool) -> Habits:

@@ -86,7 +86,7 @@ def board_factory(problem: Problem, name: str) -> Callable[[], UnicornBoard]:
 
 
 class UnicornBoard:
-    """Every reset counts as made at `encoder_zero`, as the manual asks. The encoders then catch up with the rig."""
+    """The first power-on counts as made at `encoder_zero`. The encoders then catch up with the rig."""
 
     def __init__(self, image: bytes, harness: Harness, meter_library: Path) -> None:
         from rigs.stm32.chip import Chip
@@ -104,10 +104,11 @@ class UnicornBoard:
         chip, harness = self.chip, self.harness
         self._turn_encoders(sensed.values)
         chip.set_switch(sensed.emergency_stop)
+        processor = chip.processor
         sent = chip.tick(received, room)
         # The driver's own resistor holds it off while the pin floats.
         if chip.pins[harness.enable_pin].level() != harness.enable_level:
-            return Driven(self.idle, False, bool(chip.pins[_LED_PIN].level()), sent)
+            return Driven(self.idle, False, bool(chip.pins[_LED_PIN].level()), sent, chip.processor is not processor)
         if chip.meter.flash_busy:
             raise ChipError("The firmware erased flash with the motor enabled.")
         if not chip.watchdog.running:

@@ -128,7 +128,10 @@ def test_after_a_restart_the_torque_is_off_and_storage_is_kept(balancing, bundle
     status = client.status()
     assert (status.mode, status.bundle_crc, status.checked) == (Mode.OFF, bundle.crc, True)
     assert not rig.truth().motor_on[rig.truth().time >= began_s].any()
-    assert client.arm().mode == Mode.HOLDING
+    rig.advance(6)
+    assert abs(client.status().state["theta"]) < 0.5 < 3 < abs(rig.truth().states[-1, 0])  # its zero is lost
+    rig.inject("reset")
+    assert rig.connect().arm().mode == Mode.HOLDING
 
 
 def test_opening_the_port_resets_only_a_rig_with_that_fault(balancing):

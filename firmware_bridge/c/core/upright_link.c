@@ -3,7 +3,7 @@
 
 enum {
     FLAG_BUNDLE = 1, FLAG_CHECKED = 2, FLAG_STORED = 4, FLAG_WRITING = 8,
-    FLAG_RECORDING = 16, FLAG_HOST_WAS_LOST = 32, FLAG_INPUT_AS_STATE = 64
+    FLAG_RECORDING = 16, FLAG_HOST_WAS_LOST = 32, FLAG_INPUT_AS_STATE = 64, FLAG_ZERO_TESTED = 128
 };
 
 static uint8_t flags(const upright_core *core) {
@@ -14,7 +14,7 @@ static uint8_t flags(const upright_core *core) {
                      (core->store.dirty ? 0 : FLAG_STORED) |
                      (upright_store_is_busy(core) ? FLAG_WRITING : 0) | (recording ? FLAG_RECORDING : 0) |
                      (core->host_was_lost ? FLAG_HOST_WAS_LOST : 0) |
-                     (rates ? FLAG_INPUT_AS_STATE : 0));
+                     (rates ? FLAG_INPUT_AS_STATE : 0) | (core->zero_tested ? FLAG_ZERO_TESTED : 0));
 }
 
 /* A poll is answered early when this changes. */
@@ -40,6 +40,8 @@ static void add_details(upright_core *core, uint8_t kind) {
         uint32_t protocol = UPRIGHT_PROTOCOL;
         upright_answer_add(link, &protocol, 4);
         upright_answer_add(link, core->config, sizeof *core->config);
+    } else if (kind == REQUEST_NOTE) {
+        upright_answer_add(link, &core->note.contents, sizeof core->note.contents);
     } else if (kind == REQUEST_STATUS) {
         uint32_t words[4] = {core->worst_tick_ns, link->damaged_frames, core->recorder.start_tick,
                              core->recorder.age};

@@ -16,6 +16,7 @@
 #define UPRIGHT_EQUATION_WORDS 4u
 #define UPRIGHT_CRC_START 0xFFFFFFFFu
 #define UPRIGHT_MAX_RUN_TICKS 0x0FFFFFFFu
+#define UPRIGHT_MAX_TURN_COUNTS 0x01000000u
 
 #define UPRIGHT_DWELL_S 0.25f
 #define UPRIGHT_HOST_LOST_S 1.0f
@@ -36,7 +37,7 @@ enum {
     REQUEST_HELLO = 1, REQUEST_STATUS, REQUEST_POLL, REQUEST_STOP, REQUEST_CLEAR, REQUEST_ARM,
     REQUEST_HOLD, REQUEST_EXPLORE, REQUEST_RECORD, REQUEST_PROBE, REQUEST_HOSTED, REQUEST_DRIVE,
     REQUEST_MARK, REQUEST_BEGIN, REQUEST_CHUNK, REQUEST_COMMIT, REQUEST_CONFIRM, REQUEST_REVERT,
-    REQUEST_FORGET,
+    REQUEST_FORGET, REQUEST_TESTED, REQUEST_NOTE, REQUEST_KEEP,
     ANSWER_BIT = 0x80, ANSWER_DAMAGED = 0xFF
 };
 
@@ -139,6 +140,11 @@ void upright_push_tick(upright_core *core);
 void upright_store_load(upright_core *core);
 bool upright_store_is_busy(const upright_core *core);
 bool upright_store_step(upright_core *core);
+
+/* upright_note.c */
+bool upright_note_intact(const upright_note *note);
+upright_result upright_note_keep(upright_core *core, const uint8_t *body, size_t length);
+uint32_t upright_note_origin(const upright_zero *zero, uint32_t counts);
 
 /* upright_request.c */
 upright_result upright_execute(upright_core *core, uint8_t kind, const uint8_t *body,

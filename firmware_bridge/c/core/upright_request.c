@@ -82,10 +82,17 @@ static upright_result probe(upright_core *core, const uint8_t *body, size_t leng
 
 static upright_result mark(upright_core *core, bool passed) {
     uint32_t wanted = passed ? core->config->fingerprint : 0u;
+    if (!passed) core->zero_tested = false;
     if (core->store.mark == wanted) return RESULT_OK;
     if (core->store.writing) return RESULT_BUSY;
     core->store.mark = wanted;
     core->store.dirty = true;
+    return RESULT_OK;
+}
+
+static upright_result tested(upright_core *core, bool passed) {
+    if (passed && core->mode == UPRIGHT_FAULTED) return RESULT_FAULTED;
+    core->zero_tested = passed;
     return RESULT_OK;
 }
 
@@ -117,6 +124,9 @@ upright_result upright_execute(upright_core *core, uint8_t kind, const uint8_t *
     case REQUEST_HOSTED: return start_run(core, kind, body, length);
     case REQUEST_PROBE: return probe(core, body, length);
     case REQUEST_MARK: return length == 1 ? mark(core, body[0]) : RESULT_MALFORMED;
+    case REQUEST_TESTED: return length == 1 ? tested(core, body[0]) : RESULT_MALFORMED;
+    case REQUEST_NOTE: return length ? RESULT_MALFORMED : RESULT_OK;
+    case REQUEST_KEEP: return upright_note_keep(core, body, length);
     case REQUEST_BEGIN:
     case REQUEST_CHUNK:
     case REQUEST_COMMIT:

@@ -31,6 +31,8 @@ void upright_sense(upright_core *core, const upright_sensors *sensors) {
         float value = sensors->values[i];
         if (channel->sensing == UPRIGHT_ENCODER) {
             uint32_t raw = (uint32_t)sensors->counts[i];
+            if (!senses->homed) senses->origin[i] = upright_note_origin(&core->note.contents.zero[i], raw);
+            raw -= senses->origin[i];
             previous[i] = senses->counts[i];
             senses->counts[i] = (channel->sign < 0 ? 0u - raw : raw) + (uint32_t)channel->zero_counts;
             for (unsigned k = 0; !senses->started && k < UPRIGHT_MAX_WINDOW_TICKS; k++) {
@@ -41,6 +43,7 @@ void upright_sense(upright_core *core, const upright_sensors *sensors) {
         senses->values[i] = channel->wraps ? wrap(value) : value;
     }
     senses->started = true;
+    senses->homed |= !sensors->board_fault; /* until then a sensor may not have answered */
 }
 
 static uint32_t moved(const upright_core *core, unsigned state, uint32_t ticks) {

@@ -1,4 +1,4 @@
-/* The confirmed bundle and the bring-up mark, in two flash slots.
+/* The confirmed bundle, the bring-up mark and the note, in two flash slots.
  *
  * Records are appended, and the intact one with the highest sequence number counts. The slot
  * that holds it is never erased, so a power cut leaves the old record or the new one. The other
@@ -7,6 +7,7 @@
 
 #define MOST_FAILURES 4u /* in one boot, so that worn flash is not erased for ever */
 #define UNIT UPRIGHT_PROGRAM_BYTES
+#define WITH_NOTE 0x80000000u /* in the length of a record of version 2, whose note precedes the bundle */
 
 typedef struct {
     uint32_t length, sequence, mark, crc; /* the bundle follows, with a CRC of its own */
@@ -16,7 +17,13 @@ static uint32_t head_crc(const record_head *head) {
     return ~upright_crc(UPRIGHT_BUNDLE_MAGIC, (const uint8_t *)head, offsetof(record_head, crc));
 }
 
-static uint32_t record_bytes(uint32_t length) { return UNIT + (length + UNIT - 1u) / UNIT * UNIT; }
+static uint32_t bundle_at(uint32_t length) {
+    return UNIT + (length & WITH_NOTE ? (uint32_t)sizeof(upright_note) : 0u);
+}
+
+static uint32_t record_bytes(uint32_t length) {
+    return bundle_at(length) + ((length & ~WITH_NOTE) + UNIT - 1u) / UNIT * UNIT;
+}
 
 static bool blank_from(const upright_storage *storage, unsigned slot, uint32_t offset) {
     uint32_t words[16];
@@ -32,22 +39,28 @@ static bool blank_from(const upright_storage *storage, unsigned slot, uint32_t o
     return true;
 }
 
-/* Reads the record at `offset`, its bundle into the first buffer. False unless it is whole. */
+/* Reads the record at `offset`, its note into the core and its bundle into the first buffer.
+ * False unless it is whole. */
 static bool read_record(upright_core *core, unsigned slot, uint32_t offset, record_head *head) {
     const upright_storage *storage = core->storage;
     upright_bundle *bundle = &core->bundles[0];
     if (offset + UNIT > storage->slot_bytes) return false;
     storage->read(storage->context, slot, offset, (uint8_t *)head, UNIT);
-    if (head->crc != head_crc(head) || head->length > UPRIGHT_MAX_BUNDLE_BYTES ||
+    uint32_t length = head->length & ~WITH_NOTE;
+    if (head->crc != head_crc(head) || length > UPRIGHT_MAX_BUNDLE_BYTES ||
         offset + record_bytes(head->length) > storage->slot_bytes) {
         return false;
     }
-    if (!head->length) return true;
-    if (head->length < UPRIGHT_BUNDLE_CRC_FROM) return false;
-    storage->read(storage->context, slot, offset + UNIT, bundle->data.bytes, head->length);
+    if (head->length & WITH_NOTE) {
+        storage->read(storage->context, slot, offset + UNIT, (uint8_t *)&core->note, sizeof core->note);
+        if (!upright_note_intact(&core->note)) return false;
+    }
+    if (!length) return true;
+    if (length < UPRIGHT_BUNDLE_CRC_FROM) return false;
+    storage->read(storage->context, slot, offset + bundle_at(head->length), bundle->data.bytes, length);
     return bundle->data.header.crc ==
            ~upright_crc(UPRIGHT_CRC_START, bundle->data.bytes + UPRIGHT_BUNDLE_CRC_FROM,
-                        head->length - UPRIGHT_BUNDLE_CRC_FROM);
+                        length - UPRIGHT_BUNDLE_CRC_FROM);
 }
 
 void upright_store_load(upright_core *core) {
@@ -65,21 +78,29 @@ void upright_store_load(upright_core *core) {
         bool open = blank_from(core->storage, slot, offset);
         store->used[slot] = open ? offset : core->storage->slot_bytes;
     }
-    if (!store->sequence || !read_record(core, store->newest, newest_at, &head)) return;
+    bool found = store->sequence && read_record(core, store->newest, newest_at, &head);
+    if (!found || !(head.length & WITH_NOTE) || core->note.fingerprint != core->config->fingerprint) {
+        memset(&core->note, 0, sizeof core->note);
+    }
+    if (!found) return;
     upright_bundle *bundle = &core->bundles[0];
     store->mark = head.mark;
-    if (upright_bundle_open(bundle, head.length, bundle->data.header.crc, core->config) == RESULT_OK) {
+    uint32_t length = head.length & ~WITH_NOTE;
+    if (upright_bundle_open(bundle, length, bundle->data.header.crc, core->config) == RESULT_OK) {
         core->active = core->confirmed = bundle;
     }
 }
 
-static uint32_t bundle_length(const upright_core *core) {
-    return core->confirmed ? core->confirmed->data.header.length : 0u;
+/* Of the record to be saved. The smallest slots have no room for a note beside the largest bundles. */
+static uint32_t next_length(const upright_core *core) {
+    uint32_t length = core->confirmed ? core->confirmed->data.header.length : 0u;
+    bool fits = record_bytes(length | WITH_NOTE) <= core->storage->slot_bytes;
+    return core->note.fingerprint && fits ? length | WITH_NOTE : length;
 }
 
 static bool fits_in_newest(const upright_core *core) {
     uint32_t room = core->storage->slot_bytes - core->store.used[core->store.newest];
-    return record_bytes(bundle_length(core)) <= room;
+    return record_bytes(next_length(core)) <= room;
 }
 
 /* Whether something is to be saved, and there is room for it now. */
@@ -92,10 +113,12 @@ bool upright_store_is_busy(const upright_core *core) {
 static void write_unit(upright_core *core) {
     const upright_storage *storage = core->storage;
     upright_store *store = &core->store;
-    uint32_t length = bundle_length(core), offset = store->used[store->target] + store->written;
+    uint32_t length = next_length(core), offset = store->used[store->target] + store->written;
     uint8_t unit[UNIT], back[UNIT];
-    if (store->written) {
-        memcpy(unit, core->confirmed->data.bytes + store->written - UNIT, UNIT);
+    if (store->written >= bundle_at(length)) {
+        memcpy(unit, core->confirmed->data.bytes + store->written - bundle_at(length), UNIT);
+    } else if (store->written) {
+        memcpy(unit, (const uint8_t *)&core->note + store->written - UNIT, UNIT);
     } else {
         record_head head = {length, ++store->sequence, store->mark, 0};
         head.crc = head_crc(&head);

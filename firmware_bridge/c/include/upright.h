@@ -89,7 +89,7 @@ extern const upright_config upright_rig;
 
 /* One tick's readings. Both arrays are indexed by state. */
 typedef struct {
-    int32_t counts[UPRIGHT_MAX_STATES]; /* raw, free-running; extend a 16-bit timer to 32 bits */
+    int32_t counts[UPRIGHT_MAX_STATES]; /* raw, free-running; extend a timer or one turn to 32 bits */
     float values[UPRIGHT_MAX_STATES];   /* SI, for UPRIGHT_DIRECT states */
     uint32_t last_tick_ns;              /* what the previous tick took; 0 if not measured */
     bool emergency_stop;

@@ -13,6 +13,7 @@
 #define UPRIGHT_RING_WORDS 896
 #define UPRIGHT_REQUEST_BYTES 240
 #define UPRIGHT_ANSWER_BYTES 508
+#define UPRIGHT_MEMO_BYTES 168
 
 /* The start of a bundle. docs/protocol.md describes each field. */
 typedef struct {
@@ -66,9 +67,26 @@ typedef struct {
 typedef struct {
     uint32_t history[UPRIGHT_MAX_WINDOW_TICKS][UPRIGHT_MAX_STATES];
     uint32_t counts[UPRIGHT_MAX_STATES]; /* signed and zeroed; unsigned so that they may wrap */
+    uint32_t origin[UPRIGHT_MAX_STATES]; /* the raw counts at encoder_zero: 0 but for an absolute sensor */
     float values[UPRIGHT_MAX_STATES];
-    bool started;
+    bool started, homed;
 } upright_senses;
+
+/* An absolute sensor gives `counts` at encoder_zero, and again after each turn. No turn, no zero. */
+typedef struct {
+    uint32_t counts, turn_counts;
+} upright_zero;
+
+typedef struct {
+    upright_zero zero[UPRIGHT_MAX_STATES];
+    uint8_t memo[UPRIGHT_MEMO_BYTES];
+} upright_note_contents;
+
+/* As it is stored, in whole units of UPRIGHT_PROGRAM_BYTES. All zero where there is none. */
+typedef struct {
+    upright_note_contents contents;
+    uint32_t fingerprint, crc;
+} upright_note;
 
 typedef struct {
     uint32_t ring[UPRIGHT_RING_WORDS];
@@ -124,6 +142,7 @@ struct upright_core {
     upright_senses senses;
     upright_recorder recorder;
     upright_store store;
+    upright_note note;
     upright_push push;
     upright_link link;
     upright_probe probe;
@@ -136,6 +155,7 @@ struct upright_core {
     upright_mode mode;
     upright_fault fault, standing_fault;
     bool enabled, host_was_lost, streaming;
+    bool zero_tested; /* the host's word, which a reset or a fault takes back */
 };
 
 #endif

@@ -1,6 +1,7 @@
 """Flashing, with stand-ins for the tools and the USB drive. The board that answers is an emulated rig."""
 
 import json
+import struct
 import sys
 from dataclasses import replace
 from types import SimpleNamespace
@@ -9,6 +10,9 @@ import pytest
 
 from firmware_bridge.boards import build_image, flash, flash_image
 from firmware_bridge.link.client import connect
+from firmware_bridge.link.ports import PortBusy
+from firmware_bridge.link.protocol import Request
+from firmware_bridge.link.transport import Link
 from offline import InputError, Refusal
 from rigs import load_rig, parse_fault
 from rigs.stm32.tick_cost import BenchPort, bench_around
@@ -51,6 +55,7 @@ def desk(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path / "bin"))
     monkeypatch.setattr(flash, "_mounted_folders", lambda: list((tmp_path / "media").iterdir()))
     monkeypatch.setattr(flash.list_ports, "comports", lambda: desk.ports)
+    monkeypatch.setattr(flash, "open_port", lambda port, baud: BenchPort(desk.bench))
     monkeypatch.setattr(flash, "connect", connect_to_bench)
     # The wall's clock is the bench's, so that no test depends on how fast it runs.
     clock = SimpleNamespace(monotonic=lambda: desk.bench.time_s, sleep=lambda seconds: desk.wait(seconds))
@@ -87,6 +92,35 @@ class TestTools:
         desk.add_tool("pyocd", status=1)
         with pytest.raises(Refusal, match=r"(?s)pyocd failed.*pack install.*no target"):
             desk.flash(method="pyocd")
+
+
+def test_a_rig_that_drives_is_stopped_before_anything_is_written(desk, monkeypatch):
+    desk.add_drive()
+    link, driving = Link(BenchPort(desk.bench), PORT, 115200), []
+    link.greet()
+    link.request(Request.PROBE, struct.pack("<Hf", 2000, 0.1))
+
+    def write(image, drive):
+        desk.wait(0.004)
+        driving.append(desk.bench.history[-2])
+        desk.bench.inject(parse_fault("reset"))
+
+    monkeypatch.setattr(flash, "_copy_to_drive", write)
+    desk.wait(0.1)
+    assert desk.bench.history[-2]
+    desk.flash()
+    assert driving == [False]
+
+
+def test_nothing_is_written_while_another_command_has_the_port(desk, monkeypatch):
+    def busy(port, baud):
+        raise PortBusy("the port is busy.")
+
+    drive = desk.add_drive()
+    monkeypatch.setattr(flash, "open_port", busy)
+    with pytest.raises(InputError, match="may be running"):
+        desk.flash()
+    assert not (drive / "firmware.bin").exists()
 
 
 def test_the_drives_own_complaint_is_passed_on(desk):

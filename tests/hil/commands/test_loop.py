@@ -95,7 +95,7 @@ def test_the_rig_truly_stays_up_and_ends_with_the_final_controller(emulated_rig,
 
 @pytest.mark.parametrize("outcome", ["smaller", "nothing"])
 def test_a_round_that_does_no_better_keeps_the_last_certificate(rig_file, monkeypatch, outcome):
-    def certify(problem, model, start, progress, real=hil.loop.certify):
+    def certify(problem, model, start, progress, real=hil.loop.rounds.certify):
         if start and outcome == "nothing":
             raise Refusal("The solver failed.")
         return dataclasses.replace(start, level=start.level / 2) if start else real(problem, model, start, progress)
@@ -109,10 +109,12 @@ def test_a_round_that_does_no_better_keeps_the_last_certificate(rig_file, monkey
 
 def test_a_plant_outside_the_prior_gives_no_certificate_until_the_prior_is_widened(upright, emulated_rig, rig_file):
     rig = emulated_rig(rig_file(*HEAVIER))
+    rig.connect().mark_checked()
     with pytest.raises(hil.RunStopped, match="contradict") as stopped:
         hil.learn(rig, rounds=1, out="run")
     assert stopped.value.run.status == "refuted" and stopped.value.run.certificate is None
     assert rig.connect().status().mode == Mode.OFF and rig.connect().status().bundle_crc is None
+    assert not rig.connect().status().checked
     for words in (
         ("learn", "rig.toml", "--out", "run", "--resume"),
         ("export", "run/round-0/certificate.json"),
@@ -137,8 +139,14 @@ def test_ctrl_c_does_not_leave_the_rig_running_on_a_refuted_controller(emulated_
 def test_a_plant_that_falls_at_once_gives_no_certificate_even_when_resumed(rig_file):
     for options in ({}, {"resume": True}):
         with pytest.raises(hil.RunStopped, match="fault 1"):
-            hil.learn(rig_file(), rounds=1, out="run", faults=["reversed-motor"], **options)
+            hil.learn(rig_file(), rounds=1, out="run", faults=["reversed-motor@0.5"], **options)
         assert set(results("run")) <= {"round-0/certificate.json", "round-0/log.csv"}
+
+
+def test_a_reversed_motor_is_named_before_the_rig_is_armed(upright, rig_file):
+    for command in ("learn", "run"):
+        ran = upright(command, rig_file(), "--fault", "reversed-motor")
+        assert ran.status == 1 and "not armed" in ran.err and "wrong way" in ran.err
 
 
 def test_new_data_withdraw_a_result_that_they_refute(rig_file):

@@ -92,7 +92,7 @@ def test_a_failure_to_forget_is_told_and_ends_the_run(rig_file, monkeypatch):
 def test_the_rig_is_off_and_empty_while_the_prior_is_widened(emulated_rig, rig_file, monkeypatch):
     rig, seen = emulated_rig(rig_file(*HEAVIER)), []
 
-    def fit(loop, real=hil.loop.Loop._fit):
+    def fit(loop, real=hil.loop.rounds.Loop._fit):
         if loop.run.rounds and loop.run.rounds[-1].refuted:
             status = loop._client.status()
             seen.append((status.mode, status.bundle_crc))

@@ -1,0 +1,42 @@
+"""Finding the zeros of absolute sensors, which are mounted at any angle, and storing them on the rig."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+
+from firmware_bridge.link.client import Client
+from firmware_bridge.link.note import Zero
+from hil.bringup.expectation import Expectation
+from offline.errors import InputError
+
+
+def resting_values(expected: Expectation) -> dict[int, float]:
+    """What each absolute sensor is to read where the machine rests: hanging, or else at its `encoder_zero`."""
+    problem, values = expected.problem, {}
+    assert problem.hardware
+    for i in expected.layout.steps:
+        name = problem.states[i]
+        if not problem.hardware.is_absolute(name):
+            continue
+        values[i] = problem.hardware.encoder_zero.get(name, 0.0)
+        if i in expected.layout.angles and expected.may_hang:
+            values[i] = float(expected.hanging[i])
+        elif i in expected.layout.angles and expected.topples(i) and math.cos(values[i]) < -0.99:
+            raise InputError(
+                f"{problem.source}: [hardware] encoder_zero: this machine cannot hang, so give the value of {name} "
+                "at which it lies during the check, such as against a stop."
+            )
+    return values
+
+
+def move_zeros(client: Client, expected: Expectation, errors: Mapping[int, float]) -> None:
+    """Store zeros under which each of these states reads less by its error."""
+    hardware, note = expected.problem.hardware, client.note()
+    assert hardware
+    if note is None:
+        raise InputError("The rig's firmware is too old to store a sensor's zero. Export it again, and upload it.")
+    zeros = list(note.zeros)
+    for i, error in errors.items():
+        channel, turn = client.rig.channels[i], hardware.encoder_counts[expected.problem.states[i]]
+        zeros[i] = Zero((zeros[i].counts + channel.sign * round(error / channel.step)) % turn, turn)
+    client.keep_note(dataclasses.replace(note, zeros=tuple(zeros)))

@@ -1,0 +1,160 @@
+"""No rig is armed on a wrong zero or sign, and a sound one is not refused."""
+
+import math
+
+import numpy as np
+import pytest
+
+import rigs
+from firmware_bridge import Mode, make_bundle
+from hil.bringup import check_rig, require_sound_zero
+from offline import Refusal
+
+ENCODER = (rigs.find_rig("bench").parents[1] / "tests/rigs/encoder.toml").read_text()
+HANGING = ENCODER.replace("[plant]", 'encoder_zero = { theta = "180 deg" }\n[plant]')
+STICKY = rigs.find_rig("bench").read_text().replace("friction = 0.16", "friction = 0.35")
+ABSOLUTE = HANGING.replace("[plant]", 'sensor = { theta = "as5048a" }\n[plant]')
+DOUBLE = """
+states = ["a", "p", "b", "q"]
+inputs = ["u"]
+angles = ["a", "b"]
+limits = { u = 5, a = 0.8, b = 1.5 }
+[model]
+a = "p"
+p = "40*sin(a) - 12*sin(a + b) - 0.1*p + 20*u"
+b = "q"
+q = "-40*sin(a) + 52*sin(a + b) - 0.1*q - 30*u"
+[hardware]
+rate_hz = 500
+encoder_counts = { a = 4096, b = 4096 }
+[emulation]
+rest = { a = "pi", b = 0 }
+"""
+
+
+@pytest.fixture
+def start(emulated_rig, tmp_path):
+    def run(text, *faults):
+        (tmp_path / "rig.toml").write_text(text)
+        return emulated_rig(tmp_path / "rig.toml", faults=faults)
+
+    return run
+
+
+def reset_while_off_by(rig, degrees):
+    """Someone holds it there as the board starts, and then lets it hang."""
+    for fault in (f"encoder-jump=theta:{degrees}deg", "reset"):
+        rig.inject(fault)
+    rig.advance(0.1)
+    rig.clear("encoder-jump")
+    return rig.connect()
+
+
+@pytest.mark.parametrize("text", [HANGING, STICKY, DOUBLE, *rigs.shipped_rigs()], ids=lambda text: text[:16])
+def test_a_sound_rig_passes_soon_and_gently_and_only_once(start, text):
+    rig = start(text if "\n" in text else rigs.find_rig(text).read_text())
+    client = rig.connect()
+    require_sound_zero(client, rig.problem)
+    truth, took_s = rig.truth(), rig.time_s
+    assert client.status().zero_tested and truth.motor_on.any() and took_s < 10
+    assert np.abs(truth.inputs).max() < 0.41 * rig.problem.limits[rig.problem.inputs[0]][1]
+    require_sound_zero(client, rig.problem)
+    assert rig.time_s < took_s + 0.1
+
+
+def test_a_reset_while_upright_loses_the_zero_and_then_the_mark(start, certified, tmp_path):
+    rig = start(HANGING)
+    client = rig.connect()
+    client.mark_checked()
+    client.push(make_bundle(certified(tmp_path / "rig.toml")))
+    require_sound_zero(client, rig.problem)
+    client.arm()
+    rig.advance(2)
+    rig.inject("reset")
+    rig.advance(7)
+    client, since_s = rig.connect(), rig.time_s
+    assert abs(client.status().state["theta"]) < 0.05 and abs(rig.truth().states[-1, 0]) > 3
+    with pytest.raises(Refusal, match=r"zero of theta is wrong.* 1[78]\d\.\d degrees.*reset the board"):
+        require_sound_zero(client, rig.problem)
+    assert not rig.truth().motor_on[rig.truth().time > since_s].any()
+    assert (client.status().mode, client.status().checked) == (Mode.OFF, False)
+    require_sound_zero(reset_while_off_by(rig, 0), rig.problem)
+
+
+@pytest.mark.parametrize("knows", ["the file", "the memo", "neither"])
+def test_a_zero_eight_degrees_off_is_named(start, knows):
+    rig = start(HANGING)
+    if knows == "the memo":
+        assert check_rig(rig.connect(), rig.problem).ok
+        rig.advance(6)
+    with pytest.raises(Refusal, match=r"zero of theta is wrong.* (7\.9|8\.\d) degrees"):
+        require_sound_zero(reset_while_off_by(rig, 8), rig.problem if knows == "the file" else None)
+
+
+@pytest.mark.parametrize("named", [True, False])
+def test_a_motor_rewired_after_the_check_is_named(start, named):
+    rig = start(HANGING)
+    client = rig.connect()
+    assert check_rig(client, rig.problem).ok
+    rig.inject("reversed-motor")
+    with pytest.raises(Refusal, match="torque moves theta the wrong way"):
+        require_sound_zero(client, rig.problem if named else None)
+
+
+def test_a_sign_that_the_model_is_silent_on_must_stay_as_it_was_checked(start):
+    rig = start(rigs.find_rig("reaction-wheel").read_text())
+    client = rig.connect()
+    assert check_rig(client, rig.problem).ok
+    rig.inject("wrong-scale=theta:-1")
+    with pytest.raises(Refusal, match="theta reads backwards"):
+        require_sound_zero(client, rig.problem)
+
+
+def test_friction_neither_hides_a_wrong_zero_nor_makes_one(start):
+    rig = start(STICKY + '\n[emulation]\nrest = { theta = "175.5 deg" }')
+    require_sound_zero(rig.connect(), rig.problem)
+    stuck = STICKY.replace("[plant]", 'encoder_zero = { theta = "180 deg" }\n[plant]')
+    rig = start(stuck + '\n[emulation]\nrest = { theta = "175.5 deg" }', "reset")
+    client = rig.connect()
+    assert abs(client.status().state["theta"]) == pytest.approx(math.pi, abs=0.001)
+    with pytest.raises(Refusal, match=r"zero of theta is wrong.* 4\.\d degrees"):
+        require_sound_zero(client, rig.problem)
+
+
+@pytest.mark.parametrize(
+    ("fault", "message"), [("wrong-scale=theta:0", "no clear move"), ("push=omega:6", "theta kept changing")]
+)
+def test_what_cannot_be_tested_is_not_armed(start, fault, message):
+    rig = start(HANGING, fault)
+    with pytest.raises(Refusal, match=message):
+        require_sound_zero(rig.connect(), rig.problem)
+
+
+def test_a_fault_calls_for_a_new_test(start):
+    rig = start(HANGING)
+    client = rig.connect()
+    require_sound_zero(client, rig.problem)
+    rig.inject("emergency-stop+0.01")
+    rig.advance(0.1)
+    assert not client.clear_fault().zero_tested
+
+
+def test_the_second_link_of_an_arm_hangs_at_zero(start):
+    rig = start(DOUBLE)
+    assert not check_rig(rig.connect(), rig.problem).failures
+    rig = start(DOUBLE, "wrong-zero=b:6deg")
+    with pytest.raises(Refusal, match="zero of b is wrong"):
+        require_sound_zero(rig.connect(), rig.problem)
+
+
+def test_an_absolute_sensors_zero_is_found_and_outlives_a_reset_anywhere(start):
+    rig = start(ABSOLUTE, "wrong-zero=theta:131deg")
+    client = rig.connect()
+    with pytest.raises(Refusal, match="zero of theta is wrong"):
+        require_sound_zero(client, rig.problem)
+    assert "Found and stored" in check_rig(client, rig.problem).summary()
+    rig.advance(6)
+    client = reset_while_off_by(rig, 170)
+    assert client.status().checked
+    assert abs(client.status().state["theta"]) == pytest.approx(math.pi, abs=0.003)
+    require_sound_zero(client, None)
