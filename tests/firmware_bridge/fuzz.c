@@ -71,6 +71,7 @@ static void tick(void) {
         sensors.values[i] = below(8000) ? gentle() : wild();
         sensors.counts[i] = (int32_t)(below(8000) ? below(2) : below(0xFFFFFFFFu));
     }
+    if (!below(200)) upright_gate_storage(&core, below(2) ? UPRIGHT_STORE_FREELY : (upright_store_gate)below(3));
     upright_drive next;
     upright_next_drive(&core, &next);
     check(&next);

@@ -107,6 +107,7 @@ static bool fits_in_newest(const upright_core *core) {
 bool upright_store_is_busy(const upright_core *core) {
     const upright_store *store = &core->store;
     return core->storage && store->dirty && store->failures < MOST_FAILURES &&
+           store->gate != UPRIGHT_STORE_NOTHING &&
            (fits_in_newest(core) || !store->used[!store->newest]);
 }
 
@@ -137,6 +138,17 @@ static void write_unit(upright_core *core) {
     }
 }
 
+void upright_gate_storage(upright_core *core, upright_store_gate gate) {
+    upright_store *store = &core->store;
+    store->gate = (uint8_t)gate;
+    /* A record left half written for a whole run would block every push. It is begun anew later. */
+    bool armed = core->mode != UPRIGHT_OFF && core->mode != UPRIGHT_FAULTED;
+    if (gate == UPRIGHT_STORE_NOTHING && armed && store->writing) {
+        store->used[store->target] = core->storage->slot_bytes;
+        store->writing = false;
+    }
+}
+
 static bool may_stall(const upright_core *core) {
     return (core->mode == UPRIGHT_OFF || core->mode == UPRIGHT_FAULTED) && !core->enabled &&
            !core->recorder.running && core->push.stage <= PUSH_RECEIVING &&
@@ -147,7 +159,7 @@ static bool may_stall(const upright_core *core) {
 bool upright_store_step(upright_core *core) {
     const upright_storage *storage = core->storage;
     upright_store *store = &core->store;
-    if (!storage || store->failures >= MOST_FAILURES) return false;
+    if (!storage || store->failures >= MOST_FAILURES || store->gate == UPRIGHT_STORE_NOTHING) return false;
     if (!store->writing && upright_store_is_busy(core)) {
         store->target = fits_in_newest(core) ? store->newest : !store->newest;
         store->written = 0;
@@ -158,7 +170,7 @@ bool upright_store_step(upright_core *core) {
         return true;
     }
     unsigned other = !store->newest;
-    if (!store->used[other] || !may_stall(core)) return false;
+    if (!store->used[other] || store->gate != UPRIGHT_STORE_FREELY || !may_stall(core)) return false;
     storage->erase(storage->context, other);
     if (blank_from(storage, other, 0)) {
         store->used[other] = 0;

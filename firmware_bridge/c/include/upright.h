@@ -116,6 +116,13 @@ typedef struct {
     void (*erase)(void *context, unsigned slot);
 } upright_storage;
 
+/* What a board can bear of its flash just now. */
+typedef enum {
+    UPRIGHT_STORE_FREELY = 0,
+    UPRIGHT_STORE_NO_ERASE = 1,
+    UPRIGHT_STORE_NOTHING = 2
+} upright_store_gate;
+
 typedef struct upright_core upright_core;
 
 /* Start in UPRIGHT_OFF, with the stored bundle if one fits the rig. This reads all the storage,
@@ -139,6 +146,9 @@ size_t upright_transmit(upright_core *core, uint8_t *bytes, size_t room);
 /* One short step of link, bundle or storage work. True while more is waiting.
  * Call it as often as time allows, and at least once a tick. */
 bool upright_service(upright_core *core);
+
+/* For a board whose flash holds up its tick or its counting. What is held back is saved later. */
+void upright_gate_storage(upright_core *core, upright_store_gate gate);
 
 upright_mode upright_get_mode(const upright_core *core);
 upright_fault upright_get_fault(const upright_core *core);

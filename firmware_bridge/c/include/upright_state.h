@@ -98,7 +98,7 @@ typedef struct {
 typedef struct {
     uint32_t used[2]; /* bytes; the whole slot when it must be erased before more is written */
     uint32_t sequence, written, mark;
-    uint8_t newest, target, failures;
+    uint8_t newest, target, failures, gate;
     bool dirty, writing;
 } upright_store;
 

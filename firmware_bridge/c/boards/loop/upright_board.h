@@ -20,6 +20,9 @@ bool upright_loop_start(const upright_storage *storage);
 /* Run a tick if one is due, or else one short step of link work. False when there was nothing to do. */
 bool upright_loop_step(void);
 
+/* See upright_gate_storage. A board whose flash troubles nothing need not call this. */
+void upright_loop_gate_storage(upright_store_gate gate);
+
 /* True once after each edge, with what was sampled there. `sensors` arrives zeroed. */
 bool upright_board_take_tick(upright_sensors *sensors);
 

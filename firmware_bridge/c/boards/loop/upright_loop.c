@@ -59,6 +59,8 @@ static bool transmit(void)
 
 bool upright_loop_start(const upright_storage *storage) { return upright_init(&core, &upright_rig, storage); }
 
+void upright_loop_gate_storage(upright_store_gate gate) { upright_gate_storage(&core, gate); }
+
 bool upright_loop_step(void)
 {
     upright_sensors sensors;
