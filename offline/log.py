@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from offline.errors import InputError
 from offline.polynomial import Array
+from offline.problems.log_table import LogTable
 from offline.textfile import write_atomically
 
 
@@ -24,7 +25,7 @@ class Log:
     Row k's input acts from `time[k]` to `time[k + 1]`. Lost samples are gaps in `time`.
     A velocity may be left out of `states` when its position is there. `held_inputs` is False where the
     inputs are samples of a signal that moves between rows, and None to let the data decide.
-    `notes` says what reading the file had to decide.
+    `notes` says what reading the file had to decide, and `columns` how it read each column.
     """
 
     time: Array
@@ -33,6 +34,7 @@ class Log:
     source: str
     held_inputs: bool | None
     notes: tuple[str, ...]
+    columns: LogTable
 
     def __init__(
         self,
@@ -43,6 +45,7 @@ class Log:
         *,
         held_inputs: bool | None = None,
         notes: tuple[str, ...] = (),
+        columns: LogTable | None = None,
     ) -> None:
         stamps = _column(time, "time", source)
         stalls = np.flatnonzero(np.diff(stamps) <= 0)
@@ -52,7 +55,7 @@ class Log:
                 f"{source}: time must rise, but sample {row} is at {stamps[row]:g} s, after "
                 f"{stamps[row - 1]:g} s. Drop repeated samples, and make one log of each run."
             )
-        if not all(hasattr(columns, "items") for columns in (states, {} if inputs is None else inputs)):
+        if not all(hasattr(group, "items") for group in (states, {} if inputs is None else inputs)):
             raise InputError(
                 f"{source}: give the states and inputs by name, such as Log(time, {{'x': x, 'v': v}}, {{'u': u}}). "
                 "For an array with a column each, use dict(zip(problem.states, array.T))."
@@ -61,13 +64,14 @@ class Log:
         names = ["time", *states, *inputs]
         if len(set(names)) < len(names):
             raise InputError(f"{source}: the columns {', '.join(names)} need distinct names.")
-        for field, columns in (("states", states), ("inputs", inputs)):
-            checked = {name: _column(values, name, source, len(stamps)) for name, values in columns.items()}
+        for field, group in (("states", states), ("inputs", inputs)):
+            checked = {name: _column(values, name, source, len(stamps)) for name, values in group.items()}
             object.__setattr__(self, field, MappingProxyType(checked))
         object.__setattr__(self, "time", stamps)
         object.__setattr__(self, "source", str(source))
         object.__setattr__(self, "held_inputs", held_inputs)
         object.__setattr__(self, "notes", tuple(notes))
+        object.__setattr__(self, "columns", dict(columns or {}))
 
     def __len__(self) -> int:
         return len(self.time)
@@ -81,7 +85,7 @@ class Log:
         return {**vars(self), "states": dict(self.states), "inputs": dict(self.inputs)}
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state)
+        vars(self).update({"columns": {}, **state})
         for field in ("states", "inputs"):
             vars(self)[field] = MappingProxyType(vars(self)[field])
 

@@ -32,8 +32,11 @@ def fit(
         raise InputError("Name one or more logs after the problem: `upright fit PROBLEM LOG...`.")
     read = [offline.read_log(path, stated) for path in paths]
     fitted = offline.fit(stated, read)
-    offered = offline.widen_prior(stated, fitted) if fitted.refuted else offline.fit_prior(stated, read)
-    data = {**fitted.to_json(), "fitted_prior": {state: dataclasses.asdict(p) for state, p in offered.priors.items()}}
+    offered = None
+    if not (fitted.check.has_slip or fitted.reversals):  # a prior made for such data would hide what is wrong
+        offered = offline.widen_prior(stated, fitted) if fitted.refuted else offline.fit_prior(stated, read)
+    priors = (offered or stated).priors
+    data = {**fitted.to_json(), "fitted_prior": {state: dataclasses.asdict(prior) for state, prior in priors.items()}}
     pictures = [path for path in (plot, out and out / "fit.png") if path]
     for path in pictures:
         report.save_fit_plot(fitted, path, angles=stated.angles)
@@ -42,12 +45,11 @@ def fit(
     text = lines(
         str(fitted),
         *map(fit_text.chart, fitted.equations),
-        "A prior wide enough for these logs:" if fitted.refuted else "The prior of highest marginal likelihood:",
-        fit_text.prior_tables(offered),
+        fit_text.offer(offered, fitted.refuted) if offered else "",
         *([f"Drew {path}." for path in pictures] or ["Add --plot fit.png for a full picture."]),
     )
-    error = " ".join(finding.message for finding in fitted.check.failures)
-    return Result({**data, "plot": str(pictures[0]) if pictures else None}, text, int(fitted.refuted), error)
+    error = " ".join(finding.message for finding in fitted.check.failures) or " ".join(fitted.warnings)
+    return Result({**data, "plot": str(pictures[0]) if pictures else None}, text, int(bool(error)), error)
 
 
 def verify(certificate: options.Certificate, _json: options.Json = False) -> Result:

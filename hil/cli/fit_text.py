@@ -42,6 +42,11 @@ def chart(equation: EquationFit) -> str:
     )
 
 
+def offer(problem: Problem, is_widened: bool) -> str:
+    title = "A prior wide enough for these logs:" if is_widened else "The prior of highest marginal likelihood:"
+    return f"{title}\n{prior_tables(problem)}"
+
+
 def prior_tables(problem: Problem) -> str:
     lines = []
     for state, prior in problem.priors.items():

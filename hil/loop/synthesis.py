@@ -46,10 +46,11 @@ def synth(
             watcher(Progress(activity="fitting"))
             fitted = offline.fit(adapted, read)
             fitted.require_unrefuted()
-            notes += [*fitted.unidentified, *fitted.notes]
+            notes += [*fitted.unidentified, *(note for note in fitted.notes if note not in fitted.warnings)]
             notes += [
                 f"Set aside {s.source}, {s.start:.2f} to {s.end:.2f} s: {s.reason}." for s in fitted.set_aside[:12]
             ]
+            notes += [f"WARNING: {warning}" for warning in fitted.warnings]
         began = time.perf_counter()
         model = fitted.model if fitted else adapted.model
         certificate = certify(adapted, model, None, lambda step: watcher(Progress(None, "certifying", step)))

@@ -23,6 +23,11 @@ class Check:
     def ok(self) -> bool:
         return not self.failures
 
+    @property
+    def has_slip(self) -> bool:
+        """Whether a log was misread, which no wider prior mends."""
+        return any(finding.name in ("slip", "step") for finding in self.failures)
+
     def __str__(self) -> str:
         return "\n".join(f"{'ok' if finding.ok else 'FAILED'}: {finding.message}" for finding in self.findings)
 

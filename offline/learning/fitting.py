@@ -7,16 +7,18 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from offline.errors import InputError
-from offline.learning import model_check
+from offline.learning import model_check, plausibility
 from offline.learning.disturbances import stretch_numbers
 from offline.learning.findings import Check
 from offline.learning.identifiability import unidentified
 from offline.learning.motion import Layout, Motion, prepare
 from offline.learning.periodic import continue_periodically
-from offline.learning.posterior import posterior_of
+from offline.learning.posterior import blend, explain_widening, posterior_of
 from offline.learning.regression import Regression, regress
 from offline.learning.result import EquationFit, Fit, RegressionData, Stretch, Term
 from offline.learning.rows import with_input_timing
+from offline.learning.slips import name_slips
+from offline.learning.velocity import UnitMismatch
 from offline.log import Log
 from offline.logfiles import read_log
 from offline.problems.hardware import encoders
@@ -45,6 +47,19 @@ def fit(problem: Problem, logs: LogSource | Iterable[LogSource] = (), *, certifi
             f"{problem.source}: has no [unknown.STATE] table, so a log can teach it nothing. Add one for each "
             "uncertain equation, with `variances` or `terms`."
         )
+    try:
+        fitted = _fit_as_read(problem, read, certificates)
+    except UnitMismatch as error:
+        slips = name_slips(problem, read, None, _fit_as_read)
+        raise InputError("\n".join([str(error), *(slip.message for slip in slips)])) from None
+    if slips := name_slips(problem, read, fitted, _fit_as_read):
+        # The other findings follow from the slip, and their advice to widen the prior would hide it.
+        steps = [finding for finding in fitted.check.failures if finding.name == "step"]
+        return dataclasses.replace(fitted, check=Check((*steps, *slips)))
+    return fitted
+
+
+def _fit_as_read(problem: Problem, read: Sequence[Log], certificates: int = 1) -> Fit:
     estimated = [encoder.velocity for encoder in encoders(problem)]
     layout = Layout.of(problem.model, problem.angles, estimated)
     numbers = np.array([number for number, log in enumerate(read) if len(log) > 1], dtype=np.int64)
@@ -58,8 +73,10 @@ def fit(problem: Problem, logs: LogSource | Iterable[LogSource] = (), *, certifi
     limits = np.abs(problem.limits_of((*problem.states, *problem.inputs))).max(axis=1)
     posteriors, equations, findings, aside, unknowable = [], [], [], [], []
     for prior in priors:
-        state, regression = model.states[prior.state], regress(motions, layout, prior)
-        posterior = posterior_of(prior, regression, layout, limits) if regression else prior
+        state, regressions = model.states[prior.state], regress(motions, layout, prior)
+        regression = regressions[0][1] if regressions else None
+        parts = [(share, posterior_of(prior, each, layout, limits)) for share, each in regressions]
+        posterior = blend(parts) if parts else prior
         data = _data(regression, posterior, layout)
         posteriors.append(posterior)
         equations.append(
@@ -73,6 +90,7 @@ def fit(problem: Problem, logs: LogSource | Iterable[LogSource] = (), *, certifi
             unknowable += unidentified(regression, layout, prior)
             if kind.ok and (advice := model_check.lacking_advice(regression, state)):
                 notes.append(advice)
+            notes += explain_widening(prior, posterior, regression, state)
         elif read:
             unknowable.append(
                 f"The logs hold too little unbroken motion to learn {state}' from, so its prior stands. "
@@ -80,14 +98,18 @@ def fit(problem: Problem, logs: LogSource | Iterable[LogSource] = (), *, certifi
             )
     findings += [finding for motion in motions for finding in model_check.check_certain(motion, layout)]
     learned = dataclasses.replace(model, unknown=tuple(posteriors))
-    notes += model_check.reversals(learned, model)
+    findings += [finding for motion in motions for finding in plausibility.check_step(motion.log, model)]
+    reversals = plausibility.reversals(learned, model)
+    untaught = plausibility.untaught(learned, equations) if read else []
     return Fit(
         model=learned,
         equations=tuple(equations),
         check=Check(tuple(findings)),
         set_aside=tuple(aside),
         unidentified=tuple(dict.fromkeys(unknowable)),
-        notes=tuple(notes),
+        notes=(*notes, *reversals),
+        reversals=tuple(reversals),
+        untaught=tuple(untaught),
     )
 
 

@@ -17,14 +17,14 @@ def unidentified(regression: Regression, layout: Layout, prior: Posterior) -> li
     messages = [_tied_input(regression, layout, prior, index) for index in range(len(layout.model.inputs))]
     alike = np.triu(np.abs(covariance) > 0.98 * np.outer(left, left), 1) & (np.maximum.outer(left, left) > 0.4)
     if pairs := [f"{prior.names[a]} from {prior.names[b]}" for a, b in np.argwhere(alike)]:
-        messages.append(f"In {state}', the logs cannot tell {_listed(pairs)}: they rise and fall together.")
+        messages.append(f"In {state}', the logs cannot tell {listed(pairs)}: they rise and fall together.")
     if left.min() > 0.9:
         messages.append(
             f"The logs teach next to nothing about {state}': the noise of {regression.residual:.2g} drowns every term. "
             "Record larger motions. For another program's log, check the units (degrees?) under [log]."
         )
     elif unseen := [name for name, share in zip(prior.names, left, strict=True) if share > 0.7]:
-        messages.append(f"In {state}', the logs say little about {_listed(unseen)}: the prior still decides there.")
+        messages.append(f"In {state}', the logs say little about {listed(unseen)}: the prior still decides there.")
     return [message for message in messages if message]
 
 
@@ -69,5 +69,5 @@ def _tied_input(regression: Regression, layout: Layout, prior: Posterior, index:
     )
 
 
-def _listed(names: list[str]) -> str:
+def listed(names: list[str]) -> str:
     return ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)

@@ -13,6 +13,8 @@ from offline.learning.rows import FEWEST_WINDOWS, TRIAL_WINDOWS, Rows, make_rows
 from offline.learning.windows import FEWEST_STEPS, usable_seconds
 from offline.problems.model import Posterior
 
+_LEAST_SHARE = 0.2  # a smaller one is not worth another pass over the logs
+
 
 @dataclass(frozen=True)
 class Trial:
@@ -49,6 +51,21 @@ def _trial(rows: Rows, prior: Posterior, seconds: float) -> Trial:
     factor = solve(design[kept], targets[kept], variance)[1]
     width = float(np.exp(np.mean(np.log(np.abs(np.diag(factor))))))
     return Trial(seconds, steps, fitted.noise, rows.least_noise, fitted.freedom, width)
+
+
+def choose_lengths(trials: Sequence[Trial]) -> dict[float, float]:
+    """The lengths to use, each with its share in the result.
+
+    A shorter window shows more of any misfit, so length has to earn its place. Where it barely does, the shorter one
+    keeps a share: an outright choice would flip with one row more or less, and the band would jump with it.
+    """
+    best = min(trial.width for trial in trials)
+    shares, taken = {}, 0.0
+    for trial in sorted(trials, key=lambda trial: trial.seconds):
+        claim = float(np.interp(trial.width / best, [1.0, 1.3], [1.0, 0.0]))
+        if claim >= taken + _LEAST_SHARE:
+            shares[trial.seconds], taken = claim - taken, claim
+    return {seconds: share / taken for seconds, share in shares.items()}
 
 
 def slow_noise(trials: Sequence[Trial], prior: Posterior) -> float:

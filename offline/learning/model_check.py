@@ -94,22 +94,6 @@ def lacking_advice(regression: Regression, state: str) -> str:
     return f"The data show {seen} in {state}', which the prior lacks. Add {entries} to `terms` in [unknown.{state}]."
 
 
-def reversals(fitted: Model, believed: Model) -> list[str]:
-    """A wide prior may allow a gain of the other sign, or none at all. A wrong sign or unit in a log is likelier."""
-    new, old = (np.hstack(model.linearization()) for model in (fitted, believed))
-    names, notes = (*fitted.states, *fitted.inputs), []
-    for posterior in fitted.unknown:
-        row, state = posterior.state, fitted.states[posterior.state]
-        inputs = [j for j, name in enumerate(names) if name in fitted.inputs and old[row, j]]
-        notes += [
-            f"The data give {names[j]} a gain of {new[row, j]:.3g} in {state}', where [model] has {old[row, j]:.3g}. "
-            "Check the sign of that input, and the units of time and of the states, before you trust this fit."
-            for j in inputs
-            if new[row, j] / old[row, j] < 0.1
-        ]
-    return notes
-
-
 def check_certain(motion: Motion, layout: Layout) -> list[Finding]:
     """Fails for each equation without an unknown term that the log breaks for more than a disturbance's while."""
     errors = np.zeros(len(layout.states) + len(layout.model.inputs))

@@ -16,10 +16,16 @@ def continue_periodically(layout: Layout, motions: Sequence[Motion]) -> tuple[Mo
 
     The linearisation stays as it is. Only uncertain equations change.
     """
-    model, notes = layout.model, []
+    swung = []
     for angle in layout.angles:
-        if max((np.mean(np.cos(motion.states[:, angle]) < 0) for motion in motions), default=0) < 0.01:
-            continue
+        if any(np.mean(np.cos(motion.states[:, angle]) < 0) >= 0.01 for motion in motions):
+            swung.append(angle)
+    return with_sines(layout, swung)
+
+
+def with_sines(layout: Layout, angles: Sequence[int]) -> tuple[Model, list[str]]:
+    model, notes = layout.model, []
+    for angle in angles:
         name = model.states[angle]
         extended, sine = with_atom(model, Atom("sin", tuple(float(i == angle) for i in range(len(model.states)))))
         known, unknown = list(extended.known), []

@@ -1,13 +1,16 @@
 """The posterior of one equation, widened until it covers the terms beyond the prior as far as the limits."""
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
 from offline.learning import misfit
 from offline.learning.gp import condition, rms, square_factor
+from offline.learning.identifiability import listed
 from offline.learning.motion import Layout
 from offline.learning.regression import Regression
+from offline.learning.rows import summing_error
 from offline.polynomial import Array
 from offline.problems.model import Posterior
 
@@ -29,6 +32,7 @@ def posterior_of(prior: Posterior, regression: Regression, layout: Layout, limit
     reach = np.where(np.isfinite(limits), limits, _REACH_WITHOUT_LIMIT * seen)
     # One and a half times each drift as measured against the real residual, which may be far below the stated noise.
     sizes = dict(zip(regression.drifting, regression.drift_scales / 2, strict=True))
+    sizes = {term: size for term, size in sizes.items() if term not in regression.faint}
     for term, possible in regression.possible.items():
         sizes[term] = min(possible, _plausible(term, prior, plain, layout, limits))
     features = regression.rows.features[regression.kept]
@@ -37,11 +41,39 @@ def posterior_of(prior: Posterior, regression: Regression, layout: Layout, limit
     return dataclasses.replace(plain, factor=factor, noise_variance=regression.sample_variance)
 
 
+def blend(parts: Sequence[tuple[float, Posterior]]) -> Posterior:
+    """The weighted average of some posteriors. Weights that lie in all of their ellipsoids lie in its own."""
+    if len(parts) == 1:
+        return parts[0][1]
+    total = sum(share for share, _ in parts)
+    mean = np.sum([share / total * part.mean for share, part in parts], axis=0)
+    factor = square_factor(np.hstack([np.sqrt(share / total) * part.factor for share, part in parts]))
+    return dataclasses.replace(parts[0][1], mean=mean, factor=factor)
+
+
+def explain_widening(prior: Posterior, posterior: Posterior, regression: Regression, state: str) -> list[str]:
+    """Data alone can only narrow a deviation. One that ends above the prior's was widened, and the user is told why."""
+    ratios = np.linalg.norm(posterior.factor, axis=1) / np.maximum(np.linalg.norm(prior.factor, axis=1), 1e-300)
+    wider = [name for name, ratio in zip(prior.names, ratios, strict=True) if ratio > 1.001]
+    if not wider:
+        return []
+    if seen := [term.name for term in regression.drifting if term not in regression.faint]:
+        cause = f"{', '.join(seen)}, which the data show and the prior lacks"
+        mend = "Check the sensor for distortion, add such terms to the prior, or set nearer [limits]."
+    elif regression.possible:
+        cause = f"higher powers, such as {next(iter(regression.possible)).name}, that the logs do not rule out"
+        mend = "Larger motions or nearer [limits] narrow it."
+    else:
+        cause, mend = "the error of summing over steps as long as the log's", "A faster log narrows it."
+    return [
+        f"In {state}', the deviation of {listed(wider)} is above the prior's, because the band was widened to cover "
+        f"{cause}. {mend}"
+    ]
+
+
 def _quadrature_radii(regression: Regression, plain: Posterior, layout: Layout) -> Array:
-    """The trapezoid rule is off by a share (step * frequency)^2 / 12. On a linear plant the weights absorb it all."""
-    windows, features = regression.rows.windows, regression.rows.features
-    frequency = np.abs(np.linalg.eigvals(dataclasses.replace(layout.model, unknown=(plain,)).linearization()[0])).max()
-    error = (rms((windows.end - windows.start) / windows.steps) * frequency) ** 2 / 6 * rms(windows.rate)
+    """On a linear plant, the weights absorb the whole error of summing over steps."""
+    error, features = summing_error(regression.rows.windows, layout, plain), regression.rows.features
     lowest = max(min(feature.degree for feature in plain.features), 1)
     sizes = [rms(column) if f.degree <= lowest else 0.0 for f, column in zip(plain.features, features.T, strict=True)]
     return np.array([error / size if size else 0.0 for size in sizes])

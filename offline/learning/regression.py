@@ -1,5 +1,6 @@
 """Turns logs into the regression of one equation: sets disturbances aside, finds misfit, measures the noise."""
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,13 +8,15 @@ import numpy as np
 
 from offline.learning import disturbances, misfit
 from offline.learning.gp import LooseFit, Mask, loose_fit, rms
-from offline.learning.lengths import lasting_noise, slow_noise, try_lengths
+from offline.learning.lengths import Trial, choose_lengths, lasting_noise, slow_noise, try_lengths
 from offline.learning.motion import Layout, Motion
-from offline.learning.rows import FEWEST_WINDOWS, Rows, make_rows, row_variances, stated_noise
+from offline.learning.rows import FEWEST_WINDOWS, Rows, make_rows, row_variances, stated_noise, summing_error
+from offline.learning.windows import shifted
 from offline.polynomial import Array
 from offline.problems.model import Posterior
 
 _SEARCH_WINDOWS = 2000
+_MANY_WINDOWS = 150
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,7 @@ class Regression:
     drifting: tuple[misfit.Candidate, ...]
     drift_design: Array
     drift_scales: Array  # the coefficient for which a column of `drift_design` stands
+    faint: tuple[misfit.Candidate, ...]  # too small to tell from the error of summing, which has its own allowance
     lacking: dict[misfit.Candidate, float]  # with their coefficients
     possible: dict[misfit.Candidate, float]  # higher powers that were not seen, and the most that could go unseen
     residual: float  # of a window, beside the features and drifts
@@ -43,23 +47,39 @@ class Regression:
         return self.independent + self.systematic
 
 
-def regress(motions: Sequence[Motion], layout: Layout, prior: Posterior) -> Regression | None:
-    """None where the logs hold too little motion to measure their own noise."""
+def regress(motions: Sequence[Motion], layout: Layout, prior: Posterior) -> list[tuple[float, Regression]]:
+    """One for each way of cutting windows that is in use, after its share, the largest first.
+
+    There is none where the logs hold too little motion to measure their own noise.
+    """
     trials = try_lengths(motions, layout, prior)
-    if not trials:
-        return None
-    best = min(trial.width for trial in trials)
-    # A shorter window shows more of any misfit, so length has to earn its place.
-    seconds = min(trial.seconds for trial in trials if trial.width <= 1.15 * best)
+    found = []
+    for seconds, share in choose_lengths(trials).items() if trials else ():
+        regression = _regress(motions, layout, prior, trials, seconds)
+        if regression is None:
+            continue
+        # The residual of a few windows depends on where they happen to start, so those in between are heard too.
+        is_sparse = len(regression.kept) < _MANY_WINDOWS
+        between = _regress(shifted(motions, seconds), layout, prior, trials, seconds) if is_sparse else None
+        found += [(share / 2, regression), (share / 2, between)] if between else [(share, regression)]
+    return sorted(found, key=lambda pair: -pair[0])
+
+
+def _regress(
+    motions: Sequence[Motion], layout: Layout, prior: Posterior, trials: Sequence[Trial], seconds: float
+) -> Regression | None:
     rows = make_rows(motions, layout, prior, seconds)
     design, targets = rows.design(prior)
-    kept, terms, columns = _sort_out(rows, design, targets, layout, prior)
+    if len(targets) < 2 * FEWEST_WINDOWS:
+        return None
+    kept, terms, columns, faint = _sort_out(rows, design, targets, layout, prior)
     if kept.sum() < FEWEST_WINDOWS:
         return None
     weight = _importance(design[kept], loose_fit(design[kept], targets[kept]))
     design, targets, columns = design[kept] * weight[:, None], targets[kept] * weight, columns[kept] * weight[:, None]
     count, effective = design.shape[1], float(weight @ weight)
-    whole = loose_fit(np.hstack([design, columns]), targets)
+    explained = np.hstack([design, columns])
+    whole = loose_fit(explained, targets)
     drifts = np.array([bool(term.drifts) for term in terms], dtype=bool)
     covered = loose_fit(np.hstack([design, columns[:, drifts]]), targets)
     units = _units(rows.windows.average(lambda at: misfit.values_of(terms, at)), rows)
@@ -79,9 +99,10 @@ def regress(motions: Sequence[Motion], layout: Layout, prior: Posterior) -> Regr
         drifting=tuple(term for term in terms if term.drifts),
         drift_design=columns[:, drifts] * room,
         drift_scales=units[drifts] * room,
+        faint=tuple(faint),
         lacking={t: float(w) for t, w in zip(terms, whole.weights[count:] * units, strict=True) if not t.drifts},
         possible={
-            term: _unseen(term, rows, kept, weight, np.hstack([design, columns]), targets)
+            term: _unseen(term, rows, kept, weight, explained, targets)
             for term in misfit.next_powers(layout, prior)
             if term.polynomial not in [seen.polynomial for seen in terms]
         },
@@ -105,9 +126,11 @@ def _unseen(term: misfit.Candidate, rows: Rows, kept: Mask, weight: Array, desig
 
 def _sort_out(
     rows: Rows, design: Array, targets: Array, layout: Layout, prior: Posterior
-) -> tuple[Mask, list[misfit.Candidate], Array]:
-    """The windows to keep, and the terms beyond the prior with their columns. Misfit must not pass for a disturbance,
-    so windows rejoin when such terms explain them or when their error recurs."""
+) -> tuple[Mask, list[misfit.Candidate], Array, list[misfit.Candidate]]:
+    """The windows to keep; the terms beyond the prior with their columns; and which of those terms are faint.
+
+    Misfit must not pass for a disturbance, so windows rejoin when such terms explain them or when their error recurs.
+    """
     thinned = np.arange(len(targets))[:: -(-len(targets) // _SEARCH_WINDOWS)]
     kept = np.zeros(len(targets), dtype=bool)
     kept[thinned] = disturbances.clean_core(design[thinned], targets[thinned])
@@ -129,7 +152,13 @@ def _sort_out(
         if joined.sum() == kept.sum():
             break
         kept = joined
-    return ~disturbances.with_margins(rows.windows, ~kept), terms, columns
+    # Summing over steps leaves a smooth error of its own, which would pass for terms of the plant.
+    pilot = dataclasses.replace(prior, mean=prior.factor @ fitted.weights[: design.shape[1]])
+    least_noise = max(rows.least_noise, summing_error(rows.windows, layout, pilot))
+    clear = misfit.select(*sample[:2], sample[2][:, chosen], least_noise) if chosen else []
+    series = [term.polynomial for term in misfit.next_powers(layout, prior)]
+    faint = [term for index, term in enumerate(terms) if index not in clear and term.polynomial not in series]
+    return ~disturbances.with_margins(rows.windows, ~kept), terms, columns, faint
 
 
 def _units(columns: Array, rows: Rows) -> Array:

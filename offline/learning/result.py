@@ -96,6 +96,13 @@ class Fit:
     set_aside: tuple[Stretch, ...]
     unidentified: tuple[str, ...]
     notes: tuple[str, ...]
+    reversals: tuple[str, ...] = ()  # where the fit shows another kind of machine than [model]
+    untaught: tuple[str, ...] = ()  # what a proof needs and the logs leave as it was
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Why this fit is no success, even if nothing refutes it."""
+        return (*self.reversals, *self.untaught)
 
     @property
     def refuted(self) -> bool:
@@ -128,8 +135,9 @@ class Fit:
             "Mean model": repr(self.model).removeprefix("Model(").removesuffix(")").split("; "),
             "Set aside": aside[:12] + [f"and {len(aside) - 12} more"] * (len(aside) > 12),
             "Not identified": self.unidentified,
-            "Notes": self.notes,
+            "Notes": [note for note in self.notes if note not in self.warnings],
             "Model check": str(self.check).splitlines(),
+            "Warnings": self.warnings,
         }
         listed = ["\n  ".join([f"{title}:", *lines]) for title, lines in sections.items() if lines]
         return "\n".join([*map(str, self.equations), *listed])
@@ -146,6 +154,7 @@ class Fit:
             "set_aside": [asdict(stretch) for stretch in self.set_aside],
             "unidentified": list(self.unidentified),
             "notes": list(self.notes),
+            "warnings": list(self.warnings),
             "check": self.check.to_json(),
             "model": self.model.to_json(),
         }

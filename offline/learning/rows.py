@@ -16,6 +16,7 @@ from offline.problems.model import Posterior
 SYSTEMATIC = 1.5  # the band allows for errors this many times the residual that all pull one way
 TRIAL_WINDOWS = 600  # of each log, where only a choice is being made
 FEWEST_WINDOWS = 4
+_CLEARLY_BETTER = 0.8  # the residual under one timing of the inputs, against that under the other
 _NEGLIGIBLE = 0.02  # of the state's rate
 
 
@@ -94,6 +95,13 @@ def stated_noise(prior: Posterior, steps: float) -> float:
     return float(np.sqrt(2 * (prior.noise_variance or 0.0) / steps))
 
 
+def summing_error(windows: Windows, layout: Layout, fitted: Posterior) -> float:
+    """The trapezoid rule is off by a share (step * frequency)^2 / 12 of the rate. This allows for twice that."""
+    matrix = dataclasses.replace(layout.model, unknown=(fitted,)).linearization()[0]
+    step, frequency = rms((windows.end - windows.start) / windows.steps), np.abs(np.linalg.eigvals(matrix)).max()
+    return float((step * frequency) ** 2 / 6 * rms(windows.rate))
+
+
 def with_input_timing(motion: Motion, layout: Layout) -> Motion:
     """Where a log does not say whether its inputs were held or sampled, take the reading that fits clearly better.
 
@@ -104,22 +112,34 @@ def with_input_timing(motion: Motion, layout: Layout) -> Motion:
         return motion
     note = f"{motion.log.source}: the inputs are read as samples of a moving signal, not as held between rows."
     sampled, doubts = dataclasses.replace(motion, held=False, notes=(*motion.notes, note)), {}
+    ratios = []
     for prior in layout.model.unknown:
-        both = [
-            make_rows([option], layout, prior, motion.time_scale / 2, TRIAL_WINDOWS).design(prior)
-            for option in (motion, sampled)
-        ]
-        change = np.column_stack(both[0]) - np.column_stack(both[1])
-        doubts[prior.state] = rms(np.linalg.norm(change, axis=1))
-        if len(change) >= len(prior.names) + 8:
-            as_held, as_sampled = (loose_fit(*reading).noise for reading in both)
-            if abs(as_held - as_sampled) > 0.2 * max(as_held, as_sampled, 0.2 * doubts[prior.state]):
-                return sampled if as_sampled < as_held else motion
+        doubts[prior.state], found = _compare_timings(motion, sampled, layout, prior)
+        ratios += found
+    clearest = max(ratios, key=lambda ratio: abs(np.log(ratio)), default=1.0)
+    if (better := min(clearest, 1 / clearest)) < _CLEARLY_BETTER:
+        # The doubt fades as the evidence grows. At a threshold, one row more could change the band many times over.
+        doubts = {state: doubt * (better / _CLEARLY_BETTER) ** 4 for state, doubt in doubts.items()}
+        return dataclasses.replace(sampled if clearest < 1 else motion, timing_errors=doubts)
     for equation in breaches.certain_equations(motion, layout):
         as_held, as_sampled = (_usual_error(option, layout, equation) for option in (motion, sampled))
         if as_sampled < as_held / 2:
             return dataclasses.replace(sampled, timing_errors=doubts)
     return dataclasses.replace(motion, timing_errors=doubts)
+
+
+def _compare_timings(held: Motion, sampled: Motion, layout: Layout, prior: Posterior) -> tuple[float, list[float]]:
+    """How far the two readings differ; and for a few window lengths, the residual as sampled over that as held."""
+    doubts, ratios = [], []
+    for seconds, spare_windows in ((held.time_scale / 2, 8), (held.time_scale, 16), (2 * held.time_scale, 32)):
+        both = [make_rows([option], layout, prior, seconds, TRIAL_WINDOWS).design(prior) for option in (held, sampled)]
+        change = np.column_stack(both[0]) - np.column_stack(both[1])
+        doubts.append(rms(np.linalg.norm(change, axis=1)))
+        if doubts[-1] and len(change) >= len(prior.names) + spare_windows:
+            # Where the weights absorb nearly all of the difference, what is left of it proves little.
+            as_held, as_sampled = (loose_fit(*reading).noise + 0.02 * doubts[-1] for reading in both)
+            ratios.append(as_sampled / as_held)
+    return doubts[0], ratios
 
 
 def _usual_error(motion: Motion, layout: Layout, equation: Posterior) -> float:

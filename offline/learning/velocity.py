@@ -9,6 +9,10 @@ from offline.learning.gp import Mask, rms
 from offline.polynomial import Array
 
 
+class UnitMismatch(InputError):
+    """A logged velocity is some multiple of its position's rate."""
+
+
 def sensor_noise(time: Array, values: Array, gaps: Mask, step: float) -> float:
     """From third differences, in which smooth motion hardly shows; and no less than rounding to whole counts costs."""
     spans = [slice(k, len(time) - 3 + k) for k in range(4)]
@@ -40,7 +44,7 @@ def integrates_to(
     if rms(moved) > 10 * noise and abs(np.mean(moved * claimed)) > 0.9 * rms(moved) * rms(claimed):
         ratio, (source, velocity, position) = float(moved @ claimed / (moved @ moved)), names
         if not 0.6 < ratio < 1.6:
-            raise InputError(
+            raise UnitMismatch(
                 f"{source}: {velocity} is {ratio:.3g} times the rate at which {position} changes, so the two, or "
                 'time, differ in unit or sign. Give each its `scale` under [log], such as "deg", -1 or 0.001.'
             )

@@ -8,6 +8,7 @@ psi is piecewise linear between samples, which makes the right sides exact sums 
 The left side is summed step by step with that step's own input, so an input may jump at every sample.
 """
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -66,6 +67,15 @@ def cut_windows(
     names = [name for name in vars(parts[0]) if name != "weights"]
     joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
     return Windows(sparse.block_diag([part.weights for part in parts], format="csc"), **joined)
+
+
+def shifted(motions: Sequence[Motion], seconds: float) -> list[Motion]:
+    """The same logs, trimmed so that their windows start halfway between the usual ones."""
+    found = []
+    for motion in motions:
+        trim = _steps(motion, seconds) // 4
+        found.append(dataclasses.replace(motion, runs=motion.runs + np.array([trim, -trim])))
+    return found
 
 
 def usable_seconds(motions: Sequence[Motion], seconds: float) -> float:

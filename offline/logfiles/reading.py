@@ -1,5 +1,6 @@
 """Finds a problem's columns in a file, and makes a `Log` of them."""
 
+import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -43,8 +44,12 @@ def read_log(path: str | os.PathLike[str], problem: Problem) -> Log:
     if whole.sum() < 2:
         raise InputError(f"{source}: has {whole.sum()} complete rows. A log needs a value in every column of a row.")
     values, lines = values[whole], lines[whole]
+    used = {}
     for k, (name, index) in enumerate(found.items()):
-        values[:, k] = _converted(values[:, k], name, table.headings[index], wanted[name], source, notes)
+        used[name] = _with_unit(values[:, k], name, table.headings[index], wanted[name], source, notes)
+        if name == "time" and abs(values[0, k] * used[name].scale) > 1e8:  # since the epoch
+            values[:, k] -= values[:, k].min()
+        values[:, k] = used[name].convert(values[:, k])
     time, values, mended = put_in_order(values[:, 0], values[:, 1:], lines, source)
     columns = dict(zip(list(found)[1:], values.T, strict=True))
     return Log(
@@ -53,6 +58,7 @@ def read_log(path: str | os.PathLike[str], problem: Problem) -> Log:
         {name: columns[name] for name in problem.inputs},
         source,
         notes=(*notes, *mended),
+        columns=used,
     )
 
 
@@ -119,7 +125,9 @@ def _locate(table: TextTable | ArrayTable, wanted: Mapping[str, LogColumn], prob
     return found
 
 
-def _converted(values: Array, name: str, heading: Heading, entry: LogColumn, source: str, notes: list[str]) -> Array:
+def _with_unit(
+    values: Array, name: str, heading: Heading, entry: LogColumn, source: str, notes: list[str]
+) -> LogColumn:
     """A `scale` other than 1 or -1 is the user's own conversion, and replaces that of the heading's unit."""
     scale = entry.scale
     if abs(scale) == 1:
@@ -132,6 +140,4 @@ def _converted(values: Array, name: str, heading: Heading, entry: LogColumn, sou
         elif factor != 1:
             notes.append(f"{source}: {heading.text!r} was multiplied by {factor:.6g} to make it SI.")
             scale *= factor
-    if name == "time" and abs(values[0] * scale) > 1e8:  # since the epoch
-        return (values - values.min()) * scale
-    return values * scale + entry.offset if (scale, entry.offset) != (1, 0) else values
+    return dataclasses.replace(entry, column=heading.text, scale=scale)

@@ -1,5 +1,6 @@
 """Plants simulated apart from the product, and logs of them as a rig or another program would write."""
 
+import functools
 import math
 
 import numpy as np
@@ -108,3 +109,28 @@ def error_and_band(model, plant, angle, speed, torque):
 
 def box(angle, speed, torque, count=2000):
     return np.random.default_rng(0).uniform(-1, 1, (3, count)) * np.array([[angle], [speed], [torque]])
+
+
+@functools.cache
+def swing(amplitude=0.8, seconds=6, rate_hz=50, gravity=40, gain=10, drag=0.3, push=1):
+    """Time, the angle from hanging, speed and a smooth input. Upright, omega' = 40 sin(theta) + 10 u - 0.3 omega."""
+
+    def drive(t):
+        return push * (0.5 * np.sin(2.3 * t) + 0.4 * np.sin(9 * t + 1))
+
+    def acceleration(t, p, v, _):
+        return -gravity * math.sin(p) + gain * drive(t) - drag * v
+
+    time, p, v, _ = simulate(acceleration, lambda *_: 0.0, seconds, start=(amplitude, 0), rate_hz=rate_hz, substeps=2)
+    return time, p, v, drive(time)
+
+
+def swing_problem(log, terms=None):
+    return offline.make_problem(
+        model={"theta": "omega", "omega": "36*sin(theta) + 9*u"},
+        inputs=["u"],
+        angles=["theta"],
+        unknown={"omega": {"terms": terms or {"sin(theta)": 6, "omega": 0.5, "u": 2}}},
+        limits={"u": 2},
+        log=log,
+    )
