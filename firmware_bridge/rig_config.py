@@ -14,7 +14,7 @@ from enum import IntEnum
 import numpy as np
 
 from offline.errors import InputError
-from offline.problems.hardware import Encoder, Hardware, encoders
+from offline.problems.hardware import Encoder, Hardware, Motor, encoders
 from offline.problems.problem import Problem
 
 MAX_STATES = 8
@@ -30,7 +30,7 @@ CONFIG_BYTES = _HEAD.size + MAX_STATES * _CHANNEL.size + _TAIL.size
 # These change the certificate or the link, but not what the bring-up check found.
 _NOT_CHECKED = ("delay_ticks", "baud", "state_error", "input_error", "adapted_to")
 # These count only where a file gives them, so that the rigs of files without them keep their bring-up mark.
-_CHECKED_IF_GIVEN = ("sensor",)
+_CHECKED_IF_GIVEN = ("sensor", "driver", "driver_delay", "motor")
 
 
 class Sensing(IntEnum):
@@ -137,7 +137,7 @@ class RigConfig:
         sensors = zip(self.states, self.channels, wanted.channels, strict=True)
         found += [f"it has another encoder, sign or zero for {name}" for name, own, other in sensors if own != other]
         if not found and self.fingerprint != wanted.fingerprint:
-            found.append("it has another motor sign, input scale, PWM setting or pin")
+            found.append("it has another motor sign, input scale, driver, PWM setting or pin")
         return found
 
 
@@ -173,8 +173,16 @@ def _fingerprint(problem: Problem, hardware: Hardware) -> int:
     for key, value in vars(hardware).items():
         if key not in _NOT_CHECKED and (value or key not in _CHECKED_IF_GIVEN):
             checked[key] = value
+    if hardware.motor:
+        checked["motor"] = {name: _given(motor) for name, motor in hardware.motor.items()}
+    if hardware.driver:  # each kind of firmware has other errors with it, and this is how the host tells them apart
+        checked["adapted_to"] = hardware.adapted_to
     text = json.dumps([problem.states, problem.inputs, checked], sort_keys=True, default=dict)
     return zlib.crc32(text.encode()) or 1
+
+
+def _given(motor: Motor) -> dict[str, object]:
+    return {key: value for key, value in vars(motor).items() if value is not None}
 
 
 def bare_channels(states: int, mounted: Sequence[Encoder]) -> list[Channel]:

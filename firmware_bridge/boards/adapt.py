@@ -5,7 +5,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from firmware_bridge.boards import BOARDS, DEFAULT_BOARD, nucleo
-from firmware_bridge.boards.wiring import hardware_error, wire
+from firmware_bridge.boards.bridges import BRIDGES, Bridge, bridge_error, bridge_for, hardware_error, input_scale
+from firmware_bridge.boards.wiring import wire
 from firmware_bridge.rig_config import RigConfig, rig_config
 from offline.errors import InputError
 from offline.problems.expression import suggestion
@@ -16,6 +17,8 @@ DEFAULT_ENCODER_COUNTS = 16384
 _EXPORT = "export"
 # One for rounding the pulse, one for the cycles of a tick that are left over after its last whole period.
 _PWM_ERROR_STEPS = 2
+SKETCH_PWM_COUNTS = 2048
+_SKETCH_PWM_ERROR_STEPS = 3  # rounding the pulse, the ends of pwm_duty, and the counts of the board's own timer
 
 
 def adapt_to_board(problem: Problem, board: str = DEFAULT_BOARD) -> Problem:
@@ -27,25 +30,39 @@ def adapt_to_board(problem: Problem, board: str = DEFAULT_BOARD) -> Problem:
     if _hardware(problem).adapted_to == board:
         return problem
     hardware = _with_delay_and_encoders(problem, problem.angles)
+    _require_parts(problem, hardware, board)
     _require_encoders(replace(problem, hardware=hardware), hardware, board)
     _require_timing(problem, hardware, board)
-    scale = {name: _input_scale(problem, hardware, name) for name in problem.inputs}
-    error = {
-        name: hardware.input_error.get(name, 0.0) + _PWM_ERROR_STEPS * scale[name] / (m.most_counts - m.zero_counts)
-        for name, m in zip(problem.inputs, wire(problem, hardware).motors, strict=True)
-    }
-    if problem.synthesis.input_as_state:  # its proof has no place for an error of the input
-        error = dict(hardware.input_error)
-    return replace(problem, hardware=replace(hardware, input_scale=scale, input_error=error, adapted_to=board))
+    bridges = {name: motor.bridge for name, motor in zip(problem.inputs, wire(problem, hardware).motors, strict=True)}
+    return replace(
+        problem, hardware=replace(_with_bridges(problem, hardware, bridges, _PWM_ERROR_STEPS), adapted_to=board)
+    )
 
 
 def adapt_to_export(problem: Problem) -> Problem:
-    """The problem as exported firmware runs it. An angle with no `state_error` gets an encoder."""
+    """The problem as exported firmware runs it. An angle with no `state_error` gets an encoder.
+
+    The PWM's steps count only for a driver that the file names, as a port may have any other.
+    """
     hardware = _hardware(problem)
     if hardware.adapted_to is not None:
         return problem
     unsensed = tuple(name for name in problem.angles if name not in hardware.state_error)
-    return replace(problem, hardware=replace(_with_delay_and_encoders(problem, unsensed), adapted_to=_EXPORT))
+    hardware = _with_delay_and_encoders(problem, unsensed)
+    named = [name for name, kind in hardware.driver.items() if kind in BRIDGES]
+    bridges = {name: bridge_for(problem, hardware, name, SKETCH_PWM_COUNTS) for name in named}
+    hardware = _with_bridges(problem, hardware, bridges, _SKETCH_PWM_ERROR_STEPS)
+    return replace(problem, hardware=replace(hardware, adapted_to=_EXPORT))
+
+
+def _with_bridges(problem: Problem, hardware: Hardware, bridges: dict[str, Bridge], steps: int) -> Hardware:
+    scale, error = dict(hardware.input_scale), dict(hardware.input_error)
+    for name, bridge in bridges.items():
+        scale[name] = input_scale(problem, hardware, name)
+        added = bridge_error(problem, hardware, name, bridge, steps)
+        if not problem.synthesis.input_as_state:  # its proof has no place for an error of the input
+            error[name] = error.get(name, 0.0) + added
+    return replace(hardware, input_scale=scale, input_error=error)
 
 
 def adapt_to_rig(problem: Problem, rig: RigConfig) -> Problem:
@@ -85,12 +102,27 @@ def describe_adaptation(problem: Problem, adapted: Problem) -> list[str]:
     ]
     if after.delay_ticks != before.delay_ticks:
         lines.append("Each input acts one tick after its sample (delay_ticks).")
-    if problem.synthesis.input_as_state and after.adapted_to in BOARDS and before.adapted_to != after.adapted_to:
+    if (
+        problem.synthesis.input_as_state
+        and (after.adapted_to in BOARDS or after.driver)
+        and before.adapted_to != after.adapted_to
+    ):
         lines.append("The proof does not cover the PWM's steps, as input_as_state allows no input_error.")
+    cause = "The PWM's steps and any lag of its direction" if after.driver_delay else "The PWM's steps"
     return lines + [
-        f"The PWM's steps add {error - before.input_error.get(name, 0.0):.2g} to the error of {name} (input_error)."
+        f"{cause} add {error - before.input_error.get(name, 0.0):.2g} to the error of {name} (input_error)."
         for name, error in after.input_error.items()
         if error != before.input_error.get(name)
+    ]
+
+
+def describe_drivers(problem: Problem) -> list[str]:
+    """A line for each driver that firmware with pins of its own must guess at."""
+    return [
+        f"The driver of {name} takes PWM and a direction pin, and follows that pin at once (driver). An ESCON, for "
+        "one, takes up to 8 ms: give driver_delay."
+        for name in problem.inputs
+        if name not in _hardware(problem).driver
     ]
 
 
@@ -108,6 +140,15 @@ def _with_delay_and_encoders(problem: Problem, angles: tuple[str, ...]) -> Hardw
     # Counting starts at power-on, when an unstable angle is at its far side. Taking that for 0 would catch it there.
     zero = {**{name: math.pi for name in problem.angles if name in counts}, **hardware.encoder_zero}
     return replace(hardware, delay_ticks=max(hardware.delay_ticks, 1), encoder_counts=counts, encoder_zero=zero)
+
+
+def _require_parts(problem: Problem, hardware: Hardware, board: str) -> None:
+    others = [("sensor", kind) for kind in hardware.sensor.values() if kind != "quadrature"]
+    others += [("driver", kind) for kind in hardware.driver.values() if kind not in BRIDGES]
+    if others:
+        key, kind = others[0]
+        mend = "Use `upright export --format arduino`, which runs on that board too."
+        raise hardware_error(problem, key, f"the image for {board} has no {kind}. {mend}")
 
 
 def _require_encoders(problem: Problem, hardware: Hardware, board: str) -> None:
@@ -139,17 +180,3 @@ def _require_timing(problem: Problem, hardware: Hardware, board: str) -> None:
     divisor = nucleo.SERIAL_CLOCK_HZ / hardware.baud
     if hardware.baud > nucleo.FASTEST_BAUD or abs(round(divisor) / divisor - 1) > 0.015:
         raise hardware_error(problem, "baud", f"{board} cannot make {hardware.baud}. Use 115200, 460800 or 921600.")
-
-
-def _input_scale(problem: Problem, hardware: Hardware, name: str) -> float:
-    largest = max(abs(limit) for limit in problem.limits_of([name])[0])
-    if math.isinf(largest):
-        raise InputError(f"{problem.source}: [limits] {name}: a motor needs a limit each way. Add `{name} = ...`.")
-    scale = hardware.input_scale.get(name, largest)
-    if scale < largest:
-        raise hardware_error(
-            problem,
-            "input_scale",
-            f"the driver's full command gives {name} = {scale:g}, but [limits] counts on {largest:g}. Lower the limit.",
-        )
-    return scale

@@ -7,7 +7,7 @@ from pathlib import Path
 from firmware_bridge import toolchain
 from firmware_bridge.boards import DEFAULT_BOARD, nucleo
 from firmware_bridge.boards.adapt import adapt_to_board
-from firmware_bridge.boards.wiring import Wiring, wire
+from firmware_bridge.boards.wiring import MotorWiring, Wiring, wire
 from firmware_bridge.rig_config import rig_config
 from offline.cache import built_once
 from offline.problems.hardware import Hardware
@@ -120,11 +120,16 @@ def _wiring_header(wiring: Wiring, hardware: Hardware, inputs: tuple[str, ...]) 
     def array(rows: list[str]) -> str:
         return "{" + ", ".join(rows) + "}"
 
-    motors = [
-        f"{{{{{timer(m.timer)}, {m.channel}, {pin(m.pwm)}, {m.divisor - 1}, {m.period_counts}}}, {pin(m.direction)}, "
-        f"{(m.most_counts - m.zero_counts) / hardware.input_scale[name]:.9e}f, {m.zero_counts}, {m.most_counts}}}"
-        for name, m in zip(inputs, wiring.motors, strict=True)
-    ]
+    def motor(name: str, m: MotorWiring) -> str:
+        pulses = [
+            f"{{{timer(m.timer)}, {channel}, {pin(pulse)}, {m.divisor - 1}, {m.period_counts}}}"
+            for channel, pulse in zip(m.channels, m.pulse_pins, strict=True)
+        ]
+        levels = [pin(level) for level in m.level_pins]
+        counts = f"{len(pulses)}, {len(levels)}"
+        return array([m.bridge.to_c(hardware.input_scale[name]), counts, array(pulses), array(levels or ["{0, 0}"])])
+
+    motors = [motor(name, m) for name, m in zip(inputs, wiring.motors, strict=True)]
     defined = {
         "TICK_CYCLES": f"{wiring.tick_cycles}u",
         "WATCHDOG_MS": f"{max(10, round(3000 / hardware.rate_hz))}u",
@@ -136,6 +141,7 @@ def _wiring_header(wiring: Wiring, hardware: Hardware, inputs: tuple[str, ...]) 
         "MOTORS": array(motors),
         "ENABLE_PIN": pin(wiring.pins["enable"]),
         "ENABLE_LEVEL": "false" if hardware.enable_active_low else "true",
+        "ENABLE_EARLY": "true" if hardware.driver_delay else "false",
         "STOP_PIN": pin(wiring.pins["stop"]),
     }
     return "/* Generated from the rig file. */\n" + "".join(f"#define {k} {v}\n" for k, v in defined.items())

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
@@ -11,6 +11,9 @@ from hil.cli import options
 from hil.cli.output import Result, lines, say, table
 from hil.command_text import command_text
 from offline.errors import InputError
+
+if TYPE_CHECKING:
+    from offline.problems.problem import Problem
 
 _Board = Annotated[str, Option("--board", metavar="BOARD", help="The board to build for.")]
 
@@ -78,6 +81,12 @@ def _names_a_file(name: str) -> bool:
     return bool(Path(name).suffix) and not name.endswith(("/", os.sep))
 
 
+def _board_notes(problem: "Problem", board: str) -> list[str]:
+    from firmware_bridge.boards.adapt import describe_drivers
+
+    return [*boards.describe_adaptation(problem, boards.adapt_to_board(problem, board)), *describe_drivers(problem)]
+
+
 def build(
     rig: Annotated[str, Argument(metavar="[RIG]", help="A rig file, or the name of a shipped rig.")] = "pendulum",
     board: _Board = boards.DEFAULT_BOARD,
@@ -90,7 +99,7 @@ def build(
     from hil.cli.sources import load_problem
 
     problem = load_problem(rig)
-    notes = boards.describe_adaptation(problem, boards.adapt_to_board(problem, board))
+    notes = _board_notes(problem, board)
     image = boards.build_image(problem, board)
     path, pins = image.save(out), image.wiring.table()
     sizes = {"flash_bytes": image.flash_bytes, "ram_bytes": image.ram_bytes}
@@ -116,7 +125,7 @@ def flash(
     from hil.cli.sources import load_problem
 
     problem = load_problem(rig)
-    notes = boards.describe_adaptation(problem, boards.adapt_to_board(problem, board))
+    notes = _board_notes(problem, board)
     for note in notes:
         say(note)
     flashed = boards.flash_image(boards.build_image(problem, board), problem, method=method, drive=drive, port=port)

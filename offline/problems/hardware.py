@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any
 
 from offline.problems.table import Table
 
@@ -15,6 +15,30 @@ if TYPE_CHECKING:
 MAX_DELAY_TICKS = 8
 SENSORS = ("quadrature", "as5600", "as5048a", "absolute", "odrive", "steps")
 ABSOLUTE_SENSORS = ("as5600", "as5048a", "absolute")
+SENSOR_COUNTS = {"as5600": 4096, "as5048a": 16384}
+DRIVERS = ("pwm-direction", "pwm-in1-in2", "two-pwm", "bipolar", "simplefoc", "odrive", "step-direction")
+# A stepper is within 1.5 steps of its ideal path, on one side or the other. Over a tick, that is as an acceleration
+# of twice as much.
+_STEPPER_ERROR_STEPS = 3
+
+
+@dataclass(frozen=True)
+class Motor:
+    """One `[hardware.motor.INPUT]` table: what a driver that is more than a bridge must know."""
+
+    position: str | None = None  # the state that the motor's shaft moves
+    pole_pairs: int | None = None
+    resistance: float | None = None  # of a phase
+    inductance: float | None = None
+    torque_constant: float | None = None  # the input for one ampere
+    kv: float | None = None  # rpm for one volt
+    supply_volts: float | None = None
+    shunt_ohms: float | None = None
+    amplifier_gain: float | None = None
+    zero_electric_angle: float | None = None
+    sensor_direction: int | None = None
+    node: int | None = None  # on the CAN bus
+    step: float | None = None  # the position's change in one step
 
 
 @dataclass(frozen=True)
@@ -37,7 +61,13 @@ class Hardware:
     pwm_duty: tuple[float, float] = (0.0, 1.0)  # what the driver reads as no command and as its full command
     enable_active_low: bool = False
     sensor: Mapping[str, str] = field(default_factory=dict)  # one of SENSORS; quadrature where absent
+    driver: Mapping[str, str] = field(default_factory=dict)  # one of DRIVERS; the first where absent
+    driver_delay: float = 0.0  # in seconds, that the driver takes to answer its enable and direction pins
+    motor: Mapping[str, Motor] = field(default_factory=dict)
     adapted_to: str | None = None  # the board whose delay and errors are included above; no key of the file
+
+    def driver_of(self, name: str) -> str:
+        return self.driver.get(name, DRIVERS[0])
 
     def is_absolute(self, state: str) -> bool:
         """Whether its sensor knows its place within a turn, and so keeps its zero through a reset."""
@@ -82,12 +112,16 @@ def read_hardware(top: Table, states: Sequence[str], inputs: Sequence[str]) -> H
         table.table("input_error", inputs),
         table.table("pins", None),
     )
-    sensors = table.table("sensor", states)
-    return Hardware(
+    sensors, drivers, motors = (
+        table.table("sensor", states),
+        table.table("driver", inputs),
+        table.table("motor", inputs),
+    )
+    hardware = Hardware(
         rate_hz=table.number("rate_hz", low=1, high=100_000),
         delay_ticks=table.whole("delay_ticks", 0, 0, MAX_DELAY_TICKS),
         baud=table.whole("baud", 115200, 9600, 4_000_000),
-        encoder_counts={name: counts.whole(name, None, 4, 2**24) for name in counts},
+        encoder_counts=_counts(counts, sensors),
         travel_per_turn={name: travel.positive(name) for name in travel},
         encoder_sign=_signs(table.table("encoder_sign", states)),
         encoder_zero={name: zero.number(name) for name in zero},
@@ -95,11 +129,72 @@ def read_hardware(top: Table, states: Sequence[str], inputs: Sequence[str]) -> H
         input_scale={name: scale.positive(name) for name in scale},
         state_error={name: state_error.number(name, low=0) for name in state_error},
         input_error={name: input_error.number(name, low=0) for name in input_error},
-        pins={name: pins.text(name) for name in pins},
+        pins={name: _pin(pins, name) for name in pins},
         pwm_hz=table.number("pwm_hz", Hardware.pwm_hz, low=10, high=200_000),
         pwm_duty=_duty(table),
         enable_active_low=table.flag("enable_active_low"),
         sensor={name: sensors.choice(name, SENSORS) for name in sensors},
+        driver={name: drivers.choice(name, DRIVERS) for name in drivers},
+        driver_delay=table.number("driver_delay", 0.0, low=0, high=0.2),
+        motor={name: _motor(motors.table(name, [entry.name for entry in fields(Motor)]), states) for name in motors},
+    )
+    for name in inputs:
+        if hardware.driver_of(name) == "step-direction":
+            hardware = _with_steps(hardware, name, drivers)
+    return hardware
+
+
+def _counts(counts: Table, sensors: Table) -> dict[str, int]:
+    found = {name: counts.whole(name, None, 4, 2**24) for name in counts}
+    for name in sensors:
+        kind = sensors.choice(name, SENSORS)
+        if kind in SENSOR_COUNTS and found.setdefault(name, SENSOR_COUNTS[kind]) != SENSOR_COUNTS[kind]:
+            raise counts.error(name, f"an {kind} has {SENSOR_COUNTS[kind]} counts in a turn. Write that, or nothing.")
+        if name not in found:
+            raise sensors.error(name, f"needs its counts in a turn. Add {name} to [hardware] encoder_counts.")
+    return found
+
+
+def _pin(pins: Table, name: str) -> str:
+    return str(pins.whole(name, None, 0, 255)) if isinstance(pins.value(name), int) else pins.text(name)
+
+
+def _motor(table: Table, states: Sequence[str]) -> Motor:
+    values: dict[str, Any] = {}
+    for key in table:
+        if key == "position":
+            values[key] = table.choice(key, states)
+        elif key == "pole_pairs":
+            values[key] = table.whole(key, None, 1, 200)
+        elif key == "node":
+            values[key] = table.whole(key, None, 0, 62)
+        elif key == "sensor_direction":
+            values[key] = _sign(table, key)
+        elif key == "zero_electric_angle":
+            values[key] = table.number(key, low=0, high=math.tau)
+        else:
+            values[key] = table.number(key, low=1e-12, high=1e12)
+    return Motor(**values)
+
+
+def _with_steps(hardware: Hardware, name: str, drivers: Table) -> Hardware:
+    """A stepper's steps are in its input's error on any board, so every proof from this file has them."""
+    motor = hardware.motor.get(name, Motor())
+    counted = [state for state, kind in hardware.sensor.items() if kind == "steps"]
+    position, step = motor.position or next(iter(counted), None), motor.step
+    if position is not None and position in counted:
+        step = hardware.travel_per_turn.get(position, math.tau) / hardware.encoder_counts[position]
+    if position is None or step is None:
+        raise drivers.error(
+            name,
+            'a stepper needs the size of its steps. Write sensor = { STATE = "steps" } for the position that it moves, '
+            f"or give position and step in [hardware.motor.{name}].",
+        )
+    error = hardware.input_error.get(name, 0.0) + _STEPPER_ERROR_STEPS * step * hardware.rate_hz**2
+    return replace(
+        hardware,
+        motor={**hardware.motor, name: replace(motor, position=position, step=step)},
+        input_error={**hardware.input_error, name: error},
     )
 
 
@@ -113,7 +208,10 @@ def _duty(table: Table) -> tuple[float, float]:
 
 
 def _signs(table: Table) -> dict[str, int]:
-    for name in table:
-        if abs(table.number(name)) != 1:
-            raise table.error(name, "must be 1 or -1.")
-    return {name: int(table.number(name)) for name in table}
+    return {name: _sign(table, name) for name in table}
+
+
+def _sign(table: Table, key: str) -> int:
+    if abs(table.number(key)) != 1:
+        raise table.error(key, "must be 1 or -1.")
+    return int(table.number(key))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import importlib.util
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import TYPE_CHECKING
 
 from offline.errors import InputError
 from rigs.emulator.board import Driven, Sensed
+from rigs.stm32.drivers import Driver
 from rigs.stm32.peripheral import ChipError
 
 if TYPE_CHECKING:
@@ -31,15 +33,6 @@ class Shaft:
 
 
 @dataclass(frozen=True)
-class Driver:
-    """A current-mode driver and its motor. `scale` is the signed input at full duty with the direction pin high."""
-
-    pwm_pin: str
-    direction_pin: str
-    scale: float
-
-
-@dataclass(frozen=True)
 class Harness:
     """Everything around the chip, from the rig file's pins and none of the firmware's timer settings."""
 
@@ -48,8 +41,7 @@ class Harness:
     drivers: tuple[Driver, ...]
     enable_pin: str
     enable_level: bool
-    pwm_hz: float
-    pwm_duty: tuple[float, float]
+    driver_delay: float
 
 
 def board_factory(problem: Problem, name: str) -> Callable[[], UnicornBoard]:
@@ -67,22 +59,27 @@ def board_factory(problem: Problem, name: str) -> Callable[[], UnicornBoard]:
     pins = image.wiring.pins
     sensed = {problem.states[encoder.position]: encoder for encoder in encoders(problem)}
     encoder_pins = [(pins[f"{state}_a"], pins[f"{state}_b"]) for state in sensed]
+    drivers = []
+    for u, motor in zip(problem.inputs, image.wiring.motors, strict=True):
+        scale = hardware.motor_sign.get(u, 1) * hardware.input_scale[u]
+        kind = hardware.driver_of(u)
+        drivers.append(Driver(kind, motor.pulse_pins, motor.level_pins, scale, hardware.pwm_hz, hardware.pwm_duty))
     harness = Harness(
         Surroundings(hardware.rate_hz, hardware.baud, encoder_pins, pins["stop"]),
         tuple(
             Shaft(e.position, hardware.encoder_sign.get(state, 1) * e.step, hardware.encoder_zero.get(state, 0.0))
             for state, e in sensed.items()
         ),
-        tuple(
-            Driver(pins[f"{u}_pwm"], pins[f"{u}_direction"], hardware.motor_sign.get(u, 1) * hardware.input_scale[u])
-            for u in problem.inputs
-        ),
+        tuple(drivers),
         pins["enable"],
         not hardware.enable_active_low,
-        hardware.pwm_hz,
-        hardware.pwm_duty,
+        hardware.driver_delay,
     )
     return functools.partial(UnicornBoard, image.binary, harness, build_meter())
+
+
+def _is_felt(value: float, driver: Driver) -> bool:
+    return abs(value) > 1e-3 * abs(driver.scale)
 
 
 class UnicornBoard:
@@ -94,7 +91,11 @@ class UnicornBoard:
         self.harness = harness
         self.chip = Chip(image, harness.surroundings, meter_library)
         self.idle = [0.0] * len(harness.drivers)
-        self.homed = False
+        self.homed = self._commanded = False
+        self._plain_pins = [harness.enable_pin, *(pin for driver in harness.drivers for pin in driver.level_pins)]
+        # The drivers see the oldest of these, but their command ends as soon as the enable does.
+        lag_ticks = round(harness.driver_delay * harness.surroundings.rate_hz)
+        self._levels: deque[dict[str, bool | None]] = deque(maxlen=lag_ticks + 1)
 
     def boot(self) -> None:
         self.chip.reset()
@@ -106,14 +107,24 @@ class UnicornBoard:
         chip.set_switch(sensed.emergency_stop)
         processor = chip.processor
         sent = chip.tick(received, room)
+        self._levels.append({pin: chip.pins[pin].level() for pin in self._plain_pins})
         # The driver's own resistor holds it off while the pin floats.
-        if chip.pins[harness.enable_pin].level() != harness.enable_level:
+        if self._levels[-1][harness.enable_pin] != harness.enable_level:
+            self._commanded = False
+            for driver in harness.drivers:
+                driver.require_idle(chip)
             return Driven(self.idle, False, bool(chip.pins[_LED_PIN].level()), sent, chip.processor is not processor)
         if chip.meter.flash_busy:
             raise ChipError("The firmware erased flash with the motor enabled.")
         if not chip.watchdog.running:
             raise ChipError("The firmware enabled the motor without starting the watchdog.")
-        return Driven([self._input_from(driver) for driver in harness.drivers], True, False, sent)
+        seen = self._levels[0]
+        inputs = [driver.input(chip, seen) for driver in harness.drivers]
+        # A hand feels nothing of a driver that was enabled early, until it gets a command.
+        self._commanded |= not harness.driver_delay or any(map(_is_felt, inputs, harness.drivers))
+        if not (self._commanded and seen[harness.enable_pin] == harness.enable_level):
+            return Driven(self.idle, False, not self._commanded, sent)
+        return Driven(inputs, True, False, sent)
 
     def _turn_encoders(self, values: list[float]) -> None:
         arrived = True
@@ -123,14 +134,3 @@ class UnicornBoard:
                 way, arrived = _HOMING_COUNTS_A_TICK * (1 if way > 0 else -1), False
             encoder.position += way
         self.homed = arrived and (self.homed or self.chip.watchdog.running)
-
-    def _input_from(self, driver: Driver) -> float:
-        duty, hz = self.chip.pwm(driver.pwm_pin)
-        forward = self.chip.pins[driver.direction_pin].level()
-        if forward is None:
-            raise ChipError(f"The motor is enabled, but its direction pin {driver.direction_pin} is no output.")
-        if not 0.5 < hz / self.harness.pwm_hz < 1.02:
-            raise ChipError(f"The PWM runs at {hz:.0f} Hz, and the driver expects {self.harness.pwm_hz:g}.")
-        low, high = self.harness.pwm_duty
-        size = min(max((duty - low) / (high - low), 0.0), 1.0)
-        return size * (driver.scale if forward else -driver.scale)

@@ -89,6 +89,13 @@ def test_an_export_reads_a_state_directly_when_its_error_is_given():
         (lambda: pendulum(pwm_hz=200_000, pwm_duty=[0.5, 0.55]), "steps of torque"),
         (lambda: pendulum(pwm_duty=[0.9, 0.1]), "pwm_duty"),
         (lambda: pendulum(adapted_to="nucleo-f446re"), "unknown key"),
+        (lambda: pendulum(driver_delay=0.008), 'driver_delay: for 8 ms.*wrong way.*"bipolar"'),
+        (lambda: pendulum(driver={"u": "l298"}), "driver.*unknown choice"),
+        (lambda: pendulum(driver={"u": "odrive"}), "has no odrive.*--format arduino"),
+        (lambda: pendulum(sensor={"theta": "as5600"}), "has no as5600.*--format arduino"),
+        (lambda: pendulum(sensor={"theta": "as5600"}, encoder_counts={"theta": 1024}), "has 4096 counts"),
+        (lambda: pendulum(driver={"u": "two-pwm"}, pins={"u_in1": "PA8", "u_in2": "PB6"}), "two channels of one"),
+        (lambda: pendulum(driver={"u": "two-pwm"}, pins={"u_in1": "PB4"}), "high during a reset"),
         (lambda: pendulum(pins={"u_pwn": "PA8"}), "u_pwm"),
         (lambda: pendulum(pins={"u_pwm": "PC0"}), "u_pwm: PC0 has no PWM. Use one of: PA8"),
         (lambda: pendulum(pins={"u_pwm": "PZ1"}), "no pin 'PZ1'"),
@@ -112,6 +119,32 @@ def test_an_unknown_board_is_refused():
 
 def test_the_default_pins_are_those_of_the_manual():
     assert [row[2] for row in wiring_of(pendulum()).table()] == ["A0", "A1", "D7", "D8", "D6", "D2"]
+
+
+@pytest.mark.parametrize(
+    ("driver", "pins"), [("pwm-in1-in2", ["D7", "D8", "D9"]), ("two-pwm", ["D7", "D8"]), ("bipolar", ["D7"])]
+)
+def test_so_are_those_of_each_bridge(driver, pins):
+    assert [row[2] for row in wiring_of(pendulum(driver={"u": driver})).table()] == ["A0", "A1", *pins, "D6", "D2"]
+
+
+def test_a_direction_that_lags_a_little_is_in_the_proof():
+    prompt, slow = (adapt_to_board(pendulum(driver_delay=delay)).hardware.input_error["u"] for delay in (0, 2e-5))
+    assert slow - prompt == pytest.approx(2 * 0.5 * 2e-5 * 500)
+
+
+def test_a_named_driver_tells_the_image_from_a_sketch_whose_pwm_is_coarser():
+    problem = pendulum(driver={"u": "two-pwm"}, input_scale={"u": 1})
+    on_board, exported = adapt_to_board(problem), adapt_to_export(problem)
+    assert exported.hardware.input_error["u"] > on_board.hardware.input_error["u"]
+    for adapted in (on_board, exported):
+        assert adapt_to_rig(problem, rig_config(adapted)).hardware == adapted.hardware
+
+
+def test_a_file_without_the_newer_keys_keeps_the_fingerprint_that_its_rig_has_stored():
+    problem = pendulum(pins={"stop": "D3"})
+    found = [rig_config(each).fingerprint for each in (problem, adapt_to_board(problem), adapt_to_export(problem))]
+    assert found == [3189799096, 2739268292, 3739591991]
 
 
 def test_defaults_make_way_for_given_pins():

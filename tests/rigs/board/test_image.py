@@ -110,6 +110,42 @@ def test_other_pins_signs_and_drivers_give_the_same_torque_and_angle(rig_with):
     assert np.abs(np.angle(miss)).max() <= math.tau / 100_000
 
 
+@pytest.mark.parametrize(
+    "hardware",
+    [
+        {"driver": {"torque": "pwm-in1-in2"}},
+        {"driver": {"torque": "two-pwm"}, "motor_sign": {"torque": -1}},
+        {"driver": {"torque": "bipolar"}, "pwm_duty": (0.1, 0.9), "pwm_hz": 5000},
+    ],
+    ids=lambda hardware: hardware["driver"]["torque"],
+)
+def test_each_kind_of_bridge_gives_the_input_within_its_error_and_then_nothing(rig_with, hardware):
+    rig = rig_with(input_scale={"torque": 0.9}, **hardware)
+    bench, _ = bench_around(rig)
+    client = connect(BenchPort(bench))
+    log = client.probe([([0.15], 0.02), ([-0.1], 0.02), ([0.0], 0.02), ([-0.001], 0.02)]).log
+    client.record(0.02)
+    truth = history(bench)
+    at_the_pins = truth[truth[:, 4] == 1, 3]
+    error = adapt_to_board(rig.problem).hardware.input_error["torque"]
+    assert np.abs(at_the_pins - log.inputs["torque"]).max() <= error < 1e-3
+    assert not truth[-10:, 3:5].any()
+
+
+def test_a_slow_driver_is_awake_by_the_catch(rig_with):
+    rig = rig_with(driver={"torque": "bipolar"}, driver_delay=0.008)
+    problem = adapt_to_board(rig.problem)
+    bench, board = bench_around(rig)
+    client = connect(BenchPort(bench))
+    client.push(make_bundle(synthesize(problem)))
+    log, truth = client.explore(0.2).log, history(bench)
+    at_the_pins = truth[truth[:, 4] == 1, 3][: len(log)]
+    assert np.abs(at_the_pins - log.inputs["torque"]).max() <= problem.hardware.input_error["torque"]
+    client.stop()
+    bench.tick()
+    assert board.chip.pins["PB10"].level() is False
+
+
 @pytest.fixture
 def two_arms(tmp_path):
     (tmp_path / "two-arms.toml").write_text("""
@@ -167,6 +203,15 @@ def test_a_processor_fault_switches_the_motor_off(exception, balancing):
     board.chip.processor.interrupt(exception)
     assert board.chip.pins["PB10"].level() is False
     assert board.chip.pwm("PA8")[0] == 0
+
+
+def test_so_does_a_stack_that_has_overflowed(balancing):
+    from unicorn.arm_const import UC_ARM_REG_SP
+
+    _, board, _ = balancing
+    board.chip.processor.unicorn.reg_write(UC_ARM_REG_SP, 0x2000_0000)
+    board.chip.processor.interrupt(3)
+    assert board.chip.pins["PB10"].level() is False
 
 
 def test_a_reset_at_any_tick_of_storing_leaves_the_old_controller_or_the_new(balancing, bundle_for):

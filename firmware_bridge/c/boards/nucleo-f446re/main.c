@@ -74,7 +74,7 @@ bool upright_board_take_tick(upright_sensors *sensors)
 
 void upright_board_plan(const upright_drive *next)
 {
-    const motor_signals signals = motors_signals(next);
+    const motor_signals signals = motors_signals(next, lit);
 
     interrupts_off();
     edge.planned = signals;
@@ -83,12 +83,13 @@ void upright_board_plan(const upright_drive *next)
 
 void upright_board_finish_tick(const upright_drive *now, bool armed)
 {
-    const motor_signals signals = motors_signals(now);
+    const motor_signals signals = motors_signals(now, armed);
 
     interrupts_off();
     if (memcmp(&signals, &edge.applied, sizeof signals) != 0) {
         apply(&signals);
     }
+    edge.planned.enabled &= armed;
     edge.unfinished = edge.due;
     interrupts_on();
     if (armed != lit) {
@@ -120,6 +121,10 @@ static void program_slot(void *context, unsigned slot, uint32_t offset, const ui
 static void erase_slot(void *context, unsigned slot)
 {
     (void)context;
+    interrupts_off();
+    motors_off(); /* a driver that was enabled early may be so still */
+    edge.planned.enabled = edge.applied.enabled = false;
+    interrupts_on();
     if (ticking) {
         watchdog_allow(WATCHDOG_LONGEST_MS);
     }

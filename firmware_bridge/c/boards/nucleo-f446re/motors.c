@@ -5,27 +5,39 @@
 static const motor_wiring motors[MOTOR_COUNT] = MOTORS;
 static const chip_pin enable = ENABLE_PIN;
 
+static upright_bridge_signals idle(const motor_wiring *motor) { return upright_bridge_drive(&motor->bridge, 0.0f, false); }
+
+static void write_pins(const motor_wiring *motor, const upright_bridge_signals *signals)
+{
+    for (unsigned k = 0; k < motor->levels; k++) {
+        pin_write(motor->pin[k], signals->level[k]);
+    }
+    for (unsigned k = 0; k < motor->pulses; k++) {
+        pwm_write(&motor->pwm[k], signals->pulse[k]);
+    }
+}
+
 void motors_start(void)
 {
     pin_as_output(enable, !ENABLE_LEVEL);
     for (unsigned n = 0; n < MOTOR_COUNT; n++) {
-        pin_as_output(motors[n].direction, false);
-        pwm_start(&motors[n].pwm, motors[n].zero_counts);
+        const motor_wiring *motor = &motors[n];
+
+        for (unsigned k = 0; k < motor->levels; k++) {
+            pin_as_output(motor->pin[k], false);
+        }
+        for (unsigned k = 0; k < motor->pulses; k++) {
+            pwm_start(&motor->pwm[k], idle(motor).pulse[k]);
+        }
     }
 }
 
-motor_signals motors_signals(const upright_drive *drive)
+motor_signals motors_signals(const upright_drive *drive, bool armed)
 {
-    motor_signals signals = {{0}, 0, drive->enabled};
+    motor_signals signals = {.enabled = drive->enabled || (armed && ENABLE_EARLY)};
 
     for (unsigned n = 0; n < MOTOR_COUNT; n++) {
-        const motor_wiring *motor = &motors[n];
-        const float effort = drive->effort[n], most = (float)(motor->most_counts - motor->zero_counts);
-        const float counts = __builtin_fabsf(effort) * motor->counts_per_unit;
-
-        /* Rounded toward zero, so that rounding cannot pass the input's limit. A NaN fails both tests. */
-        signals.high_counts[n] = motor->zero_counts + (uint16_t)(counts < most ? counts : counts >= most ? most : 0.0f);
-        signals.forward |= (uint8_t)((effort > 0.0f) << n);
+        signals.motor[n] = upright_bridge_drive(&motors[n].bridge, drive->effort[n], drive->enabled);
     }
     return signals;
 }
@@ -37,16 +49,17 @@ void motors_apply(const motor_signals *signals)
         return;
     }
     for (unsigned n = 0; n < MOTOR_COUNT; n++) {
-        pin_write(motors[n].direction, (signals->forward >> n) & 1u);
-        pwm_write(&motors[n].pwm, signals->high_counts[n]);
+        write_pins(&motors[n], &signals->motor[n]);
     }
     pin_write(enable, ENABLE_LEVEL);
 }
 
-void motors_off(void)
+__attribute__((used)) void motors_off(void) /* startup.c calls it from assembly */
 {
     pin_write(enable, !ENABLE_LEVEL);
     for (unsigned n = 0; n < MOTOR_COUNT; n++) {
-        pwm_write(&motors[n].pwm, motors[n].zero_counts);
+        const upright_bridge_signals signals = idle(&motors[n]);
+
+        write_pins(&motors[n], &signals);
     }
 }

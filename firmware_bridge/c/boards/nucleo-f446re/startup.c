@@ -8,14 +8,17 @@ extern uint8_t stack_top[], data_in_flash[], data_start[], data_end[], bss_start
 
 void reset(void);
 
-/* A processor fault or a failed clock. The watchdog then resets the chip, and the next boot reports that. */
-static void halt(void)
+/* A processor fault or a failed clock. The watchdog then resets the chip, and the next boot reports that.
+ * The fault may be that the stack has overflowed, so this begins a new one before it calls anything. */
+__attribute__((naked)) static void halt(void)
 {
-    interrupts_off();
-    motors_off();
-    for (;;) {
-        __asm__ volatile("wfi");
-    }
+    __asm__ volatile("cpsid i\n\t"
+                     "movw r0, #:lower16:stack_top\n\t"
+                     "movt r0, #:upper16:stack_top\n\t"
+                     "mov sp, r0\n\t"
+                     "bl motors_off\n"
+                     "1:\twfi\n\t"
+                     "b 1b");
 }
 
 /* An interrupt with no entry here is never enabled. */
