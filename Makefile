@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench soak
+.PHONY: install demo test lint bench soak sketches
 
 install: .venv/.installed
 
@@ -25,6 +25,9 @@ lint: install
 bench: install
 	$(BIN)/python -m pip install --quiet --editable ".[bench]"
 	$(BIN)/python -m benchmarks
+
+sketches: install
+	$(BIN)/python -m tests.firmware_bridge.boards.link_sketches "$(LIBRARIES)"
 
 soak: install
 	$(BIN)/python -m benchmarks.seeds

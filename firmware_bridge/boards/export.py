@@ -1,5 +1,6 @@
-"""Writes the firmware as source, for boards that Upright does not know: a C project or an Arduino library."""
+"""Writes the firmware as source, for boards that Upright does not know: a C project or an Arduino sketch."""
 
+import re
 from importlib.metadata import version
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import jinja2
 from firmware_bridge import toolchain
 from firmware_bridge.boards.adapt import adapt_to_export
 from firmware_bridge.boards.image import BOARD_SOURCES, LOOP_SOURCES
+from firmware_bridge.boards.sketch import plan_sketch
 from firmware_bridge.rig_config import rig_config
 from offline.errors import InputError
 from offline.problems.hardware import Hardware, encoders
@@ -23,7 +25,7 @@ def export_c_project(problem: Problem, folder: str | Path, *, overwrite: bool = 
 
 
 def export_arduino_library(problem: Problem, folder: str | Path, *, overwrite: bool = False) -> Path:
-    """An Arduino library with SimpleFOC and ODrive examples. `overwrite` renews all but the sketches."""
+    """A finished Arduino sketch, which also serves as a library. `overwrite` renews all but the `.ino` file."""
     return _export(problem, "arduino", "src/core", Path(folder), overwrite)
 
 
@@ -49,11 +51,21 @@ def _export(problem: Problem, kind: str, core_place: str, folder: Path, overwrit
         "sources": sorted(name for name in core if name.endswith(".c")),
         "notices": [f"`{core_place}/{name}`" for name in core if not name.endswith((".c", ".h"))],
     }
+    if kind == "arduino":
+        facts.update(sketch=plan_sketch(problem, problem.hardware), sketch_file=_sketch_file(folder))
     files = {**_filled_templates(kind, facts), **{f"{core_place}/{name}": content for name, content in core.items()}}
+    if kind == "arduino":
+        files[_sketch_file(folder)] = files.pop("sketch.ino")
     for name, content in files.items():
         if not (name.endswith(_USERS_OWN) and (folder / name).exists()):
             write_atomically(folder / name, content)
     return folder
+
+
+def _sketch_file(folder: Path) -> str:
+    """The Arduino IDE wants it named as its folder. A second one, after a renaming, would be compiled with it."""
+    earlier = sorted(folder.glob("*.ino"))
+    return earlier[0].name if earlier else re.sub(r"[^A-Za-z0-9_.-]", "_", folder.resolve().name) + ".ino"
 
 
 def _filled_templates(kind: str, facts: dict[str, object]) -> dict[str, bytes | str]:
@@ -77,6 +89,10 @@ def _signals(problem: Problem, hardware: Hardware) -> list[tuple[str, str, str]]
         name = problem.states[encoder.position]
         zero = hardware.encoder_zero.get(name, 0.0)
         meaning = f"Counts, {hardware.encoder_counts[name]} a turn, never wrapped, and 0 where `{name}` is {zero:.6g}"
+        if hardware.is_absolute(name):
+            meaning = (
+                f"Counts, {hardware.encoder_counts[name]} a turn, never wrapped. `upright check` stores their zero"
+            )
         rows[encoder.position] = (name, f"`sensors.counts[{encoder.position}]`", meaning)
         if encoder.velocity is not None:
             rows[encoder.velocity] = (problem.states[encoder.velocity], "nowhere", f"The core finds it from `{name}`")

@@ -32,8 +32,8 @@ def export(
     force: options.Force = False,
     _json: options.Json = False,
 ) -> Result:
-    """Write a controller bundle, a C project or an Arduino library."""
-    from firmware_bridge.boards.adapt import adaptations
+    """Write a controller bundle, a C project or an Arduino sketch."""
+    from firmware_bridge.boards.adapt import adaptations, describe_drivers
     from firmware_bridge.bundles.coverage import uncovered
     from firmware_bridge.rig_config import rig_config
     from hil.cli import sources
@@ -63,6 +63,8 @@ def export(
         raise InputError(f"{folder}: is not empty. Add --force to renew all but your own port, or give another --out.")
     (boards.export_c_project if kind == "c" else boards.export_arduino_library)(problem, folder, overwrite=force)
     notes = boards.describe_adaptation(problem, adapted)
+    if kind == "arduino" and (guesses := describe_drivers(problem)):
+        notes += [*guesses, "The proof covers the sketch's PWM steps only once [hardware] names the driver."]
     if bundle and controller:
         if reasons := "; ".join(uncovered(rig_config(adapted), adapted, bundle, controller.certificate)):
             notes.append(f"The controller is left out: {reasons}. Run `upright learn` on the new firmware.")

@@ -37,6 +37,7 @@ class Motor:
     amplifier_gain: float | None = None
     zero_electric_angle: float | None = None
     sensor_direction: int | None = None
+    currents_aligned: bool | None = None  # the current sensors are on the first two phases, in order and in sign
     node: int | None = None  # on the CAN bus
     step: float | None = None  # the position's change in one step
 
@@ -166,6 +167,8 @@ def _motor(table: Table, states: Sequence[str]) -> Motor:
             values[key] = table.choice(key, states)
         elif key == "pole_pairs":
             values[key] = table.whole(key, None, 1, 200)
+        elif key == "currents_aligned":
+            values[key] = table.flag(key)
         elif key == "node":
             values[key] = table.whole(key, None, 0, 62)
         elif key == "sensor_direction":

@@ -1,0 +1,222 @@
+"""The exported Arduino sketch drives an emulated pendulum through stand-ins for an ESP32 and its libraries."""
+
+import configparser
+import functools
+import math
+import re
+
+import numpy as np
+import pytest
+
+import offline
+from firmware_bridge import Fault, RigFault, make_bundle
+from firmware_bridge.boards import adapt_to_export, export_arduino_library, export_c_project
+from hil.bringup import check_rig, require_sound_zero
+from offline import InputError, Refusal
+from rigs import load_rig, parse_fault
+from tests.firmware_bridge.boards.sketches import BRUSHLESS, CART, PENDULUM, every_combination, rig_text
+from tests.firmware_bridge.boards.world import FLAGS, STANDINS, Firmware, needs, run
+
+pytestmark = needs("make", "cc", "c++")
+COMBINATIONS = every_combination()
+ENABLE, IN1, IN2 = 4, 25, 26
+
+
+def two_pwm(world):
+    return 0.37 * (world.pins[IN1] - world.pins[IN2]), world.pins[ENABLE]
+
+
+@pytest.fixture(scope="module")
+def start(tmp_path_factory):
+    """`start(name)`: that combination's sketch on a bench. The core is compiled once for all."""
+    folder = tmp_path_factory.mktemp("sketches")
+    run("make", "-C", export_c_project(load_rig("pendulum").problem, folder / "core"), "CFLAGS=-O0 -fPIC")
+
+    @functools.cache
+    def build(name):
+        (folder / f"{name}.toml").write_text(COMBINATIONS[name])
+        rig = load_rig(folder / f"{name}.toml")
+        sketch = export_arduino_library(rig.problem, folder / name)
+        in_c = ["-xc", STANDINS / "world.c", sketch / "src/core/upright_rig.c", "-xnone", folder / "core/libupright.a"]
+        sources = ["-xc++", sketch / f"{name}.ino", sketch / "src/Upright.cpp", *in_c]
+        run("c++", *FLAGS, "-fno-gnu-unique", *sources, "-o", sketch / "board.so")
+        return sketch / "board.so", rig
+
+    return lambda name, *drives: Firmware(*build(name), *drives)
+
+
+def bundle_for(firmware):
+    return make_bundle(offline.synthesize(firmware.problem))
+
+
+def wait(firmware, seconds):
+    for _ in range(round(seconds * firmware.problem.hardware.rate_hz)):
+        firmware.bench.tick()
+
+
+def exported(tmp_path, text, name="sketch"):
+    (tmp_path / "rig.toml").write_text(text)
+    return export_arduino_library(offline.load_problem(tmp_path / "rig.toml"), tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("name", "drives"), [("as5600-two-pwm", [two_pwm]), ("quadrature-simplefoc-shunts", []), ("odrive-odrive", [])]
+)
+def test_it_passes_the_check_balances_and_stops(start, name, drives):
+    firmware = start(name, *drives)
+    client = firmware.connect()
+    assert not check_rig(client, firmware.problem).failures
+    firmware.balance(client, bundle_for(firmware))
+    world = firmware.world
+    assert world.watchdog_ms == 50 and (world.microseconds - world.fed_us) % 2**32 <= 2000
+    firmware.bench.inject(parse_fault("emergency-stop"))
+    firmware.bench.tick()
+    assert not firmware.drives(world)[1] and not (drives and any(world.pins))
+    assert client.status().fault == Fault.EMERGENCY_STOP
+
+
+def test_flash_is_written_only_while_off_and_keeps_controller_mark_and_zero(start):
+    firmware = start("as5600-two-pwm", two_pwm)
+    client, certificate = firmware.connect(), offline.synthesize(firmware.problem)
+    with pytest.raises(Refusal, match="zero of theta is wrong"):
+        require_sound_zero(client, firmware.problem)
+    assert check_rig(client, firmware.problem).ok
+    firmware.balance(client, make_bundle(certificate))
+    writes, second = firmware.world.flash_writes, make_bundle(certificate, "paper")
+    assert not client.push(second).stored and firmware.world.flash_writes == writes
+    client.stop()
+    wait(firmware, 0.4)
+    firmware.world.bitten = True
+    assert client.status().stored
+    firmware.bench.inject(parse_fault("reset"))  # as it falls
+    wait(firmware, 6)
+    client = firmware.connect()
+    status = client.status()
+    assert (status.bundle_crc, status.checked, status.fault) == (second.crc, True, Fault.BOARD)
+    client.clear_fault()
+    require_sound_zero(client, None)
+    firmware.world.unplugged = True
+    assert client.status().fault == Fault.BOARD
+
+
+@pytest.mark.parametrize(
+    ("name", "faults", "amps"),
+    [
+        ("quadrature-simplefoc-shunts", [], 0.37 / 0.25),
+        ("quadrature-simplefoc-shunts", ["emergency-stop"], 0),
+        ("as5048a-simplefoc-aligned", [], 0),
+    ],
+)
+def test_aligning_keeps_to_the_torque_limit_and_is_left_out_where_it_can_be(start, name, faults, amps):
+    firmware = start(name)
+    for fault in faults:
+        firmware.bench.inject(parse_fault(fault))
+    assert bool(firmware.connect().status().fault) == bool(faults)
+    assert firmware.world.align_amps == pytest.approx(amps) and not firmware.world.motor_on
+
+
+def test_an_odrive_that_starts_late_gives_its_zero_and_one_that_restarts_loses_it(start):
+    firmware = start("odrive-odrive")
+    firmware.world.unplugged = True
+    client = firmware.connect()
+    assert client.status().fault == Fault.BOARD
+    firmware.world.unplugged = False
+    wait(firmware, 0.5)
+    client.clear_fault()
+    assert abs(client.status().state["theta"]) == pytest.approx(math.pi, abs=1e-3)
+    firmware.world.unplugged = True
+    wait(firmware, 0.5)
+    firmware.world.unplugged = False
+    wait(firmware, 0.5)
+    with pytest.raises(RigFault):
+        client.clear_fault()
+
+
+def test_a_steppers_steps_follow_its_acceleration_within_the_proofs_error(start):
+    steps = []
+    firmware = start("quadrature-step-direction", lambda world: (steps.append(world.steps) or 0.0, False))
+    client, step = firmware.connect(), 0.04 / 1600
+    log = client.probe([([4.9], 0.2), ([-4.9], 0.4), ([4.9], 0.2), ([0.013], 0.3)]).log
+    accelerations = np.diff(log.states["x"], 2) * 100**2
+    wanted = (log.inputs["u"][1:-1] + log.inputs["u"][:-2]) / 2
+    error = firmware.problem.hardware.input_error["u"]
+    assert error == pytest.approx(3 * step * 100**2) and 0 < np.abs(accelerations - wanted).max() <= error
+    assert log.states["x"].max() == pytest.approx(4.9 * 0.2**2, abs=2 * step)
+    assert client.status().state["x"] == pytest.approx(steps[-1] * step)
+    with pytest.raises(RigFault):  # faster than its pulses can go
+        client.probe([([4.9], 0.5)])
+    client.clear_fault()
+    firmware.bench.inject(parse_fault("emergency-stop+0.05"))
+    wait(firmware, 0.2)
+    with pytest.raises(RigFault):
+        client.clear_fault()
+
+
+@pytest.mark.parametrize("name", ["own-sensor-slow-driver", "two-bridges", "two-odrives", "as5048a-pwm-in1-in2"])
+def test_other_combinations_compile(tmp_path, name):
+    run("c++", *FLAGS, "-fsyntax-only", "-xc++", exported(tmp_path, COMBINATIONS[name]) / "sketch.ino")
+
+
+def test_odrives_enums_come_before_flexcans_macros(tmp_path):
+    for name in ("FlexCAN_T4.h", "ODriveFlexCAN.hpp"):
+        (tmp_path / name).write_text("#define CAN_ERROR_BUS_OFF 2\n")
+    (tmp_path / "ODriveCAN.h").write_text("#ifdef CAN_ERROR_BUS_OFF\n#error too late\n#endif\n")
+    for name in ("Arduino.h", "Watchdog_t4.h"):
+        (tmp_path / name).touch()
+    sketch = exported(tmp_path, COMBINATIONS["odrive-odrive"])
+    run("c++", "-E", "-D__IMXRT1062__", f"-I{tmp_path}", "-xc++", sketch / "sketch.ino", "-o", tmp_path / "out")
+
+
+def test_the_files_pins_go_to_the_boards_that_have_them(tmp_path):
+    sketch = exported(tmp_path, rig_text("quadrature", "bipolar", more='pins = { u_pwm = "D9", stop = "PB10" }'), "a b")
+    header, guide = (sketch / "src/Rig.h").read_text(), (sketch / "README.md").read_text()
+    assert re.findall(r"PIN_(?:INPUT0_PWM|STOP) = (\w+)", header) == ["PB10", "PC7"] and header.count("#error") == 2
+    assert "| `u_pwm` | none | PC7 | none |" in guide and (sketch / "a_b.ino").exists()
+    ini = configparser.ConfigParser()
+    ini.read(sketch / "platformio.ini")
+    assert "Arduino-FOC" in ini["env"]["lib_deps"] and ini["env:nucleo_f446re"]["board"] == "nucleo_f446re"
+
+
+def test_a_new_export_keeps_the_users_sketch_and_what_that_does_not_read_is_a_fault(tmp_path):
+    (tmp_path / "mine.ino").write_text("mine")
+    export_arduino_library(load_rig("reaction-wheel").problem, tmp_path, overwrite=True)
+    assert [path.read_text() for path in tmp_path.glob("*.ino")] == ["mine"]
+    assert "sensors.values[2] = NAN" in (tmp_path / "src/Rig.h").read_text()
+
+
+def test_a_stepper_has_its_steps_in_the_proof_on_any_firmware(tmp_path):
+    (tmp_path / "rig.toml").write_text(COMBINATIONS["stepper-with-encoder"])
+    problem = offline.load_problem(tmp_path / "rig.toml")
+    assert problem.hardware.input_error == adapt_to_export(problem).hardware.input_error == {"u": pytest.approx(0.9)}
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (rig_text("as5600", "simplefoc", "pole_pairs = 7"), r"motor\.u\] SimpleFOC needs resistance, .*kv"),
+        (rig_text("as5600", "simplefoc", BRUSHLESS.replace("0.3", "11") + "kv = 9"), "cannot drive the 1.48 A"),
+        (
+            rig_text("quadrature", "simplefoc", BRUSHLESS + "kv = 9\nzero_electric_angle = 1\nsensor_direction = 1"),
+            "absolute",
+        ),
+        (rig_text("odrive", "bipolar"), 'must be "odrive"'),
+        (rig_text("as5600", "bipolar").replace("= 500", "= 1000"), "rate_hz.*500 at most"),
+        (rig_text("as5600", "bipolar", more="pwm_hz = 50000"), "pwm_hz"),
+        (rig_text("as5600", "bipolar", more='pins.stop = "2; evil()"'), "fit none.*stop names no pin"),
+        (rig_text("as5600", "bipolar", more="pins = { stop = 4, enable = 4 }"), "fit none.*free"),
+        (rig_text("as5600", "bipolar", more='pins.enable = "PB4"'), "high during a reset"),
+        (rig_text("as5600", "bipolar", more="pins.u_in1 = 4"), "unknown key 'u_in1'"),
+        (rig_text("as5600", "step-direction").replace("v = 1,", ""), r"\[limits\] v.*1\.125 at most"),
+        (rig_text("as5600", "step-direction").replace('v = "u"', 'v = "u/2"'), "acceleration of x"),
+        (PENDULUM + 'driver.u = "step-direction"', "size of its steps"),
+        (PENDULUM + 'sensor.theta = "odrive"', "encoder_counts"),
+        (CART + 'sensor = { x = "as5600", theta = "as5600" }', "same I2C address"),
+        (COMBINATIONS["two-odrives"] + "\nmotor.w.node = 0", "same node"),
+        (COMBINATIONS["two-bridges"].replace("two-pwm", "odrive"), "several inputs"),
+    ],
+    ids=lambda value: value[-20:],
+)
+def test_parts_that_do_not_go_together_get_the_mend_and_no_files(tmp_path, text, words):
+    with pytest.raises(InputError, match=words):
+        exported(tmp_path, text)
+    assert not (tmp_path / "sketch").exists()
