@@ -1,20 +1,20 @@
 """Runs the bring-up: listens to the rig at rest, then nudges it with growing pulses of each input."""
 
 import dataclasses
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 
 import numpy as np
 
 from firmware_bridge.link.client import Client
 from firmware_bridge.link.protocol import Mode, RigFault
 from firmware_bridge.link.recording import Recording
-from hil.bringup.absolute import move_zeros, resting_values
+from hil.bringup.absolute import move_zeros, resting_values, settle_zero
 from hil.bringup.expectation import Expectation, expect
 from hil.bringup.findings import Checkup, Finding
 from hil.bringup.judge import Responses, judge_input, judge_rate_sensor, judge_zero
+from hil.bringup.layout import Layout
 from hil.bringup.nudging import LISTEN_S, PATIENCE_S, Strayed, mean_reading, moving, nudges, swings
-from hil.bringup.response import Response, fit_response
+from hil.bringup.response import fit_response
 from hil.bringup.rest_plan import plan_from_file
 from offline.errors import InputError, Refusal
 from offline.polynomial import Array
@@ -23,6 +23,7 @@ from offline.problems.problem import Problem
 _MOST_LOST = 0.1  # share of the samples, on a clean link: it is then too slow for the rate
 _MOST_LOST_TO_DAMAGE = 0.75  # damage comes and goes, and its gaps only slow the learning
 _RATE_TOLERANCE = 0.03
+_TIMING_S = 4.0  # over which the loop's rate is measured, where no nudges pass the time
 _TIMING_SLACK_S = 0.1  # for the link's latency and the host's scheduling
 
 
@@ -76,42 +77,55 @@ def _findings(client: Client, expected: Expectation, speed: float, progress: Cal
         move_zeros(client, expected, {i: rest[i] - value for i, value in resting.items()})
         rest = mean_reading(layout, client.record(LISTEN_S))
 
-    pulse_s, probes = expected.pulse_s, list[Recording]()
-    for index, name in enumerate(problem.inputs):
-        progress(f"Nudging with {name}")
-        probes += nudges(client, layout, rest, index, expected.first_nudge(index), pulse_s, _may_fall(expected, rest))
+    probes: list[Recording] = []
+    if expected.may_nudge:
+        falls = _may_fall(expected, rest)
+        for index, name in enumerate(problem.inputs):
+            progress(f"Nudging with {name}")
+            probes += nudges(client, layout, rest, index, expected.first_nudge(index), expected.pulse_s, falls)
+    else:
+        probes.append(client.record(_TIMING_S))
     findings = [
         _judge_link(recordings + probes, problem),
         _judge_rate(started, _clocks(client), speed, probes, problem),
     ]
 
-    logs = [probe.log for probe in probes]
-    responses = {i: fit_response(logs, layout, rest, i, pulse_s) for i in layout.coordinates}
-    furthest = np.max([swings(layout, probe, rest) for probe in probes], axis=0)
-    for index in range(len(problem.inputs)):
-        findings += judge_input(expected, rest, responses, index)
-    for i in layout.coordinates:
-        if i in resting:
-            findings.append(_settle_zero(client, expected, i, resting[i], responses[i]))
-        else:
-            findings.append(judge_zero(expected, rest, responses, i, furthest[i]))
-    for position, velocity in layout.velocities.items():
-        if position not in layout.steps:
-            findings.append(judge_rate_sensor(expected, logs, rest, position, furthest[velocity]))
+    responses: Responses = {}
+    if expected.may_nudge:
+        logs = [probe.log for probe in probes]
+        responses = {i: fit_response(logs, layout, rest, i, expected.pulse_s) for i in layout.coordinates}
+        findings += _judge_responses(expected, rest, probes, responses, resting)
+    else:
+        findings += _unseen(layout, rest, resting)
+    findings += [settle_zero(client, expected, i, responses.get(i)) for i in resting]
     if all(finding.ok is not False for finding in findings):
         _leave_memo(client, expected, responses)
     return findings
 
 
-def _settle_zero(client: Client, expected: Expectation, state: int, value: float, response: Response | None) -> Finding:
-    """Friction can hold a hanging angle off its balance, which the nudges have now shown."""
-    name, reads = f"zero of {expected.layout.states[state]}", expected.layout.amount(state, value)
-    if not (expected.may_hang and state in expected.layout.angles):
-        return Finding(name, True, f"Stored: where it lay as the check began, it reads {reads} (encoder_zero).")
-    if not (response and response.has_stiffness and response.stiffness < 0):
-        return Finding(name, False, "It did not swing back after a nudge. Let it hang freely during the check.")
-    move_zeros(client, expected, {state: math.remainder(response.balance - value, math.tau)})
-    return Finding(name, True, f"Found and stored: where it hangs, it reads {reads}.")
+def _judge_responses(
+    expected: Expectation, rest: Array, probes: Sequence[Recording], responses: Responses, absolute: Collection[int]
+) -> Iterator[Finding]:
+    layout = expected.layout
+    furthest = np.max([swings(layout, probe, rest) for probe in probes], axis=0)
+    for index in range(len(layout.inputs)):
+        yield from judge_input(expected, rest, responses, index)
+    for i in layout.coordinates:
+        if i not in absolute:
+            yield judge_zero(expected, rest, responses, i, furthest[i])
+    for position, velocity in layout.velocities.items():
+        if position not in layout.steps:
+            yield judge_rate_sensor(expected, [probe.log for probe in probes], rest, position, furthest[velocity])
+
+
+def _unseen(layout: Layout, rest: Array, absolute: Collection[int]) -> Iterator[Finding]:
+    for name in layout.inputs:
+        why = "This machine cannot be left to itself with its motor on, so it was not nudged."
+        yield Finding(f"motor {name}", None, f"{why} Make sure of its sign and scale yourself.")
+    for i in layout.coordinates:
+        if i not in absolute:
+            mend = "Move it by hand, and compare with `upright status`."
+            yield Finding(f"zero of {layout.states[i]}", None, f"It reads {layout.amount(i, rest[i])} at rest. {mend}")
 
 
 def _leave_memo(client: Client, expected: Expectation, responses: Responses) -> None:
@@ -128,7 +142,7 @@ def _leave_memo(client: Client, expected: Expectation, responses: Responses) -> 
 
 
 def _may_fall(expected: Expectation, rest: Array) -> bool:
-    hangs = any(expected.topples(i) and abs(rest[i]) > math.pi / 2 for i in expected.layout.coordinates)
+    hangs = any(expected.topples(i) and expected.is_far(rest, i) for i in expected.layout.coordinates)
     return bool(np.linalg.eigvals(expected.stiffness).real.max() > 1e-9) and not hangs
 
 

@@ -16,6 +16,7 @@ from offline.problems.problem import Problem
 ANGLE_TOLERANCE = math.radians(1.5)
 _TRIAL_ANGLES = np.array([0.3, 1.1, 2.0])
 _TRIAL_STEP = 1e-4
+_FURTHEST_BALANCE = 0.1  # radians from a pose, for that to count as where the model hangs
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,43 +25,61 @@ class Expectation:
 
     problem: Problem
     layout: Layout
-    stiffness: Array  # A at the origin
-    gains: Array  # B at the origin
+    centre: Array  # the equilibrium
+    holding_inputs: Array
+    stiffness: Array  # A there
+    gains: Array  # B there
 
     def topples(self, coordinate: int) -> bool:
-        """An angle that falls away from the origin."""
+        """An angle that falls away from the equilibrium."""
         return coordinate in self.layout.angles and self.stiffness[self.layout.equation(coordinate), coordinate] > 0
 
     def knows_hanging(self, angle: int) -> bool:
         """Whether the angle's equation repeats with each turn, and so claims to hold all the way round."""
-        states = np.outer(_TRIAL_ANGLES, np.eye(len(self.stiffness))[angle])
-        turned = states + math.tau * np.eye(len(self.stiffness))[angle]
-        row = self.layout.equation(angle)
-        return bool(np.allclose(self._mean(states)[:, row], self._mean(turned)[:, row], rtol=1e-6))
+        unit, row = np.eye(len(self.centre))[angle], self.layout.equation(angle)
+        states = self.centre + np.outer(_TRIAL_ANGLES, unit)
+        return bool(np.allclose(self._mean(states)[:, row], self._mean(states + math.tau * unit)[:, row], rtol=1e-6))
 
     @cached_property
     def hanging(self) -> Array:
-        """Each angle with the motor off, and 0 for the other states. The second link of an arm hangs at 0."""
+        """The equilibrium, with each angle as it is with the motor off. The second link of an arm hangs straight."""
         angles = sorted(self.layout.angles)
-        each_alone = np.array([math.pi * self.topples(i) for i in range(len(self.stiffness))])
-        if not all(self.knows_hanging(i) for i in angles):
+        each_alone = self.centre + [math.pi * self.topples(i) for i in range(len(self.centre))]
+        if not (angles and all(self.knows_hanging(i) for i in angles)):
             return each_alone
-        for choice in itertools.product((math.pi, 0.0), repeat=len(angles)):
-            pose = np.zeros(len(self.stiffness))
+        candidates = [dict.fromkeys((self.centre[i] + math.pi, self.centre[i], math.pi, 0.0)) for i in angles]
+        for choice in itertools.product(*candidates):
+            pose = self.centre.copy()
             pose[angles] = choice
-            if angles and self._swings_back(pose, angles):
+            if self._swings_back(pose, angles):
                 return pose
         return each_alone
 
     def _swings_back(self, pose: Array, angles: list[int]) -> bool:
         rows, steps = [self.layout.equation(i) for i in angles], _TRIAL_STEP * np.eye(len(pose))[angles]
-        pull = (self._mean(pose + steps) - self._mean(pose - steps))[:, rows]
-        return bool(np.isfinite(pull).all() and np.linalg.eigvals(pull).real.max() < 0)
+        above, below = self._mean(pose + steps)[:, rows], self._mean(pose - steps)[:, rows]
+        pull = (above - below) / (2 * _TRIAL_STEP)
+        if not np.isfinite(pull).all() or np.linalg.eigvals(pull).real.max() >= 0:
+            return False
+        return bool(np.abs(np.linalg.solve(pull.T, (above + below)[0] / 2)).max() < _FURTHEST_BALANCE)
+
+    def is_far(self, rest: Array, angle: int) -> bool:
+        return bool(abs(self.layout.from_rest(rest, self.centre)[angle]) > math.pi / 2)
+
+    def falls_to_hang(self, state: int) -> bool:
+        return bool(self.hanging[state] != self.centre[state])
 
     @property
     def may_hang(self) -> bool:
         """Whether the machine hangs from a pivot with its motor off, where a nudge does no harm."""
-        return bool(self.hanging.any()) and getattr(self.problem.exploration, "from_rest", None) is not False
+        return bool((self.hanging != self.centre).any()) and self.may_nudge
+
+    @property
+    def may_nudge(self) -> bool:
+        """Whether it stays where it is with no input, and can be pushed both ways from there."""
+        if getattr(self.problem.exploration, "from_rest", None) is False or not self.layout.input_reach.all():
+            return False
+        return bool((self.hanging != self.centre).any() or not self.holding_inputs.any())
 
     def gain_at(self, states: Array, input_index: int) -> tuple[Array, Array]:
         """Each equation's gain for one input at these states, and how far the prior lets it be off."""
@@ -76,7 +95,7 @@ class Expectation:
         """`base`, an encoder's step, and the bias that the prior allows."""
         row = self.layout.equation(coordinate)
         stiffness = abs(self.stiffness[row, coordinate])
-        bias = self._bound(np.zeros((1, len(self.stiffness))))[0, row] / stiffness if stiffness else 0.0
+        bias = self._bound(self.centre[None])[0, row] / stiffness if stiffness else 0.0
         return float(base + self.layout.steps.get(coordinate, 0.0) + bias)
 
     @property
@@ -110,6 +129,8 @@ def expect(problem: Problem) -> Expectation:
     assert problem.hardware
     model, n = problem.model, len(problem.states)
     a, b = model.linearization()
+    point = getattr(model, "operating_point", np.zeros(n + len(problem.inputs)))
+    centre, holding_inputs = point[:n], point[n : n + len(problem.inputs)]
     velocities = {i: j for i in range(n) for j in range(n) if i != j and j == model.rate_state(i)}
     layout = Layout(
         states=problem.states,
@@ -119,8 +140,10 @@ def expect(problem: Problem) -> Expectation:
         # In a chain of three integrators the middle state is a rate, so the top one is left as a coordinate.
         velocities={i: j for i, j in velocities.items() if i not in velocities.values()},
         steps={encoder.position: encoder.step for encoder in encoders(problem)},
-        reach=np.abs(problem.limits_of(problem.states)).min(axis=1),
+        reach=np.abs(problem.limits_of(problem.states) - centre[:, None]).min(axis=1),
         input_reach=np.abs(problem.limits_of(problem.inputs)).min(axis=1),
         coupled=a[:n, :n] != 0,
     )
-    return Expectation(problem, layout, a[:n, :n], a[:n, n:] if problem.synthesis.input_as_state else b)
+    return Expectation(
+        problem, layout, centre, holding_inputs, a[:n, :n], a[:n, n:] if problem.synthesis.input_as_state else b
+    )

@@ -17,13 +17,19 @@ _GAIN_RATIO = 1.45  # a model may be off by this much without saying so
 
 
 def hanging_angles(expected: Expectation, rest: Array, responses: Responses) -> list[int]:
-    """The angles that should hang at pi, and were found to swing back to where they rest."""
+    """The angles that should fall from the equilibrium and hang, and were found to swing back to where they rest."""
     return [
         i
         for i, response in responses.items()
-        if expected.hanging[i]
-        and (response.stiffness < 0 if response and _has_stiffness(response) else abs(rest[i]) > math.pi / 2)
+        if expected.falls_to_hang(i)
+        and (response.stiffness < 0 if response and _has_stiffness(response) else expected.is_far(rest, i))
     ]
+
+
+def _pose(expected: Expectation, hanging: list[int]) -> Array:
+    pose = expected.centre.copy()
+    pose[hanging] = expected.hanging[hanging]
+    return pose
 
 
 def judge_input(expected: Expectation, rest: Array, responses: Responses, index: int) -> Iterator[Finding]:
@@ -31,7 +37,7 @@ def judge_input(expected: Expectation, rest: Array, responses: Responses, index:
     problem, hardware = expected.problem, _hardware(expected)
     name, hanging = problem.inputs[index], hanging_angles(expected, rest, responses)
     known = [i for i in hanging if expected.knows_hanging(i)]
-    gains, doubts = expected.gain_at(np.array([math.pi * (i in known) for i in range(len(rest))]), index)
+    gains, doubts = expected.gain_at(_pose(expected, known), index)
     driven = [i for i in expected.layout.coordinates if abs(gains[expected.layout.equation(i)]) > 0]
     ratios = {
         i: response.gains[index] / gains[expected.layout.equation(i)]
@@ -106,13 +112,13 @@ def _judge_scale(expected: Expectation, coordinate: int, name: str, ratio: float
 
 
 def judge_zero(expected: Expectation, rest: Array, responses: Responses, coordinate: int, swing: float) -> Finding:
-    """Where the coordinate balances must read pi if it hangs, else 0. `swing` is how far the probes took it."""
+    """Where the coordinate balances must read as it should, hanging or not. `swing` is how far the probes took it."""
     problem, response = expected.problem, responses[coordinate]
     state, row = problem.states[coordinate], expected.layout.equation(coordinate)
     name, stiffness = f"zero of {state}", expected.stiffness[row, coordinate]
     hangs = coordinate in hanging_angles(expected, rest, responses)
     if not hangs and not (stiffness and _has_stiffness(response)):
-        if abs(rest[coordinate]) > expected.layout.reach[coordinate]:
+        if abs(rest[coordinate] - expected.centre[coordinate]) > expected.layout.reach[coordinate]:
             return Finding(
                 name, False, f"It reads {rest[coordinate]:.4g}, beyond its limit. Move it to 0, then reset the board."
             )
@@ -123,7 +129,7 @@ def judge_zero(expected: Expectation, rest: Array, responses: Responses, coordin
     reading, spread = rest[coordinate], 0.0
     if response and _has_stiffness(response):
         reading, spread = response.balance, 2 * response.balance_error
-    proper = np.where(np.arange(len(rest)) == coordinate, math.pi * hangs, 0.0)
+    proper = _pose(expected, [coordinate] if hangs else [])
     error = float(expected.layout.from_rest(np.full(len(rest), reading), proper)[coordinate])
     reach = expected.layout.reach[coordinate]
     base = (
@@ -131,7 +137,8 @@ def judge_zero(expected: Expectation, rest: Array, responses: Responses, coordin
     )
     tolerance = expected.zero_tolerance(coordinate, base) + min(spread, base)
     off = expected.layout.amount(coordinate, abs(error))
-    place = f"Hanging, it reads {off} from pi" if hangs else f"In balance, it reads {off} from 0"
+    should = "pi" if proper[coordinate] == math.pi else f"{proper[coordinate]:.4g}"
+    place = f"{'Hanging' if hangs else 'In balance'}, it reads {off} from {should}"
     if abs(error) <= tolerance:
         return Finding(name, True, f"{place}, and {expected.layout.amount(coordinate, tolerance)} passes.")
     zero = _hardware(expected).encoder_zero.get(state, 0.0) - error

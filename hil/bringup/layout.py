@@ -22,8 +22,8 @@ class Layout:
     angles: frozenset[int]
     velocities: Mapping[int, int]  # position: the state that is its rate
     steps: Mapping[int, float]  # of each encoder
-    reach: Array  # to each state's nearer limit; infinite for none
-    input_reach: Array
+    reach: Array  # from the equilibrium to each state's nearer limit; infinite for none
+    input_reach: Array  # from 0; an input that acts one way only has none
     coupled: NDArray[np.bool_]  # whether a row's equation depends on a column's state
 
     @property

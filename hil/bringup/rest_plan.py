@@ -25,15 +25,15 @@ _UNMODELLED_TOLERANCE = math.radians(5)  # with no nudge, dry friction can hold 
 @dataclass(frozen=True, eq=False)
 class RestPlan:
     layout: Layout
-    pose: Array  # what each state must read at rest; NaN where nothing pulls it to one place
-    tolerance: Array
+    pose: Array  # what each state must read at rest, or else its equilibrium
+    tolerance: Array  # infinite where nothing pulls it to one place
     signs: Array  # of each coordinate's answer to each input; 0 where that is not known
     first_nudges: Array  # of each input; 0 for one that must not be nudged
     pulse_s: float
 
     @property
     def posed(self) -> list[int]:
-        return [i for i, reading in enumerate(self.pose) if not math.isnan(reading)]
+        return [i for i, tolerance in enumerate(self.tolerance) if math.isfinite(tolerance)]
 
     def to_memo(self) -> bytes:
         layout, spare = self.layout, [0] * (MAX_INPUTS - len(self.layout.inputs))
@@ -50,14 +50,13 @@ def plan_from_file(expected: Expectation) -> RestPlan:
     layout, hardware = expected.layout, expected.problem.hardware
     assert hardware
     n, m = len(layout.states), len(layout.inputs)
-    pose, tolerance, signs, first_nudges = np.full(n, math.nan), np.zeros(n), np.zeros((n, m)), np.zeros(m)
+    pose, tolerance, signs, first_nudges = expected.centre.copy(), np.full(n, math.inf), np.zeros((n, m)), np.zeros(m)
     for i in layout.angles:
-        tolerance[i] = expected.zero_tolerance(i)
-        zero = hardware.encoder_zero.get(layout.states[i], 0.0)
+        zero = hardware.encoder_zero.get(layout.states[i], expected.centre[i])
         if expected.may_hang:
-            pose[i] = expected.hanging[i]
-        elif i in layout.steps and not hardware.is_absolute(layout.states[i]) and _is_a_stop(zero):
-            pose[i] = zero
+            pose[i], tolerance[i] = expected.hanging[i], expected.zero_tolerance(i)
+        elif i in layout.steps and not hardware.is_absolute(layout.states[i]) and _is_a_stop(zero - expected.centre[i]):
+            pose[i], tolerance[i] = zero, expected.zero_tolerance(i)
     if expected.may_hang:
         for j in range(m):
             signs[:, j] = _hanging_signs(expected, j)
@@ -65,16 +64,16 @@ def plan_from_file(expected: Expectation) -> RestPlan:
     return RestPlan(layout, pose, tolerance, signs, first_nudges, expected.pulse_s)
 
 
-def _is_a_stop(zero: float) -> bool:
+def _is_a_stop(from_upright: float) -> bool:
     """An angle that is neither upright nor hanging at power-on lies against something."""
-    return abs(math.sin(zero)) > _UNMODELLED_TOLERANCE
+    return abs(math.sin(from_upright)) > _UNMODELLED_TOLERANCE
 
 
 def _hanging_signs(expected: Expectation, index: int) -> Array:
     layout = expected.layout
-    unknown = [i for i in layout.angles if expected.hanging[i] and not expected.knows_hanging(i)]
+    unknown = [i for i in layout.angles if expected.falls_to_hang(i) and not expected.knows_hanging(i)]
     pose = expected.hanging.copy()
-    pose[unknown] = 0.0
+    pose[unknown] = expected.centre[unknown]
     gains = expected.gain_at(pose, index)[0]
     signs = np.zeros(len(pose))
     for i in layout.coordinates:
@@ -103,12 +102,12 @@ def plan_from_firmware(rig: RigConfig) -> RestPlan:
     n, m = len(rig.states), len(rig.inputs)
     velocities = {c.source: i for i, c in enumerate(rig.channels) if c.sensing == Sensing.VELOCITY}
     layout = _layout(rig, velocities, np.full(n, math.inf), np.zeros((n, n), bool))
-    pose = np.full(n, math.nan)
+    pose, tolerance = np.zeros(n), np.full(n, math.inf)
     for i in layout.angles & layout.steps.keys():
         channel = rig.channels[i]
         if zero := channel.zero_counts * channel.step + channel.zero_rest:
-            pose[i] = zero
-    return RestPlan(layout, pose, np.full(n, _UNMODELLED_TOLERANCE), np.zeros((n, m)), np.zeros(m), 0.0)
+            pose[i], tolerance[i] = zero, _UNMODELLED_TOLERANCE
+    return RestPlan(layout, pose, tolerance, np.zeros((n, m)), np.zeros(m), 0.0)
 
 
 def _layout(rig: RigConfig, velocities: dict[int, int], reach: Array, coupled: np.ndarray) -> Layout:

@@ -90,10 +90,12 @@ def _await_rest(client: Client, plan: RestPlan) -> Array:
             trouble = f"{', '.join(names)} kept changing. Let the machine come to rest, or steady it, and try again."
             continue
         rest = mean_reading(layout, recording)
-        beyond = [i for i in layout.coordinates if i not in layout.angles and abs(rest[i]) > layout.reach[i]]
+        beyond = [
+            i for i in layout.coordinates if i not in layout.angles and abs(rest[i] - plan.pose[i]) > layout.reach[i]
+        ]
         if not beyond or not plan.first_nudges.any():
             return rest
-        trouble = f"{layout.states[beyond[0]]} is beyond its limit. Move it back to 0, and try again."
+        trouble = f"{layout.states[beyond[0]]} is beyond its limit. Move it back to the middle, and try again."
     raise Refusal(f"The rig was not armed, as its zero must first be tested at rest: {trouble}")
 
 
