@@ -78,6 +78,11 @@ class Polynomial:
         return np.array(list(self._terms.values()), dtype=float)
 
     @property
+    def local(self) -> Polynomial:
+        """Over the offsets from its centre, and without its value there. See `Centred`."""
+        return self
+
+    @property
     def degree(self) -> int:
         return max(map(sum, self._terms), default=0)
 
@@ -137,6 +142,13 @@ class Polynomial:
             {(*p[:index], p[index] - 1, *p[index + 1 :]): c * p[index] for p, c in self._terms.items() if p[index]},
         )
 
+    def linear_part(self) -> Array:
+        return np.array([self._terms.get(powers, 0.0) for powers in monomials(self.variables, 1, 1)])
+
+    def quadratic_part(self) -> Array:
+        """The symmetric matrix of the terms of degree 2."""
+        return np.array([self.derivative(i).linear_part() for i in range(self.variables)]) / 2
+
     def compose(self, replacements: Sequence[Polynomial]) -> Polynomial:
         """This polynomial with `replacements[i]` in place of variable `i`."""
         variables = replacements[0].variables
@@ -181,6 +193,29 @@ class Polynomial:
                 raise ValueError(f"the powers {powers} stand twice in one polynomial")
             terms[tuple(powers)] = finite(value)
         return Polynomial(variables, terms)
+
+
+class Centred(Polynomial):
+    """`value + local(x - centre)`. Its `terms` are multiplied out; its values are not, and so keep their precision."""
+
+    def __init__(self, local: Polynomial, centre: Array, value: float = 0.0) -> None:
+        offsets = [Polynomial.variable(local.variables, i) - float(at) for i, at in enumerate(centre)]
+        super().__init__(local.variables, (local.compose(offsets) + value).terms)
+        self._local, self._centre, self._value = local, centre, value
+
+    @property
+    def local(self) -> Polynomial:
+        return self._local
+
+    def __call__(self, points: ArrayLike) -> Array:
+        return self._local(np.asarray(points, dtype=float) - self._centre) + self._value
+
+    def derivative(self, index: int) -> Polynomial:
+        return Centred(self._local.derivative(index), self._centre)
+
+
+def centred(local: Polynomial, centre: Array, value: float = 0.0) -> Polynomial:
+    return Centred(local, centre, float(value)) if value or centre.any() else local
 
 
 def finite(value: Any) -> float:

@@ -44,11 +44,12 @@ class Rig:
         )
 
     def rest(self, own_simulator: bool = False) -> tuple[float, ...]:
-        """Where it lies unpowered: as the file says, or else at 0 but for the angles that hang at pi."""
+        """Where it lies unpowered: as the file says, or else at the equilibrium, but for angles that hang."""
+        held = self.problem.model.operating_point[: len(self.problem.states)]
 
         def pull(index: int, angle: float) -> float:
             velocity = self.velocities()[index]
-            state = angle * np.eye(len(self.problem.states))[index]
+            state = held + angle * np.eye(len(self.problem.states))[index]
             return float(self.plant.rates(state)[index if velocity is None else velocity])
 
         def hangs(index: int) -> bool:
@@ -57,12 +58,16 @@ class Rig:
             return pull(index, math.pi - 0.5) > 0 > pull(index, math.pi + 0.5)
 
         return tuple(
-            self.emulation.rest.get(name, math.pi if name in self.problem.angles and hangs(index) else 0.0)
-            for index, name in enumerate(self.problem.states)
+            self.emulation.rest.get(name, _opposite(at) if name in self.problem.angles and hangs(index) else at)
+            for index, (name, at) in enumerate(zip(self.problem.states, held.tolist(), strict=True))
         )
 
     def __repr__(self) -> str:
         return f"Rig({self.problem.name!r}, path={str(self.path)!r})"
+
+
+def _opposite(angle: float) -> float:
+    return angle - math.pi if angle > 0 else angle + math.pi
 
 
 def shipped_rigs() -> list[str]:
@@ -99,14 +104,16 @@ def load_rig(rig: Rig | str | Path) -> Rig:
     data = read_toml(path)
     problem = read_problem(data, str(path), path.stem)
     top = Table(data, TOP_KEYS, str(path), problem.parameters)
-    table = top.table("emulation", ("rest", "release", "noise"))
+    table = top.table("emulation", ("rest", "release", "noise", "parameters"))
     rest, release, noise = (table.table(key, problem.states) for key in ("rest", "release", "noise"))
     emulation = Emulation(
         rest={name: rest.number(name) for name in rest},
         release={name: release.number(name) for name in release},
         noise={name: noise.number(name, low=0) for name in noise},
     )
-    loaded = Rig(path, problem, read_plant(top, problem), emulation)
+    loaded = Rig(
+        path, problem, read_plant(top, problem, table.table("parameters", list(problem.parameters))), emulation
+    )
     for position, velocity in zip(problem.states, loaded.velocities(), strict=True):
         if velocity is None:
             continue
@@ -117,7 +124,7 @@ def load_rig(rig: Rig | str | Path) -> Rig:
         if name in noise and problem.hardware and position in problem.hardware.encoder_counts:
             raise noise.error(name, f"has no sensor: it comes from the encoder. Put the noise on {position}.")
     for name, value in emulation.release.items():
-        low, high = problem.limits_of([name])[0]
-        if not low <= value <= high or (name in problem.angles and abs(value) > math.pi):
+        (low, high), held = problem.limits_of([name])[0], problem.model.operating_point[problem.states.index(name)]
+        if not low <= value <= high or (name in problem.angles and abs(value - held) > math.pi):
             raise release.error(name, f'{value:g} is beyond its limit. Units are SI: for degrees, write "3 deg".')
     return loaded

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from offline.polynomial import Polynomial, monomials
-from offline.problems.expression import Call, Expression, ExpressionError, Name, Number, evaluate
-from offline.problems.model import Atom
+from offline.problems.atoms import Atom
+from offline.problems.expression import Call, Expression, ExpressionError, Name, Number, evaluate, fold
 
 MAX_DEGREE = 12
 _MAX_TERMS = 5000
@@ -16,19 +17,25 @@ _MAX_TERMS = 5000
 Expansion = dict[Atom | None, Polynomial]
 
 
+class NoExpansion(Exception):
+    """The expression is sound, but holds more than polynomials and sin, cos, sign or abs of a sum of states."""
+
+
 def expand(tree: Expression, variables: Sequence[str], state_count: int, parameters: Mapping[str, float]) -> Expansion:
-    """`variables` are the states and then the inputs. Raises ExpressionError, naming any term it cannot handle."""
+    """`variables` are the states and then the inputs. Raises NoExpansion for a term of any other kind."""
     count = len(variables)
 
     def constant(value: float) -> Expansion:
         return {None: Polynomial.constant(count, value)}
 
-    def walk(node: Expression) -> Expansion:
+    def leaf(node: Number | Name) -> Expansion:
         if isinstance(node, Name) and node.name in variables:
             return {None: Polynomial.variable(count, variables.index(node.name))}
-        if not isinstance(node, Call):
-            return constant(evaluate(node, parameters))
-        parts = [walk(argument) for argument in node.arguments]
+        if isinstance(node, Name) and node.name not in parameters:
+            raise NoExpansion(node.name)
+        return constant(evaluate(node, parameters))
+
+    def call(node: Call, parts: list[Expansion]) -> Expansion:
         numbers = [_as_number(part) for part in parts]
         if None not in numbers:
             folded = Call(node.function, tuple(Number(number or 0.0) for number in numbers))
@@ -57,15 +64,12 @@ def expand(tree: Expression, variables: Sequence[str], state_count: int, paramet
             return product
         if node.function in ("sin", "cos", "sign", "abs"):
             return _of_linear_argument(node, parts[0], count, state_count)
-        raise ExpressionError(
-            f"cannot handle the term {node.text!r}. A model holds polynomials, and sin, cos, sign or abs of a weighted "
-            "sum of states. Replace the term by a polynomial, and let [unknown] learn the rest."
-        )
+        raise NoExpansion(node.text)
 
-    return walk(tree)
+    return fold([tree], leaf, call)[0]
 
 
-def over_atoms(expansion: Expansion, variables: int, atoms: Sequence[Atom]) -> Polynomial:
+def over_atoms(expansion: Mapping[Any, Polynomial], variables: int, atoms: Sequence[object]) -> Polynomial:
     """One polynomial, with `atoms` as further variables."""
     return Polynomial(
         variables + len(atoms),
@@ -115,7 +119,7 @@ def _product(a: Atom | None, b: Atom | None, node: Call) -> list[tuple[Atom | No
     if a is None or b is None:
         return [(a or b, 1.0)]
     if "sign" in (a.function, b.function):
-        raise ExpressionError(f"cannot handle the term {node.text!r}. Multiply sign or abs by a polynomial only.")
+        raise NoExpansion(node.text)
     plus, minus = np.add(a.weights, b.weights), np.subtract(a.weights, b.weights)
     if a.function == b.function:
         return [_atom("cos", minus, 0.5), _atom("cos", plus, 0.5 if a.function == "cos" else -0.5)]
@@ -136,9 +140,7 @@ def _of_linear_argument(node: Call, argument: Expansion, count: int, state_count
     offset = plain.terms.get((0,) * count, 0.0)
     is_trigonometric = node.function in ("sin", "cos")
     if set(argument) != {None} or plain.degree > 1 or any(weights[state_count:]) or (offset and not is_trigonometric):
-        raise ExpressionError(
-            f"cannot handle the term {node.text!r}. The argument of {node.function} must be a weighted sum of states."
-        )
+        raise NoExpansion(node.text)
     # Rounding makes sin(pi) 1e-16, which would move the equilibrium off the origin.
     sine, cosine = (
         0.0 if abs(value) < 1e-15 * abs(offset) else value for value in (math.sin(offset), math.cos(offset))

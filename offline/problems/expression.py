@@ -6,9 +6,9 @@ import difflib
 import functools
 import math
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -33,6 +33,7 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "^": np.power,
 }
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][+-]?[0-9]+)?|[^\W\d]\w*|\*\*|\S")
+_NUMERAL = re.compile(r"[-+\s]*[0-9.]+\s*")
 _TYPED_FORMS = str.maketrans({"\u2212": "-", "\u00b0": " deg", "\u00b2": "^2", "\u00b3": "^3", "\u00b7": "*"})
 
 
@@ -60,6 +61,7 @@ class Call:
 
 
 Expression = Number | Name | Call
+Value = TypeVar("Value")
 
 
 def suggestion(word: str, choices: Collection[str]) -> str:
@@ -79,15 +81,64 @@ def parse(text: str, names: Collection[str]) -> Expression:
     return tree
 
 
-def evaluate(tree: Expression, values: Mapping[str, Any]) -> Any:
-    """The expression's value, on numbers or numpy arrays. What is undefined comes out as NaN or infinity."""
-    if isinstance(tree, Number):
-        return np.float64(tree.value)
-    if isinstance(tree, Name):
-        return np.asarray(values[tree.name], dtype=float)[()]
-    function = _OPERATORS.get(tree.function) or getattr(np, FUNCTIONS[tree.function][1])
+def fold(
+    trees: Iterable[Expression], leaf: Callable[[Number | Name], Value], call: Callable[[Call, list[Value]], Value]
+) -> list[Value]:
+    """Each tree's value, from the leaves up. A part that several share, as a definition is, is visited once."""
+    done: dict[int, Value] = {}
+
+    def visit(tree: Expression) -> Value:
+        if id(tree) not in done:
+            done[id(tree)] = call(tree, list(map(visit, tree.arguments))) if isinstance(tree, Call) else leaf(tree)
+        return done[id(tree)]
+
+    return [visit(tree) for tree in tuple(trees)]
+
+
+def apply(function: str, arguments: Iterable[Any]) -> Any:
+    """An operator or function of numbers or numpy arrays. What is undefined comes out as NaN or infinity."""
     with np.errstate(all="ignore"):
-        return function(*(evaluate(argument, values) for argument in tree.arguments))
+        return (_OPERATORS.get(function) or getattr(np, FUNCTIONS[function][1]))(*arguments)
+
+
+def evaluate_all(trees: Iterable[Expression], values: Mapping[str, Any]) -> list[Any]:
+    def leaf(tree: Number | Name) -> Any:
+        return np.float64(tree.value) if isinstance(tree, Number) else np.asarray(values[tree.name], dtype=float)[()]
+
+    return fold(trees, leaf, lambda tree, parts: apply(tree.function, parts))
+
+
+def evaluate(tree: Expression, values: Mapping[str, Any]) -> Any:
+    return evaluate_all([tree], values)[0]
+
+
+def substitute(tree: Expression, meanings: Mapping[str, Expression]) -> Expression:
+    """The tree with these in place of some names, and each part that holds only numbers worked out."""
+
+    def call(node: Call, parts: list[Expression]) -> Expression:
+        numbers = [part.value for part in parts if isinstance(part, Number)]
+        if len(numbers) < len(parts):
+            return Call(node.function, tuple(parts), node.text)
+        value = float(apply(node.function, map(np.float64, numbers)))
+        if not math.isfinite(value):
+            raise ExpressionError(f"{node.text!r} is not a finite number. Check for a zero divisor or a huge value.")
+        return Number(value)
+
+    return fold([tree], lambda leaf: meanings.get(leaf.name, leaf) if isinstance(leaf, Name) else leaf, call)[0]
+
+
+def names_in(tree: Expression) -> frozenset[str]:
+    def leaf(node: Number | Name) -> frozenset[str]:
+        return frozenset([node.name] if isinstance(node, Name) else [])
+
+    return fold([tree], leaf, lambda _, parts: frozenset().union(*parts))[0]
+
+
+def calls_in(trees: Iterable[Expression]) -> list[Call]:
+    """Every operation, the innermost first."""
+    found: list[Call] = []
+    fold(trees, lambda _: None, lambda node, _: found.append(node))
+    return found
 
 
 class _Parser:
@@ -133,7 +184,12 @@ class _Parser:
                 factors.append(self.signed(depth))
             elif self.take("/"):
                 depth += 1
-                factors = [self.call("/", [self.call("*", factors, start), self.signed(depth)], start)]
+                is_fraction = _NUMERAL.fullmatch(self.text[self.tokens[start][1] : self.tokens[self.position - 1][1]])
+                dividend, divisor = self.call("*", factors, start), self.signed(depth)
+                # A unit binds to its number: x/30 deg divides by an angle. Only 90/2 deg is a number of degrees.
+                if not is_fraction and self.take("deg"):
+                    divisor = self.call("*", [divisor, Number(CONSTANTS["deg"])], start)
+                factors = [self.call("/", [dividend, divisor], start)]
             else:
                 return self.call("*", factors, start)
 

@@ -30,7 +30,7 @@ class Synthesis:
     controller_degree: int | None = None
     confidence: float = 0.99
     eta: float | None = None
-    lyapunov: Polynomial | None = None
+    lyapunov: Polynomial | None = None  # over the states' offsets from the equilibrium
     input_as_state: bool = False
     solver: str = "auto"
     iterations: int = 60
@@ -41,6 +41,7 @@ class Synthesis:
 class Exploration:
     policy: str = "barrier"
     seconds: float = 5.0
+    from_rest: bool | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,7 @@ class Problem:
     exploration: Exploration
     hardware: Hardware | None
     log: LogTable
+    solved_inputs: tuple[int, ...] = ()  # among the states and inputs: those that hold the equilibrium, as solved for
 
     def limits_of(self, names: Sequence[str]) -> tuple[Interval, ...]:
         return tuple(self.limits.get(name, UNLIMITED) for name in names)

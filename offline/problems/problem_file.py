@@ -1,7 +1,6 @@
 """Makes a problem from a file, or from the same tables given in Python."""
 
 import dataclasses
-import graphlib
 import math
 import re
 from collections.abc import Mapping, Sequence
@@ -11,12 +10,17 @@ from typing import Any
 import numpy as np
 
 from offline.errors import InputError
-from offline.problems.expansion import expand, over_atoms
-from offline.problems.expression import CONSTANTS, suggestion
+from offline.polynomial import Array, Polynomial
+from offline.problems.equations import read_equations, read_parameters, read_tolerances
+from offline.problems.equilibrium import balanced, read_equilibrium, require_rest
+from offline.problems.expansion import NoExpansion, expand, over_atoms
+from offline.problems.expression import CONSTANTS, Call, Name, Number, substitute, suggestion
 from offline.problems.hardware import read_hardware
 from offline.problems.log_table import read_log_table
-from offline.problems.problem import Exploration, Interval, Problem, Synthesis
+from offline.problems.problem import UNLIMITED, Exploration, Interval, Problem, Synthesis
 from offline.problems.problem_model import read_model, read_priors
+from offline.problems.singularities import require_defined
+from offline.problems.symbolic import as_text
 from offline.problems.table import Table
 from offline.textfile import read_toml
 
@@ -25,8 +29,8 @@ MAX_STATES = 8
 MAX_INPUTS = 4
 MAX_LYAPUNOV_DEGREE = 10
 TOP_KEYS = (
-    *("format", "name", "states", "inputs", "angles", "parameters", "model", "unknown", "limits", "synthesis"),
-    *("exploration", "hardware", "log", "plant", "emulation"),
+    *("format", "name", "states", "inputs", "angles", "parameters", "tolerances", "definitions", "mechanics", "model"),
+    *("equilibrium", "unknown", "limits", "synthesis", "exploration", "hardware", "log", "plant", "emulation"),
 )
 
 
@@ -35,15 +39,19 @@ def load_problem(path: str | Path) -> Problem:
     return read_problem(read_toml(path), str(path), Path(path).stem)
 
 
-def make_problem(*, model: Any, **tables: Any) -> Problem:
-    """Build a problem from the keys and tables of a problem file. `model` may be a `StateSpace`."""
+def make_problem(*, model: Any = None, **tables: Any) -> Problem:
+    """Build a problem from the keys and tables of a problem file.
+
+    `model` may be a `StateSpace`, and any name, expression or matrix may be sympy's.
+    """
+    model, tables = as_text({} if model is None and "mechanics" in tables else model), as_text(tables)
     if hasattr(model, "A") and hasattr(model, "B"):
         states, inputs = np.shape(model.B)
         named = {"states": _labels(model, "state", "x", states), "inputs": _labels(model, "input", "u", inputs)}
         tables = {**named, **tables}
         model = _state_space_equations(model, tables["states"], tables["inputs"])
     elif isinstance(model, Mapping):
-        tables = {"states": list(model), **tables}
+        tables = {"states": [*_coordinates(tables.get("mechanics")), *model], **tables}
     else:
         raise InputError(
             f"make_problem: model: got a {type(model).__name__}. Give each state's derivative, as in "
@@ -67,10 +75,18 @@ def read_problem(data: Mapping[str, Any], source: str, default_name: str) -> Pro
     for name in angles:
         if name not in states:
             raise top.error("angles", f"{name!r} is not a state. {suggestion(name, states)}")
-    parameters = _read_parameters(top)
+    parameters = read_parameters(top)
     top = Table(data, TOP_KEYS, source, parameters)
-    synthesis, priors = _read_synthesis(top, states, inputs), read_priors(top, states)
-    exploration, limits = top.table("exploration", ("policy", "seconds")), top.table("limits", (*states, *inputs))
+    exploration = top.table("exploration", [entry.name for entry in dataclasses.fields(Exploration)])
+    tolerances = read_tolerances(top)
+    equations = read_equations(top, states, inputs, list(tolerances))
+    centre, free = read_equilibrium(top, states, inputs)
+    synthesis, priors = _read_synthesis(top, states, inputs, centre), read_priors(top, states)
+    limits = _read_limits(top, (*states, *inputs), centre, free)
+    ranges = [limits.get(name, UNLIMITED) for name in (*states, *inputs)]
+    model = balanced(read_model(top, equations, tolerances, priors, synthesis, centre), free, ranges)
+    require_defined(top, equations, model.operating_point[: len(centre)], ranges)
+    require_rest(top, model, ranges, free)
     return Problem(
         name=top.text("name", default_name),
         source=source,
@@ -78,16 +94,18 @@ def read_problem(data: Mapping[str, Any], source: str, default_name: str) -> Pro
         inputs=inputs,
         angles=angles,
         parameters=parameters,
-        limits={name: _read_limit(limits, name) for name in limits},
-        model=read_model(top, states, inputs, priors, synthesis),
+        limits=limits,
+        model=model,
         priors=priors,
         synthesis=synthesis,
         exploration=Exploration(
             exploration.choice("policy", ("barrier", "paper"), Exploration.policy),
             exploration.number("seconds", Exploration.seconds, low=0.01, high=3600),
+            exploration.flag("from_rest") if "from_rest" in exploration else None,
         ),
         hardware=read_hardware(top, states, inputs) if "hardware" in top else None,
         log=read_log_table(top, states, inputs),
+        solved_inputs=free,
     )
 
 
@@ -106,20 +124,25 @@ def _names(top: Table, key: str, most: int) -> tuple[str, ...]:
     return names
 
 
-def _read_parameters(top: Table) -> dict[str, float]:
-    """Parameters may use one another, in any order."""
-    table = top.table("parameters", None)
-    uses = {name: set(re.findall(r"\b[^\W\d]\w*", str(table.data[name]))) & set(table.data) for name in table}
-    values = dict.fromkeys(table, math.nan)
-    table.parameters = values
-    try:
-        for name in graphlib.TopologicalSorter(uses).static_order():
-            if name in CONSTANTS or not name.isidentifier():
-                raise table.error(name, "is no usable name. Use letters, digits and _, and not pi or deg.")
-            values[name] = table.number(name)
-    except graphlib.CycleError as error:
-        raise table.error("", f"{' -> '.join(error.args[1])} is a circle. Give one of them a number.") from None
-    return values
+def _coordinates(mechanics: Any) -> list[Any]:
+    pairs = mechanics.get("coordinates") if isinstance(mechanics, Mapping) else None
+    return [name for pair in pairs.items() for name in pair] if isinstance(pairs, Mapping) else []
+
+
+def _read_limits(top: Table, names: Sequence[str], centre: Array, free: Sequence[int]) -> dict[str, Interval]:
+    table = top.table("limits", names)
+    limits = {name: _read_limit(table, name) for name in table}
+    for name, (low, high) in limits.items():
+        held = centre[names.index(name)]
+        if not low < high:
+            raise table.error(name, f"[{low:g}, {high:g}] is empty. Give [low, high].")
+        if not low < held < high and names.index(name) not in free:
+            raise table.error(
+                name,
+                f"[{low:g}, {high:g}] leaves no room around the equilibrium. Make low < {held:g} < high, or give the "
+                "state to hold in [equilibrium].",
+            )
+    return limits
 
 
 def _read_limit(table: Table, name: str) -> Interval:
@@ -129,12 +152,10 @@ def _read_limit(table: Table, name: str) -> Interval:
     if len(value) != 2:
         raise table.error(name, "must be one bound, or [low, high]. Write numbers with a decimal point.")
     low, high = (end if end in (-math.inf, math.inf) else table.to_number(name, end) for end in value)
-    if not low < 0 < high:
-        raise table.error(name, f"[{low:g}, {high:g}] leaves no room around the origin. Make low < 0 < high.")
     return float(low), float(high)
 
 
-def _read_synthesis(top: Table, states: tuple[str, ...], inputs: tuple[str, ...]) -> Synthesis:
+def _read_synthesis(top: Table, states: tuple[str, ...], inputs: tuple[str, ...], centre: Array) -> Synthesis:
     table = top.table("synthesis", [entry.name for entry in dataclasses.fields(Synthesis)])
     if "eta" in table and "confidence" in table:
         raise table.error("eta", "and confidence both set the width of the bound. Keep one.")
@@ -151,15 +172,7 @@ def _read_synthesis(top: Table, states: tuple[str, ...], inputs: tuple[str, ...]
     lyapunov = None
     if "lyapunov" in table:
         names = (*states, *inputs) if input_as_state else states
-        with table.blame("lyapunov"):
-            expansion = expand(table.expression("lyapunov", names), names, len(names), top.parameters)
-        if any(expansion):
-            raise table.error("lyapunov", "must be a polynomial in the states. Remove sin, cos, sign and abs.")
-        lyapunov = over_atoms(expansion, len(names), ())
-        if min(map(sum, lyapunov.terms), default=0) < 2:
-            raise table.error(
-                "lyapunov", "must be 0 at the origin and positive elsewhere. Use terms of degree 2 or more."
-            )
+        lyapunov = _read_lyapunov(table, names, centre)
     return Synthesis(
         lyapunov_degree=degrees["lyapunov_degree"],
         controller_degree=degrees["controller_degree"],
@@ -171,6 +184,25 @@ def _read_synthesis(top: Table, states: tuple[str, ...], inputs: tuple[str, ...]
         reach_weight=table.number("reach_weight", Synthesis.reach_weight, low=0, high=0.95),
         iterations=table.whole("iterations", Synthesis.iterations, 0, 1000),
     )
+
+
+def _read_lyapunov(table: Table, names: Sequence[str], centre: Array) -> Polynomial:
+    """Over the states' offsets from the equilibrium."""
+    offsets = {name: Call("+", (Name(name), Number(float(at)))) for name, at in zip(names, centre, strict=False) if at}
+    try:
+        with table.blame("lyapunov"):
+            tree = substitute(table.expression("lyapunov", names), offsets)
+            expansion = expand(tree, names, len(names), table.parameters)
+    except NoExpansion:
+        expansion = None
+    if expansion is None or any(expansion):
+        raise table.error("lyapunov", "must be a polynomial in the states. Remove every function and division.")
+    lyapunov = over_atoms(expansion, len(names), ())
+    if min(map(sum, lyapunov.terms), default=0) < 2:
+        raise table.error(
+            "lyapunov", "must be 0 at the equilibrium and positive elsewhere. Use terms of degree 2 or more."
+        )
+    return lyapunov
 
 
 def _labels(system: Any, kind: str, letter: str, count: int) -> list[str]:

@@ -68,7 +68,7 @@ class Table:
         value = self.value(key) if value is None else value
         if isinstance(value, str):
             with self.blame(key):
-                return parse(value, [*variables, *self.parameters])
+                return parse(value, dict.fromkeys([*variables, *self.parameters]))
         if isinstance(value, bool) or not isinstance(value, numbers.Real) or not _is_finite(value):
             raise self.error(key, f"must be a finite number or an expression in quotes, not {value!r:.40}.")
         return Number(float(value))

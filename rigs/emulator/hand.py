@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 _MOVE_S = 0.3
 _NUDGE_S = 0.05
-_PATIENCE_S = 0.3  # how long it holds still before it tries nearer the origin,
+_PATIENCE_S = 0.3  # how long it holds still before it tries nearer the equilibrium,
 _PATIENCE_TICKS = 80  # plus time for any velocity estimate to forget the move
 _NEARER = (1.0, 0.4, 0.1, 0.01, 1e-4, 0.0)  # shares of the release offset, tried in turn
 _STEADY_AFTER_S = 5.0  # how long it lets the machine swing once the motor is off
@@ -20,6 +20,7 @@ class Habits(NamedTuple):
     angles: tuple[bool, ...]
     velocities: tuple[int | None, ...]  # the state that is this one's rate, if there is one
     bounds: tuple[tuple[float, float], ...]  # it grabs an unpowered machine that passes these
+    equilibrium: tuple[float, ...]
 
 
 class Hand:
@@ -61,12 +62,14 @@ class Hand:
             self._attempt = 0
             # From near by it must arrive before the rig, which is inside its region all the way, takes over.
             # It undoes whole turns, since a plant's terms need not repeat with them: a cable winds up.
-            lifts = any(angle and abs(value) > 1 for value, angle in zip(state, self._habits.angles, strict=True))
+            places = zip(state, self._habits.equilibrium, self._habits.angles, strict=True)
+            lifts = any(angle and abs(value - held) > 1 for value, held, angle in places)
             self._start(state, self._habits.release, _MOVE_S if lifts else _NUDGE_S)
         elif self._elapsed_s > self._move_s + patience_s and self._attempt + 1 < len(_NEARER):
             self._attempt += 1
             share = _NEARER[self._attempt]
-            self._start(state, [share * offset for offset in self._habits.release], _NUDGE_S)
+            ends = zip(self._habits.equilibrium, self._habits.release, strict=True)
+            self._start(state, [held + share * (far - held) for held, far in ends], _NUDGE_S)
 
     def _start(self, state: Sequence[float], goal: Sequence[float], seconds: float) -> None:
         self._holding, self._off_s = True, None

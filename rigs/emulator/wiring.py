@@ -99,13 +99,17 @@ def _counters(problem: Problem, rest: tuple[float, ...]) -> tuple[Counter, ...]:
 def _habits(rig: Rig, seed: int, own_simulator: bool) -> Habits:
     problem, velocities, rest = rig.problem, rig.velocities(), rig.rest(own_simulator)
     chance = random.Random(f"{seed}/hand")
-    release, bounds = [], []
+    release, bounds, held = [], [], problem.model.operating_point[: len(rest)].tolist()
     bold = 8 if problem.exploration.policy == "paper" else 1  # that policy only moves inward from where it starts
     for i, (name, (low, high)) in enumerate(zip(problem.states, problem.limits_of(problem.states), strict=True)):
+        low, high = low - held[i], high - held[i]
         reach = min(-low, high) if math.isfinite(min(-low, high)) else 1.0
         offset = 0.0 if i in velocities else chance.choice((-1, 1)) * chance.uniform(0.03, 0.06) * reach * bold
-        release.append(rig.emulation.release.get(name, 0.0 if rig.emulation.release else offset))
+        release.append(rig.emulation.release.get(name, held[i] + (0.0 if rig.emulation.release else offset)))
         swings = name in problem.angles or i in velocities
-        bounds.append((-_FAR, _FAR) if swings else (rest[i] + max(2 * low, -_FAR), rest[i] + min(2 * high, _FAR)))
+        # Twice as far as the limits, unless those are all that keeps it from where its equations are undefined.
+        share = 1 if held[i] else 2
+        ends = rest[i] + max(share * low, -_FAR), rest[i] + min(share * high, _FAR)
+        bounds.append((-_FAR, _FAR) if swings else ends)
     angles = tuple(name in problem.angles for name in problem.states)
-    return Habits(rest, tuple(release), angles, velocities, tuple(bounds))
+    return Habits(rest, tuple(release), angles, velocities, tuple(bounds), tuple(held))

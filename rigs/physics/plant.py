@@ -1,47 +1,46 @@
-"""The true dynamics: a rig file's `[plant]`, or its `[model]` where it has none."""
+"""The true dynamics: a rig file's `[plant]`, or else its model, with the values of `[emulation.parameters]`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from offline.polynomial import Array
-from offline.problems.expression import Expression, evaluate
+from offline.problems.equations import read_equations, read_meanings, read_parameters, read_tree
+from offline.problems.expression import Expression, evaluate_all
 from offline.problems.problem import Interval, Problem
 from offline.problems.table import Table
 from rigs.physics.program import Program
 from rigs.physics.simulators import MOST_SWITCHES
-from rigs.physics.tape import Tape, Value, clip, trace_expression
+from rigs.physics.tape import Tape, Value, clip, trace_expressions
 
 
 @dataclass(frozen=True, eq=False)
 class Plant:
     states: tuple[str, ...]
     inputs: tuple[str, ...]
-    parameters: Mapping[str, float]
     equations: tuple[Expression, ...]
     input_limits: tuple[Interval, ...]  # the actuator clips here
-    from_model: bool
+    from_model: bool  # it is the very model that the learner starts from
 
     def rates(self, states: ArrayLike, inputs: ArrayLike = 0.0) -> Array:
         """`x'` at `states[..., n]` and `inputs[..., m]`."""
         x = np.asarray(states, dtype=float)
         u = np.broadcast_to(inputs, (*x.shape[:-1], len(self.inputs)))
         values = {
-            **self.parameters,
             **{name: x[..., i] for i, name in enumerate(self.states)},
             **{name: np.clip(u[..., k], *self.input_limits[k]) for k, name in enumerate(self.inputs)},
         }
-        return np.stack([np.broadcast_to(evaluate(tree, values), x.shape[:-1]) for tree in self.equations], axis=-1)
+        return np.stack([np.broadcast_to(rate, x.shape[:-1]) for rate in evaluate_all(self.equations, values)], axis=-1)
 
     def trace(
         self, states: Sequence[Value], inputs: Sequence[Value], sign: Callable[[Expression, Value], Value]
     ) -> list[Value]:
         """`rates`, recorded on a tape."""
         clipped = [clip(value, *limits) for value, limits in zip(inputs, self.input_limits, strict=True)]
-        values = {**self.parameters, **dict(zip((*self.states, *self.inputs), (*states, *clipped), strict=True))}
-        return [trace_expression(tree, values, sign) for tree in self.equations]
+        values = dict(zip((*self.states, *self.inputs), (*states, *clipped), strict=True))
+        return trace_expressions(self.equations, values, sign)
 
     def switched_program(self) -> tuple[Program, tuple[Expression, ...]]:
         """(states, inputs, a value for each sign()) -> (rates, each sign()'s argument); and those sign() terms."""
@@ -58,16 +57,24 @@ class Plant:
         return tape.assemble([*rates, *(argument for _, argument in switches.values())]), tuple(switches)
 
 
-def read_plant(top: Table, problem: Problem) -> Plant:
-    from_model = "plant" not in top
+def read_plant(top: Table, problem: Problem, truth: Table) -> Plant:
+    """`truth` is `[emulation.parameters]`."""
+    true_values = {name: truth.number(name) for name in truth}
+    top = Table(top.data, None, top.source, read_parameters(top, true_values))
+    names, from_model = (*problem.states, *problem.inputs), "plant" not in top
     table = top.table("model" if from_model else "plant", problem.states)
-    equations = tuple(table.expression(name, (*problem.states, *problem.inputs)) for name in problem.states)
+    if from_model:
+        equations = read_equations(top, problem.states, problem.inputs, ()).rates
+    else:
+        meanings = read_meanings(top, names)
+        equations = tuple(read_tree(table, name, names, meanings) for name in problem.states)
     limits = problem.limits_of(problem.inputs)
-    plant = Plant(problem.states, problem.inputs, problem.parameters, equations, limits, from_model)
-    for name, rate in zip(problem.states, plant.rates(np.zeros(len(equations))), strict=True):
+    plant = Plant(problem.states, problem.inputs, equations, limits, from_model and not true_values)
+    states, inputs = np.split(problem.model.operating_point[: len(names)], [len(problem.states)])
+    for name, rate in zip(problem.states, plant.rates(states, inputs), strict=True):
         if not np.isfinite(rate):
             raise table.error(
-                name, "is undefined at the origin. Check for a zero divisor, or a log or root of 0 or less."
+                name, "is undefined at the equilibrium. Check for a zero divisor, or a log or root of 0 or less."
             )
     if len(plant.switched_program()[1]) > MOST_SWITCHES:
         raise table.error("", f"has more than {MOST_SWITCHES} different sign() terms. Write tanh for some of them.")

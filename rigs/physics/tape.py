@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from offline.polynomial import Polynomial, Powers
-from offline.problems.expression import FUNCTIONS, Expression, Name, Number
+from offline.problems.expression import FUNCTIONS, Call, Expression, Name, Number, fold
 from rigs.physics.program import Op, Program
 
 _LARGEST_WHOLE_POWER = 64  # beyond this, pow() stands in for repeated squaring
@@ -173,15 +173,18 @@ def trace_polynomial(polynomial: Polynomial, variables: Sequence[Value]) -> Valu
     return horner(polynomial.terms, 0)
 
 
-def trace_expression(
-    tree: Expression, values: Mapping[str, Value], sign: Callable[[Expression, Value], Value]
-) -> Value:
+def trace_expressions(
+    trees: Sequence[Expression], values: Mapping[str, Value], sign: Callable[[Expression, Value], Value]
+) -> list[Value]:
     """`sign(tree, argument)` stands for each sign(): an integrator needs its own treatment of the jump."""
-    if isinstance(tree, Number):
-        return tree.value
-    if isinstance(tree, Name):
-        return values[tree.name]
-    parts = [trace_expression(argument, values, sign) for argument in tree.arguments]
+
+    def leaf(tree: Number | Name) -> Value:
+        return tree.value if isinstance(tree, Number) else values[tree.name]
+
+    return fold(trees, leaf, functools.partial(_trace_call, sign))
+
+
+def _trace_call(sign: Callable[[Expression, Value], Value], tree: Call, parts: list[Value]) -> Value:
     match tree.function:
         case "+":
             return sum(parts, 0.0)

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from offline.problems.expansion import expand
+from offline.problems.expansion import NoExpansion, expand
 from offline.problems.expression import ExpressionError, evaluate, parse
 
 VALUES = {"x": 0.7, "y": -1.3}
@@ -52,6 +52,8 @@ def test_an_expansion_has_the_expressions_value(text):
         ("90/2 deg", math.pi / 4),
         ("-3^2 deg", -math.pi / 20),
         ("90°", math.pi / 2),
+        ("pi/30 deg", 6),
+        ("2*3/30°", 36 / math.pi),
         ("-2^2", -4),
         ("2^3^2", 512),
         ("2^-1", 0.5),
@@ -89,6 +91,6 @@ def test_refuses_with_the_mend(text, message):
 
 @given(st.text(alphabet="xy 019.e+-*/^(),sinab_'[°", max_size=14))
 def test_any_text_is_read_or_refused(text):
-    with contextlib.suppress(ExpressionError):
+    with contextlib.suppress(ExpressionError, NoExpansion):
         expansion = expand(parse(text, VALUES), list(VALUES), 2, {})
         assert all(np.isfinite(part.coefficients).all() for part in expansion.values())

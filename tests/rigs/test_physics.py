@@ -11,12 +11,12 @@ from offline.problems.expression import FUNCTIONS, evaluate, parse
 from rigs.emulator.wiring import physics_of
 from rigs.physics.lanes import iterate
 from rigs.physics.plant import Plant
-from rigs.physics.tape import Tape, less, trace_expression
+from rigs.physics.tape import Tape, less, trace_expressions
 
 
 def plant_of(**equations):
     trees = tuple(parse(text, [*equations, "u"]) for text in equations.values())
-    return Plant(tuple(equations), ("u",), {}, trees, ((-2.0, 2.0),), False)
+    return Plant(tuple(equations), ("u",), trees, ((-2.0, 2.0),), False)
 
 
 def follow(plant, start, push, seconds, tick_s=0.002):
@@ -28,8 +28,8 @@ def follow(plant, start, push, seconds, tick_s=0.002):
 def in_lanes(text, x, y):
     tape = Tape()
     _, *arguments = tape.arguments(3)
-    value = trace_expression(
-        parse(text, "xy"), dict(zip("xy", arguments, strict=True)), lambda _, g: less(0, g) - less(g, 0)
+    (value,) = trace_expressions(
+        [parse(text, "xy")], dict(zip("xy", arguments, strict=True)), lambda _, g: less(0, g) - less(g, 0)
     )
     return iterate(tape.assemble([1.0, value, 0.0]), np.column_stack([0 * x, x, y]))[:, 1]
 

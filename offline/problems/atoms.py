@@ -1,0 +1,47 @@
+"""The variables of a model's polynomials that are neither states nor inputs."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from offline.polynomial import Array, Polynomial
+
+
+@dataclass(frozen=True)
+class Atom:
+    """`sin`, `cos` or `sign` of `weights . states`."""
+
+    function: str
+    weights: tuple[float, ...]
+
+    def __call__(self, states: Array) -> Array:
+        return getattr(np, self.function)(states @ np.array(self.weights))
+
+    def taylor(self, order: int) -> Polynomial:
+        """The Taylor polynomial at the origin, over the states. That of `sign` is zero."""
+        argument = Polynomial.linear(self.weights)
+        degrees = range(0) if self.function == "sign" else range(self.function == "sin", order + 1, 2)
+        return sum((argument**k * ((-1) ** (k // 2) / math.factorial(k)) for k in degrees), argument * 0.0)
+
+    def format(self, states: Sequence[str]) -> str:
+        return f"{self.function}({Polynomial.linear(self.weights).format(states)})"
+
+
+@dataclass(frozen=True)
+class Formula:
+    """Any other expression of the user's. `text` is a term of `[unknown]`, or `x'` for the whole equation of x.
+
+    Learning takes formulas apart, and no certificate holds such parts: `without_signs` reads each dry friction as 0,
+    `factor_of` keeps what multiplies one of them, and `along` differentiates by that uncertain parameter.
+    """
+
+    text: str
+    without_signs: bool = False
+    factor_of: Atom | None = None
+    along: int | None = None
+    function = "formula"
+
+    def format(self, states: Sequence[str]) -> str:
+        return f"[{self.text}]"

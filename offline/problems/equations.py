@@ -1,0 +1,156 @@
+"""The user's equations as trees: `[parameters]`, `[tolerances]`, `[definitions]`, `[mechanics]` and `[model]`.
+
+Definitions and parameters are filled in, so a tree holds numbers, states, inputs, and one more name for each
+parameter that has a tolerance: its deviation from what the file says.
+"""
+
+from __future__ import annotations
+
+import functools
+import graphlib
+import math
+import numbers
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from offline.problems.expression import CONSTANTS, Call, Expression, Name, Number, fold, parse, substitute, suggestion
+from offline.problems.mechanics import Mechanics, read_mechanics
+from offline.problems.table import Table
+
+MAX_TOLERANCES = 16
+MAX_NESTING = 150  # with the definitions filled in
+
+
+def deviation_name(parameter: str) -> str:
+    return f"±{parameter}"
+
+
+@dataclass(frozen=True, eq=False)
+class Equations:
+    """`tables` is what the user wrote, as a certificate stores it."""
+
+    states: tuple[str, ...]
+    inputs: tuple[str, ...]
+    uncertain: tuple[str, ...]  # the parameters with a tolerance
+    rates: tuple[Expression, ...]
+    meanings: Mapping[str, Expression]  # of each parameter and definition
+    mechanics: Mechanics | None
+    tables: Mapping[str, Any]
+
+    def tree(self, text: str) -> Expression:
+        """Of `x'`, or of any expression of the file's names. Raises ExpressionError."""
+        if text not in self._trees:
+            self._trees[text] = substitute(parse(text, [*self.states, *self.inputs, *self.meanings]), self.meanings)
+        return self._trees[text]
+
+    @functools.cached_property
+    def _trees(self) -> dict[str, Expression]:
+        return {f"{state}'": rate for state, rate in zip(self.states, self.rates, strict=True)}
+
+
+def read_parameters(top: Table, overrides: Mapping[str, float] | None = None) -> dict[str, float]:
+    """Parameters may use one another, in any order. Those that use an overridden one follow it."""
+    table = top.table("parameters", None)
+    values = dict.fromkeys(table, math.nan)
+    table.parameters = values
+    for name in _in_order(table, "Give one of them a number."):
+        values[name] = overrides[name] if overrides and name in overrides else table.number(name)
+    return values
+
+
+def read_tolerances(top: Table) -> dict[str, float]:
+    """How far off each parameter may be, in its own unit."""
+    table, tolerances = top.table("tolerances", None), {}
+    for name in table:
+        if name not in top.parameters:
+            raise table.error(name, f"is not in [parameters]. {suggestion(name, top.parameters)}")
+        written = table.data[name]
+        if isinstance(written, str) and written.strip().endswith("%"):
+            if not top.parameters[name]:
+                raise table.error(name, f"{written} of 0 is 0. Give the tolerance as a number, in the unit of {name}.")
+            tolerances[name] = table.to_number(name, written.strip()[:-1]) / 100 * abs(top.parameters[name])
+        else:
+            tolerances[name] = table.number(name)
+        if not tolerances[name] > 0:
+            raise table.error(name, 'must be above 0, such as "25%". Leave out a parameter that is exact.')
+    if len(tolerances) > MAX_TOLERANCES:
+        raise table.error("", f"has {len(tolerances)} entries; the limit is {MAX_TOLERANCES}. Lump some parameters.")
+    return tolerances
+
+
+def read_meanings(top: Table, variables: Collection[str], uncertain: Collection[str] = ()) -> dict[str, Expression]:
+    """A tree for each parameter and each definition."""
+    meanings: dict[str, Expression] = {}
+    table = top.table("parameters", None)
+    for name in _in_order(table, "Give one of them a number."):
+        tree = read_tree(table, name, (), meanings) if uncertain else Number(top.parameters[name])
+        meanings[name] = Call("+", (tree, Name(deviation_name(name))), name) if name in uncertain else tree
+    table = top.table("definitions", None)
+    for name in _in_order(table, "Define it from the states, the inputs, the parameters and other definitions."):
+        if name in meanings or name in variables:
+            raise table.error(name, "is already the name of a state, an input or a parameter. Rename one.")
+        meanings[name] = read_tree(table, name, variables, meanings)
+    return meanings
+
+
+def read_tree(
+    table: Table, key: str, variables: Collection[str], meanings: Mapping[str, Expression], value: Any = None
+) -> Expression:
+    written = table.expression(key, dict.fromkeys([*variables, *meanings]), value)
+    with table.blame(key):
+        tree = substitute(written, meanings)
+    if fold([tree], lambda _: 0, lambda _, depths: 1 + max(depths))[0] > MAX_NESTING:
+        raise table.error(key, f"is nested over {MAX_NESTING} deep, with its definitions filled in. Simplify it.")
+    return tree
+
+
+def read_equations(top: Table, states: Sequence[str], inputs: Sequence[str], uncertain: Sequence[str]) -> Equations:
+    variables = (*states, *inputs)
+    meanings = read_meanings(top, variables, uncertain)
+    read = functools.partial(read_tree, variables=variables, meanings=meanings)
+    mechanics = read_mechanics(top, states, read) if "mechanics" in top else None
+    rates, table = dict(mechanics.rates) if mechanics else {}, top.table("model", states)
+    for state in states:
+        if state not in rates:
+            rates[state] = read(table, state)
+        elif state in table:
+            raise table.error(state, "is already given by [mechanics]. Remove this line.")
+    tables = {key: _plain(top.data[key]) for key in ("parameters", "definitions", "mechanics", "model") if key in top}
+    trees = tuple(rates[state] for state in states)
+    return Equations(tuple(states), tuple(inputs), tuple(uncertain), trees, meanings, mechanics, tables)
+
+
+def equations_from_json(data: Any, states: Sequence[str], inputs: Sequence[str], uncertain: Sequence[str]) -> Equations:
+    """Raises InputError where `data` is not the `tables` of some equations."""
+    keys = ("parameters", "definitions", "mechanics", "model")
+    parameters = read_parameters(Table(data, keys, "its equations", {}))
+    if not set(uncertain) <= set(parameters) or set(parameters) & {*states, *inputs}:
+        raise ValueError("the parameters' names do not fit the equations")
+    return read_equations(Table(data, keys, "its equations", parameters), states, inputs, uncertain)
+
+
+def _in_order(table: Table, mend: str) -> list[str]:
+    """The table's names, each after those that it uses."""
+    for name in table:
+        if name in CONSTANTS or not name.isidentifier():
+            raise table.error(name, "is no usable name. Use letters, digits and _, and not pi or deg.")
+    uses = {}
+    for name in table:
+        words = re.findall(r"\b[^\W\d]\w*\b(?!\s*\()", str(table.data[name]))
+        uses[name] = [word for word in words if word in table]
+    try:
+        return list(graphlib.TopologicalSorter(uses).static_order())
+    except graphlib.CycleError as error:
+        circle = error.args[1]
+        raise table.error(circle[0], f"refers to itself: {' -> '.join(circle)} is a circle. {mend}") from None
+
+
+def _plain(value: Any) -> Any:
+    """As JSON holds it."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(each) for key, each in value.items()}
+    if isinstance(value, str):
+        return value
+    return float(value) if isinstance(value, numbers.Real) else [_plain(each) for each in value]

@@ -1,0 +1,102 @@
+"""The point to hold: the `[equilibrium]` table, and the inputs that keep a model there."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from offline.polynomial import Array
+from offline.problems.model import Model
+from offline.problems.table import Table
+
+_MOST_RESIDUAL = 1e-9  # of the equation's linear terms
+
+
+def read_equilibrium(top: Table, states: Sequence[str], inputs: Sequence[str]) -> tuple[Array, tuple[int, ...]]:
+    """The states and inputs, and the indices of the inputs that are left to be solved for."""
+    table, names = top.table("equilibrium", (*states, *inputs)), (*states, *inputs)
+    free = [index for index, name in enumerate(names) if name in inputs and name not in table]
+    return np.array([table.number(name, 0.0) for name in names]), tuple(free) if "equilibrium" in top else ()
+
+
+def balanced(model: Model, free: Sequence[int], limits: Sequence[tuple[float, float]]) -> Model:
+    """The model with those of its variables set, within `limits`, so that its mean comes nearest to rest."""
+    if not free:
+        return model
+    from scipy.optimize import least_squares  # slow to import, and most problems have no need of it
+
+    n, chosen = len(model.states), list(free)
+    low, high = np.array(limits)[chosen].T
+
+    def placed(values: Array) -> Array:
+        point = model.operating_point.copy()
+        point[chosen] = values
+        return point
+
+    def rates(values: Array) -> Array:
+        return np.nan_to_num(model.mean(placed(values)[:n], placed(values)[n:]), nan=1e30, posinf=1e30, neginf=-1e30)
+
+    now = np.clip(model.operating_point[chosen], low, high)
+    if np.abs(rates(now)).max() == 0:
+        return model
+    # An input that enters squared has no slope at 0, so start from elsewhere too.
+    ends = np.where(np.isfinite(low), low, np.minimum(high, 0) - 2), np.where(np.isfinite(high), high, low.clip(0) + 2)
+    starts = [now, *(ends[0] + share * (ends[1] - ends[0]) for share in (0.75, 0.25))]
+    tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "x_scale": ends[1] - ends[0]}
+    found = [least_squares(rates, start, bounds=(low, high), **tight) for start in starts]
+    least = min(each.cost for each in found)
+    values = next(
+        each.x for each in found if each.cost <= 1.01 * least + 1e-20 * max(float(np.sum(rates(now) ** 2)), 1)
+    )
+    point = placed(values).tolist()
+    return dataclasses.replace(model, equilibrium=tuple(point))
+
+
+def require_rest(top: Table, model: Model, limits: Sequence[tuple[float, float]], free: Sequence[int]) -> None:
+    n, point = len(model.states), model.operating_point
+    names, rates = (*model.states, *model.inputs), model.mean(point[:n], point[n:])
+    slopes = np.abs(np.nan_to_num(np.hstack(model.linearization()), posinf=0, neginf=0))
+    has_table = "equilibrium" in top
+    allowed = _MOST_RESIDUAL * slopes @ np.maximum(np.abs(point), 1e-4)
+    for state, rate, most in zip(model.states, rates, allowed, strict=True):
+        table = top.table("model", None)
+        table, key = (table, state) if state in table else (top.table("mechanics", None), "force")
+        if not math.isfinite(rate):
+            raise table.error(
+                key,
+                f"{state}' is undefined at the equilibrium. Check for a zero divisor, or a log or root of 0 or less, "
+                "or give the state to hold in [equilibrium].",
+            )
+        if abs(rate) <= most:
+            continue
+        if not has_table:
+            raise table.error(
+                key,
+                f"{state}' is {rate:g} where all states and inputs are 0, so the origin is no equilibrium. "
+                "Give the state to hold in an [equilibrium] table; the inputs that it leaves out are solved for.",
+            )
+        raise top.table("equilibrium", None).error("", _why_not_held(model, limits, free, state, rate))
+    for index in free:
+        if min(point[index] - limits[index][0], limits[index][1] - point[index]) <= 1e-6 * abs(point[index]):
+            raise top.table("equilibrium", None).error(
+                "",
+                f"holding it takes {names[index]} = {point[index]:.4g}, which is at its limit and leaves no room to "
+                f"correct a disturbance. Widen [limits] {names[index]}, or hold another state.",
+            )
+
+
+def _why_not_held(
+    model: Model, limits: Sequence[tuple[float, float]], free: Sequence[int], state: str, rate: float
+) -> str:
+    n, names = len(model.states), (*model.states, *model.inputs)
+    point = balanced(model, free, [(-math.inf, math.inf)] * len(names)).operating_point
+    beyond = [index for index in free if not limits[index][0] < point[index] < limits[index][1]]
+    if beyond and np.abs(model.mean(point[:n], point[n:])).max() < 1e-6 * abs(rate):
+        name, (low, high) = names[beyond[0]], limits[beyond[0]]
+        return (
+            f"no admissible input holds it: it takes {name} = {point[beyond[0]]:.4g}, and [limits] allows only "
+            f"[{low:g}, {high:g}]. Widen that limit, or hold another state."
+        )
+    mend = "Hold a state at which the machine can rest" if free else "Leave the inputs out, to have them solved for"
+    return f"no admissible input holds it: {state}' is still {rate:.4g} there. {mend}, and check the equation."

@@ -1,0 +1,84 @@
+"""The values of a model's formulas, and of the parts into which learning takes them."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from offline.polynomial import Array
+from offline.problems.atoms import Atom, Formula
+from offline.problems.equations import Equations, deviation_name
+from offline.problems.expansion import NoExpansion, expand
+from offline.problems.expression import Call, Expression, Name, Number, apply, calls_in, evaluate, fold
+
+_NUDGE = 1e-6  # of a parameter's size
+
+
+def formula_values(
+    formulas: Sequence[Formula], equations: Equations, points: Array, deviations: Array, signs_at: Array | None = None
+) -> dict[Formula, Array]:
+    """At `points[..., states and inputs]` and `deviations[..., k]`. With `signs_at`, each sign() is as it is there."""
+    names = (*equations.states, *equations.inputs)
+    values: dict[str, Any] = dict(zip(names, np.moveaxis(points, -1, 0), strict=False))
+    values.update(zip(map(deviation_name, equations.uncertain), np.moveaxis(deviations, -1, 0), strict=True))
+    texts = list(dict.fromkeys(formula.text for formula in formulas))
+    trees = [equations.tree(text) for text in texts]
+    frozen: dict[int, Any] = {}
+    if signs_at is not None:
+        there = {**values, **dict(zip(names, signs_at, strict=False))}
+        frozen = {id(node): evaluate(node, there) for node in calls_in(trees) if node.function == "sign"}
+    # One pass gives every slope: a first axis runs over the mean, and then a nudge to each parameter.
+    nudges = np.ones(0)
+    if any(formula.along is not None for formula in formulas):
+        nudges = _NUDGE * np.array(
+            [abs(evaluate(equations.meanings[name], values)) or 1 for name in equations.uncertain]
+        )
+        for k, name in enumerate(map(deviation_name, equations.uncertain)):
+            column = np.where(np.arange(-1, len(nudges)) == k, nudges[k], 0.0)
+            values[name] = values[name] + column.reshape(-1, *[1] * (points.ndim - 1))
+    frictions = dry_frictions(trees, equations, points.shape[-1] - len(equations.inputs))
+    passes: dict[Any, dict[str, Array]] = {}
+
+    def computed(without_signs: bool, friction: Atom | None = None, side: float = 0.0) -> dict[str, Array]:
+        if (without_signs, friction, side) not in passes:
+            signs = {key: sign * side * (atom == friction) for key, (atom, sign) in frictions.items() if without_signs}
+            shape = (1 + len(nudges), *points.shape[:-1])
+            found = [np.broadcast_to(each, shape) for each in _evaluated(trees, values, {**frozen, **signs})]
+            passes[without_signs, friction, side] = dict(zip(texts, found, strict=True))
+        return passes[without_signs, friction, side]
+
+    result = {}
+    for formula in formulas:
+        if formula.factor_of:
+            forward, backward = (computed(True, formula.factor_of, side)[formula.text] for side in (1.0, -1.0))
+            layers = (forward - backward) / 2
+        else:
+            layers = computed(formula.without_signs)[formula.text]
+        along = formula.along
+        result[formula] = layers[0] if along is None else (layers[1 + along] - layers[0]) / nudges[along]
+    return result
+
+
+def dry_frictions(trees: Iterable[Expression], equations: Equations, states: int) -> dict[int, tuple[Atom, float]]:
+    """For each sign() of a weighted sum of the model's `states`, by its `id`: its atom, and the sign between them."""
+    names, found = (*equations.states, *equations.inputs)[:states], {}
+    for node in calls_in(trees):
+        if node.function == "sign":
+            try:
+                expansion = expand(node, names, states, {})
+            except NoExpansion:
+                continue
+            for atom, factor in expansion.items():
+                if atom:
+                    found[id(node)] = atom, float(factor.coefficients[0])
+    return found
+
+
+def _evaluated(trees: Sequence[Expression], values: Mapping[str, Any], replaced: Mapping[int, Any]) -> list[Any]:
+    def leaf(node: Number | Name) -> Any:
+        return np.float64(node.value) if isinstance(node, Number) else values[node.name]
+
+    def call(node: Call, parts: list[Any]) -> Any:
+        return replaced[id(node)] if id(node) in replaced else apply(node.function, parts)
+
+    return fold(trees, leaf, call)

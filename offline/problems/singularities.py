@@ -1,0 +1,107 @@
+"""Finds where a model is undefined within its limits, so that the user hears of it at once.
+
+This only samples. A singularity that it misses costs region size, since the proof keeps clear of every one.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from offline.polynomial import Array
+from offline.problems.equations import Equations, deviation_name
+from offline.problems.expression import Call, Expression, Number, calls_in, evaluate, evaluate_all, names_in
+from offline.problems.table import Table
+
+_STEPS = 2001  # along each line through the limits
+_LINES = 32
+
+
+def require_defined(top: Table, equations: Equations, centre: Array, limits: Sequence[tuple[float, float]]) -> None:
+    """`centre` and `limits` run over the states and then the inputs. What has no limit stays at the centre."""
+    names = (*equations.states, *equations.inputs)
+    points = _lines(centre, limits)
+    values: dict[str, Array | float] = {deviation_name(name): 0.0 for name in equations.uncertain}
+    values.update(zip(names, np.moveaxis(points, -1, 0), strict=True))
+
+    def place(tree: Expression, at: int) -> str:
+        point = points.reshape(-1, len(names))[at]
+        used = [f"{name} = {value:.4g}" for name, value in zip(names, point, strict=True) if name in names_in(tree)]
+        return f"at {', '.join(used)}" if used else "everywhere"
+
+    for table, key, tree in _written(top, equations):
+        for node in calls_in([tree]):
+            for divisor in _divisors(node):
+                if (at := _zero(np.broadcast_to(evaluate(divisor, values), points.shape[:-1]))) is not None:
+                    raise table.error(
+                        key,
+                        f"{node.text!r} divides by zero {place(divisor, at)}, which is within the limits. Narrow "
+                        "[limits] to keep clear of it, or give the state to hold in [equilibrium].",
+                    )
+    if equations.mechanics:
+        mass = equations.mechanics.mass
+        entries = evaluate_all([entry for row in mass for entry in row], values)
+        matrices = np.stack(np.broadcast_arrays(points[..., 0], *entries)[1:], axis=-1)
+        matrices = np.nan_to_num(matrices.reshape(*points.shape[:-1], len(mass), len(mass)))
+        sizes = np.linalg.norm(matrices, axis=-1).prod(axis=-1)
+        if (at := _zero(np.linalg.det(matrices) / np.maximum(sizes, 1e-300), 1.0)) is not None:
+            everything = Call("+", tuple(entry for row in mass for entry in row))
+            raise top.table("mechanics", None).error(
+                "mass",
+                f"is singular {place(everything, at)}, so the accelerations are undefined. Check each entry: a mass "
+                "matrix is symmetric and positive definite.",
+            )
+
+
+def _written(top: Table, equations: Equations) -> list[tuple[Table, str, Expression]]:
+    """Each expression with its place. A definition comes before what uses it, and so takes the blame."""
+    definitions, model = top.table("definitions", None), top.table("model", equations.states)
+    used = {id(node) for node in calls_in(equations.rates)}
+    found = [
+        (definitions, name, tree)
+        for name, tree in equations.meanings.items()
+        if name in definitions and id(tree) in used
+    ]
+    if mechanics := equations.mechanics:
+        table = top.table("mechanics", None)
+        found += [(table, "mass", entry) for row in mechanics.mass for entry in row]
+        found += [(table, "force", entry) for entry in mechanics.force]
+    rates: Mapping[str, Expression] = dict(zip(equations.states, equations.rates, strict=True))
+    return found + [(model, state, rates[state]) for state in model]
+
+
+def _lines(centre: Array, limits: Sequence[tuple[float, float]]) -> Array:
+    """From the centre to each limit, and to some corners: `[line, step, variable]`."""
+    low, high = np.where(np.isfinite(limits), limits, centre[:, None]).T
+    axes, chance = np.eye(len(centre), dtype=bool), np.random.default_rng(0)
+    corners = np.where(chance.random((_LINES, len(centre))) < 0.5, low, high)
+    ends = np.vstack([np.where(axes, low, centre), np.where(axes, high, centre), corners])
+    shares = np.linspace(0, 1, _STEPS)[:, None]
+    return centre * (1 - shares) + ends[:, None] * shares
+
+
+def _divisors(node: Call) -> list[Expression]:
+    if node.function == "/":
+        return _factors(node.arguments[1])
+    exponent = node.arguments[-1]
+    if node.function == "^" and isinstance(exponent, Number) and exponent.value < 0:
+        return _factors(node.arguments[0])
+    return []
+
+
+def _factors(tree: Expression) -> list[Expression]:
+    """Whose zeros are the tree's. A square touches zero between samples, where its base changes sign."""
+    if isinstance(tree, Call) and tree.function == "*":
+        return [factor for argument in tree.arguments for factor in _factors(argument)]
+    if isinstance(tree, Call) and tree.function in ("-", "abs"):
+        return _factors(tree.arguments[0])
+    if isinstance(tree, Call) and tree.function == "^" and isinstance(power := tree.arguments[1], Number):
+        return _factors(tree.arguments[0]) if power.value > 0 else []
+    return [tree]
+
+
+def _zero(values: Array, scale: float | None = None) -> int | None:
+    """The flat index of a sample at or beside a zero, the nearest to the centre."""
+    vanishes = np.abs(values) <= 1e-12 * (abs(values[0, 0]) if scale is None else scale)
+    vanishes[:, 1:] |= values[:, 1:] * values[:, :-1] < 0
+    lines, steps = np.nonzero(vanishes)
+    return int(lines[steps.argmin()] * values.shape[1] + steps.min()) if len(steps) else None
