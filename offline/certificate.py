@@ -14,29 +14,59 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from offline.errors import InputError
-from offline.polynomial import Array, Polynomial, finite
+from offline.polynomial import Array, Polynomial, centred, finite
 from offline.problems.hardware import Encoder
 from offline.problems.model import Model
 from offline.problems.problem import Interval
 from offline.textfile import read_text, write_atomically
 
-FORMAT = 1
+FORMAT = 2
 MAX_BYTES = 50_000_000
 MAX_STATES = 12  # a problem's states and inputs together
+
+Matrix = tuple[tuple[float, ...], ...]
+
+
+@dataclass(frozen=True)
+class Observer:
+    """In offsets from the equilibrium. Each tick, with `expected` left by the last one:
+
+    estimate = expected + correction @ (reading - expected)
+    expected = estimate + increment @ estimate + input_gain @ input
+    """
+
+    increment: Matrix
+    input_gain: Matrix
+    correction: Matrix
+
+
+@dataclass(frozen=True)
+class GuardLevels:
+    """Levels of V, as the rig computes it of its estimate."""
+
+    catch: float  # up to here the controller may take over
+    handover: float  # another input may act only if it leads to no more than this
+    trip: float  # beyond this the state has left the region
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """How the rig runs the controller. `state_error` and `input_error` are the user's; the last two are proven."""
+    """How the rig runs the controller. The errors up to `input_error` are the user's, and the others are proven.
+
+    Format 1 has no observer and no guard levels.
+    """
 
     rate_hz: float
     delay_ticks: int
     encoders: tuple[Encoder, ...]
-    window_ticks: int  # over which a velocity is estimated
+    window_ticks: int  # over which a position is differenced, where no observer runs
     state_error: tuple[float, ...]
     input_error: tuple[float, ...]
-    estimation_error: tuple[float, ...]  # bounds |estimate - state| at a tick
-    staleness: tuple[float, ...]  # bounds |the estimate behind the input now applied - the state now|
+    estimation_error: tuple[float, ...]  # bounds |a logged state - the true one|
+    staleness: tuple[float, ...]  # bounds |the estimate behind an input - the state|, as that input starts to act
+    observer: Observer | None = None
+    guards: GuardLevels | None = None  # None where no rig could tell that it is safely inside
+    leeway: tuple[float, ...] | None = None  # how far another input may lie from the certified one; None for no bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +89,9 @@ class Certificate:
     confidence: float | None = None  # None where the user set eta, or nothing is uncertain
     sampling: Sampling | None = None
     proof: Mapping[str, Any] = field(default_factory=dict)
+    outer_level: float = 0.0  # from a start in the region, V stays below this; 0 where that is `level` itself
+    inner_set: tuple[Interval, ...] | None = None  # each state's range in the end, if known better than by V
+    format: int = FORMAT
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -68,15 +101,24 @@ class Certificate:
     def inputs(self) -> tuple[str, ...]:
         return self.model.inputs
 
+    @property
+    def equilibrium(self) -> Array:
+        """The states to hold."""
+        return self.model.operating_point[: len(self.states)]
+
+    @property
+    def highest_level(self) -> float:
+        return max(self.level, self.outer_level)
+
     def contains(self, states: ArrayLike) -> NDArray[np.bool_]:
         """Whether each of `states[..., n]` lies in the safe region."""
         return self.lyapunov(states) <= self.level
 
     def control(self, states: ArrayLike) -> Array:
-        """The controller's output at `states[..., n]`, as `[..., inputs]`."""
+        """The controller's output at `states[..., n]`, as `[..., inputs]`, clamped to the input limits."""
         outputs = np.zeros((*np.shape(states)[:-1], len(self.inputs)))
         for k, name in enumerate(self.inputs):
-            outputs[..., k] = self.controller[name](states)
+            outputs[..., k] = np.clip(self.controller[name](states), *self.input_limits[k])
         return outputs
 
     def __repr__(self) -> str:
@@ -90,15 +132,18 @@ class Certificate:
             pairs = zip(names, intervals, strict=True)
             return {name: [end if math.isfinite(end) else None for end in interval] for name, interval in pairs}
 
+        sampling = self.sampling and dataclasses.asdict(self.sampling)
         return {
-            "format": FORMAT,
+            "format": self.format,
             "name": self.name,
             "states": list(self.states),
             "inputs": list(self.inputs),
-            "lyapunov": self.lyapunov.to_json(),
+            "lyapunov": self.lyapunov.local.to_json(),
             "level": self.level,
             "inner_level": self.inner_level,
-            "controller": {name: self.controller[name].to_json() for name in self.inputs},
+            **({"outer_level": self.outer_level} if self.outer_level else {}),
+            **({"inner_set": limits(self.states, self.inner_set)} if self.inner_set else {}),
+            "controller": {name: self.controller[name].local.to_json() for name in self.inputs},
             "model": self.model.to_json(),
             "assumptions": {
                 "state_limits": limits(self.states, self.state_limits),
@@ -106,7 +151,7 @@ class Certificate:
                 "angles": list(self.angles),
                 "input_as_state": self.input_as_state,
                 "confidence": self.confidence,
-                "sampling": self.sampling and dataclasses.asdict(self.sampling),
+                "sampling": sampling and {key: value for key, value in sampling.items() if value is not None},
             },
             "proof": dict(self.proof),
         }
@@ -134,8 +179,8 @@ def certificate_from_json(data: Any, source: str) -> Certificate:
         return _read(data)
     except KeyError as error:
         raise _damaged(source, f"the key {error} is missing") from None
-    except (ValueError, TypeError, AttributeError, OverflowError) as error:
-        raise _damaged(source, str(error)) from None
+    except (ValueError, TypeError, AttributeError, OverflowError, InputError) as error:
+        raise _damaged(source, str(error).rstrip(".")) from None
 
 
 def _damaged(source: str, cause: str) -> InputError:
@@ -163,14 +208,16 @@ def _read(data: Mapping[str, Any]) -> Certificate:
         raise ValueError("an angle is not a state")
     if bool(assumptions["input_as_state"]) != (bool(inputs) and states[-len(inputs) :] == inputs):
         raise ValueError("input_as_state does not match the states")
-    sampling = assumptions["sampling"]
+    sampling, model = assumptions["sampling"], Model.from_json(data["model"], states, inputs)
+    centre, held = np.split(model.operating_point, [len(states)])
+    laws = [Polynomial.from_json(data["controller"][name], len(states)) for name in inputs]
     return Certificate(
         name=str(data["name"]),
-        lyapunov=Polynomial.from_json(data["lyapunov"], len(states)),
+        lyapunov=centred(Polynomial.from_json(data["lyapunov"], len(states)), centre),
         level=finite(data["level"]),
         inner_level=finite(data["inner_level"]),
-        controller={name: Polynomial.from_json(data["controller"][name], len(states)) for name in inputs},
-        model=Model.from_json(data["model"], states, inputs),
+        controller={name: centred(law, centre, at) for name, law, at in zip(inputs, laws, held, strict=True)},
+        model=model,
         state_limits=limits(states, assumptions["state_limits"]),
         input_limits=limits(inputs, assumptions["input_limits"]),
         angles=angles,
@@ -178,6 +225,9 @@ def _read(data: Mapping[str, Any]) -> Certificate:
         confidence=None if assumptions["confidence"] is None else finite(assumptions["confidence"]),
         sampling=None if sampling is None else _read_sampling(sampling, len(states), len(inputs)),
         proof=dict(data["proof"]),
+        outer_level=finite(data.get("outer_level", 0.0)),
+        inner_set=limits(states, data["inner_set"]) if "inner_set" in data else None,
+        format=data["format"],
     )
 
 
@@ -202,6 +252,17 @@ def _read_sampling(data: Any, states: int, inputs: int) -> Sampling:
         velocity = None if entry["velocity"] is None else whole(entry["velocity"], 0, states - 1)
         return Encoder(whole(entry["position"], 0, states - 1), velocity, finite(entry["step"]))
 
+    def matrix(rows: Any, columns: int) -> Matrix:
+        if len(rows) != states or any(len(row) != columns for row in rows):
+            raise ValueError("a matrix of the observer has the wrong shape")
+        return tuple(tuple(map(finite, row)) for row in rows)
+
+    observer, guards = data.get("observer"), data.get("guards")
+    if observer is not None:
+        shapes = {"increment": states, "input_gain": inputs, "correction": states}
+        observer = Observer(**{key: matrix(observer[key], columns) for key, columns in shapes.items()})
+    if guards is not None:
+        guards = GuardLevels(*(finite(guards[key]) for key in ("catch", "handover", "trip")))
     encoders = tuple(map(encoder, data["encoders"]))
     if min([finite(data["rate_hz"]), *(encoder.step for encoder in encoders)]) <= 0:
         raise ValueError("rate_hz and each encoder's step must be positive")
@@ -214,4 +275,7 @@ def _read_sampling(data: Any, states: int, inputs: int) -> Sampling:
         input_error=bounds("input_error", inputs),
         estimation_error=bounds("estimation_error", states),
         staleness=bounds("staleness", states),
+        observer=observer,
+        guards=guards,
+        leeway=None if data.get("leeway") is None else bounds("leeway", inputs),
     )

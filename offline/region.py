@@ -1,4 +1,4 @@
-"""The shape of a certified region, measured along rays from the origin. For reports and tests, not for proofs."""
+"""The shape of a certified region, measured along rays from the equilibrium. For reports and tests, not for proofs."""
 
 import functools
 import math
@@ -93,30 +93,39 @@ def set_volume(lyapunov: Polynomial, level: float) -> float:
 
 def volume(certificate: Certificate) -> float:
     """The region's volume, in the product of the states' units."""
-    return set_volume(certificate.lyapunov, certificate.level)
+    return set_volume(certificate.lyapunov.local, certificate.level)
 
 
 def boundary(certificate: Certificate, count: int, level: float | None = None) -> Array:
     """Points spread over the edge of the region, or of the set at another `level`."""
     level = certificate.level if level is None else level
-    rays = directions(len(certificate.states), count) @ frame_of(certificate.lyapunov, level or certificate.level).T
-    return rays * crossing(certificate.lyapunov, level, rays)[:, None]
+    rays = (
+        directions(len(certificate.states), count) @ frame_of(certificate.lyapunov.local, level or certificate.level).T
+    )
+    return certificate.equilibrium + rays * crossing(certificate.lyapunov.local, level, rays)[:, None]
 
 
 def sample_inside(certificate: Certificate, count: int, rng: np.random.Generator) -> Array:
     """Random points throughout the region."""
     n = len(certificate.states)
-    rays = rng.standard_normal((count, n)) @ frame_of(certificate.lyapunov, certificate.level).T
-    return rays * (crossing(certificate.lyapunov, certificate.level, rays) * rng.random(count) ** (1 / n))[:, None]
+    rays = rng.standard_normal((count, n)) @ frame_of(certificate.lyapunov.local, certificate.level).T
+    radii = crossing(certificate.lyapunov.local, certificate.level, rays) * rng.random(count) ** (1 / n)
+    return certificate.equilibrium + rays * radii[:, None]
 
 
 def reach_from_rest(certificate: Certificate, level: float | None = None) -> Array:
-    """How far each state may go with all others at zero, as `[state, (low, high)]`."""
+    """How far each state may go with all others at the equilibrium, as `[state, (low, high)]`."""
     axes, level = np.eye(len(certificate.states)), certificate.level if level is None else level
-    return np.column_stack([sign * crossing(certificate.lyapunov, level, sign * axes) for sign in (-1, 1)])
+    offsets = np.column_stack([sign * crossing(certificate.lyapunov.local, level, sign * axes) for sign in (-1, 1)])
+    return certificate.equilibrium[:, None] + offsets
 
 
 def extent(certificate: Certificate, level: float | None = None) -> Array:
     """Each state's range over the region, as `[state, (low, high)]`."""
     edge = boundary(certificate, 2000 * len(certificate.states), level)
     return np.column_stack([edge.min(axis=0), edge.max(axis=0)])
+
+
+def inner_set(certificate: Certificate) -> Array:
+    """Each state's range once the machine has settled, as `[state, (low, high)]`."""
+    return np.array(certificate.inner_set) if certificate.inner_set else extent(certificate, certificate.inner_level)

@@ -1,83 +1,380 @@
-"""The inequalities that make a certificate true. docs/method.md derives them.
+"""The polynomials that must be nonnegative in the region. docs/method.md derives them.
 
-The proof is a chain of *stages*. Each shows that V falls between two levels, whatever the disturbances do.
+They are written once, over an `Algebra`: the checker's is exact, and the search has one of floats and slopes.
+
+Under sampled control V is taken of `z = x + shift @ error`. The observer's error then pushes z far less than it pushes
+x, since most of what it does to the machine in one tick it undoes in the next few.
 """
 
+from __future__ import annotations
+
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
 
-from flint import arb
+import numpy as np
+from flint import arb, fmpq
 
-from offline.certificate import Certificate
-from offline.checker.sampling import sampled_inputs
-from offline.checker.squares import Exact, rational, require
-from offline.checker.system import Facts, Input, System
+from offline.checker.arithmetic import FLOAT32, Numbers, identity, norm, rationals, upper, uppers, zeros
+from offline.checker.domain import Domain, Size, in_frame, on_unit_ball, terms_of
+from offline.checker.estimator import Estimator
+from offline.checker.inclusion import Inclusion
+from offline.checker.squares import Exact, rational
+from offline.polynomial import Polynomial, Powers, monomials
 
-MAX_STAGES = 12
+_SMALL_JOLT = fmpq(1, 20_000)
+Term = Any  # a polynomial of the algebra, or a number
 
 
-def check_certificate(certificate: Certificate) -> None:
-    """Raises Rejected unless the proof establishes all that the certificate claims."""
-    system, stages = System(certificate), certificate.proof["stages"]
-    lyapunov = system.exact(certificate.lyapunov)
-    require(0 < len(stages) <= MAX_STAGES, f"the proof must have 1 to {MAX_STAGES} stages")
-    require((0,) * system.n not in certificate.lyapunov.terms, "V is not 0 at the origin")
-    grows = system.prove("V is positive", lyapunov, {}, certificate.proof["positive"])
-    require(grows, "V is positive: the proof does not show that the region is bounded")
-    _check_confidence(certificate)
+class Algebra(Protocol):
+    """Polynomials in the states' offsets and some disturbances. It gathers the facts that a claim may use."""
 
-    levels = [rational(stages[0]["level"]), *(rational(stage["inner_level"]) for stage in stages)]
-    require(levels == sorted(set(levels), reverse=True) and levels[-1] >= 0, "the proof's levels do not fall")
-    require(levels[1] < rational(certificate.level) <= levels[0], "the level is not one that the proof covers")
-    require(levels[-1] <= rational(certificate.inner_level), "inner_level is below the one that the proof reaches")
-    require(certificate.inner_level < certificate.level, "inner_level is not below the level")
+    lyapunov: Term
+    controller: Sequence[Term]  # offsets from the equilibrium's inputs
 
-    controller = [system.exact(certificate.controller[name]) for name in certificate.inputs]
-    _check_limits(system, controller, {"outer": levels[0] - lyapunov})
-    # Until the controller has been in charge for a while, as after exploring, any admissible input may be acting.
-    inputs = system.admissible_inputs() if certificate.sampling else [Input(law) for law in controller]
-    for stage, outer, inner in zip(stages, levels, levels[1:], strict=False):
-        require(rational(stage["bounds_level"]) >= outer, "a stage's bounds do not cover its region")
-        bounded = {"outer": rational(stage["bounds_level"]) - lyapunov}
-        for j, atom in enumerate(certificate.model.atoms):
-            if atom.function != "sign":
-                room = rational(stage["reach"][j]) ** 2 - system.argument(j) ** 2
-                system.prove(
-                    f"{atom.format(certificate.states)} keeps its range",
-                    room,
-                    bounded,
-                    stage["witnesses"][f"reach {j}"],
-                )
-        if certificate.sampling:
-            inputs = sampled_inputs(
-                system, certificate.sampling, controller, inputs, stage, bounded, stage is stages[0]
+    def numbers(self, values: Any) -> Any:
+        """A rational, or an array of them, as what this algebra multiplies by."""
+
+    def constant(self, value: fmpq) -> Term: ...
+
+    def of_states(self, terms: Mapping[Powers, fmpq]) -> Term: ...
+
+    def derivative(self, polynomial: Term, direction: Numbers) -> Term: ...
+
+    def disturbance(self, name: str, square_bound: Term, is_minor: bool = True) -> Term:
+        """A new variable, whose square is at most this. `is_minor` is a hint for the search."""
+
+    def assume(self, name: str, polynomial: Term) -> None:
+        """This is nonnegative. It is a fact about the latest disturbance."""
+
+
+Claim = Callable[[Algebra], Term]
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """The numbers of the sampled loop under one design."""
+
+    estimator: Estimator
+    lyapunov: Polynomial
+    controller: tuple[Polynomial, ...]
+    shift: Numbers | None  # only with a quadratic V and a linear controller
+    weights: tuple[Numbers, ...]  # for each input: the shares of `controller_terms`, which sum to at most 1
+
+    @property
+    def domain(self) -> Domain:
+        return self.estimator.tick.flow.domain
+
+    @functools.cached_property
+    def error_steps(self) -> Numbers:
+        """Columns: the observer's error is a sum of these, each times a number from -1 to 1."""
+        return self.estimator.steps * self.estimator.error[: self.estimator.n]
+
+    @functools.cached_property
+    def shift_steps(self) -> Numbers:
+        n = self.estimator.n
+        return zeros(n, n) if self.shift is None else self.shift @ self.error_steps
+
+    @functools.cached_property
+    def gains(self) -> Numbers:
+        """The controller's linear part."""
+        return rationals(
+            [law.linear_part().tolist() for law in self.controller], len(self.controller), self.estimator.n
+        )
+
+    @functools.cached_property
+    def unmodelled_steps(self) -> Numbers:
+        return self.estimator.steps * self.estimator.unmodelled(self.estimator.sizes)
+
+    @functools.cached_property
+    def acting_steps(self) -> Numbers:
+        """The same for what the controller acts on, less z."""
+        if self.shift is None:
+            return self.judged_steps
+        of_error, of_noise = self.estimator.modelled
+        parts = (of_error - self.shift) @ self.error_steps, of_noise * self.estimator.noise, self.unmodelled_steps
+        steps = np.hstack(parts)
+        return steps[:, [any(column) for column in steps.T]]
+
+    @functools.cached_property
+    def judged_steps(self) -> Numbers:
+        """The same for the whole error of what the controller acts on."""
+        return self.estimator.steps * self.estimator.acting(self.estimator.sizes)[: self.estimator.n]
+
+    @functools.cached_property
+    def guarded_steps(self) -> Numbers:
+        """The same for the guard, which looks one tick further."""
+        return self.estimator.steps * np.max(self.estimator.predictions, axis=0)[: self.estimator.n]
+
+    @functools.cached_property
+    def offsets(self) -> Numbers:
+        """Bounds how far each input strays from the controller's at z, by the mean value theorem."""
+        flow, n, steps = self.estimator.tick.flow, self.estimator.n, self.acting_steps
+        box = flow.start_box + np.append(np.abs(steps).sum(axis=1), zeros(len(self.controller)))
+        radius = flow.start_radius + norm(np.abs(self.domain.axes @ steps).sum(axis=1))
+        found = np.abs(self.gains @ steps).sum(axis=1) + self.input_rounding
+        for k, law in enumerate(self.controller):
+            bent = flow.inclusion.of_states(law - Polynomial.linear(law.linear_part()))
+            for step in steps.T if law.degree > 1 else ():
+                found[k] += Size(sum(bent.derivative(j) * step[j] for j in range(n)), self.domain)(box, radius)
+        return uppers(found)
+
+    def rounding(self, polynomial: Polynomial, constant: float = 0.0) -> fmpq:
+        """Of a polynomial of an estimate, in float32."""
+        n, estimator = self.estimator.n, self.estimator
+        sides = self.domain.box[:n] + np.max(estimator.predictions, axis=0)[n:]
+        size = sum(abs(rational(c)) * math.prod(sides ** np.array(p, object)) for p, c in polynomial.terms.items())
+        return upper((len(polynomial.terms) + 2 * polynomial.degree + 8) * FLOAT32 * (size + abs(rational(constant))))
+
+    @functools.cached_property
+    def input_rounding(self) -> list[fmpq]:
+        held = self.estimator.tick.flow.inclusion.equilibrium[self.estimator.n :]
+        return [self.rounding(law, at) for law, at in zip(self.controller, held, strict=True)]
+
+    @functools.cached_property
+    def carried(self) -> Numbers:
+        """What a push on x does to z. It pushes the observer's error the other way."""
+        return identity(self.estimator.n) - (0 if self.shift is None else self.shift)
+
+    @functools.cached_property
+    def jolts(self) -> Numbers:
+        """Columns that a tick adds to z, each times a number from -1 to 1, besides what gamma and the controller do.
+
+        With a shift the controller counts as `gains @ z`, and what the observer's error does through it is here.
+        """
+        estimator, tick, n = self.estimator, self.estimator.tick, self.estimator.n
+        columns = [self.carried @ tick.pushes[:, n:] * estimator.sizes[2 * n : -2 * n]]
+        if self.shift is not None:
+            (decay, driven), (of_error, of_noise) = estimator.dynamics, estimator.modelled
+            fed_back = tick.gain @ self.gains
+            coupling = fed_back @ (of_error - self.shift) + self.shift @ decay - tick.step @ self.shift
+            strays = np.abs(self.gains @ self.unmodelled_steps).sum(axis=1) + self.input_rounding
+            columns += [(fed_back @ of_noise + self.shift @ driven[:, :n]) * estimator.noise, tick.gain * strays]
+            columns.append(coupling @ self.error_steps)
+            columns.append(self.shift * (np.abs(driven[:, -2 * n :]) @ estimator.sizes[-2 * n :]))
+        kept, slack = [], zeros(n)
+        for column in np.hstack(columns).T:  # each is a variable of the proof, so the small ones make one box in y
+            if norm(in_y := self.domain.axes @ column) > _SMALL_JOLT * tick.flow.strides[n]:
+                kept.append(column)
+            else:
+                slack += np.abs(in_y)
+        kept += [column for column in (self.domain.frame * uppers(slack)).T if any(column)]
+        return np.array(kept).T
+
+    @functools.cached_property
+    def _form_norms(self) -> dict[int, arb]:
+        terms = {powers: rational(value) for powers, value in self.lyapunov.terms.items() if sum(powers) > 2}
+        framed = in_frame(terms, self.domain.frame)
+        degrees = {sum(powers) for powers in framed}
+        return {d: on_unit_ball({p: value for p, value in framed.items() if sum(p) == d}) for d in degrees}
+
+    def higher_terms(self, reach: fmpq) -> fmpq:
+        """In the region, V(z + D) exceeds its second-order expansion by at most this times |y(D)|^2 <= reach^2."""
+        bound, radius = arb(0), self.estimator.tick.flow.start_radius
+        for degree, size in self._form_norms.items():
+            bound += size * sum(
+                math.comb(degree, k) * radius ** (degree - k) * reach ** (k - 2) for k in range(3, degree + 1)
             )
-        field, facts = system.closed_loop(inputs, stage["reach"])
-        fall = -sum(lyapunov.derivative(i) * field[i] for i in range(system.n))
-        facts |= {"outer": outer - lyapunov, "inner": lyapunov - inner}
-        require(system.prove("V falls", fall, facts, stage["witnesses"]["decrease"]), "V falls: but not strictly")
+        return upper(bound)
 
 
-def _check_confidence(certificate: Certificate) -> None:
-    """The ellipsoids' chi-square tails, in rigorous interval arithmetic, must sum to no more than the risk claimed."""
-    unknown = certificate.model.unknown
-    require(all(posterior.eta > 0 for posterior in unknown), "eta is not positive")
-    if certificate.confidence is not None:
-        tails = [(arb(p.eta) ** 2 / 2).gamma_upper(arb(min(p.factor.shape)) / 2, regularized=1) for p in unknown]
-        require(sum(tails, arb(certificate.confidence)) < 1, "eta is too small for the confidence claimed")
+def falls(a: Algebra, inclusion: Inclusion) -> Term:
+    """`-dV/dt` under continuous control."""
+    values = _Values(a, inclusion, [0] * inclusion.inputs, zeros(len(inclusion.signs)))
+    rates = [values(mean) + values.deviation(c, is_minor=False) for c, mean in enumerate(inclusion.mean)]
+    return -sum(a.derivative(a.lyapunov, inclusion.channels[:, c]) * rate for c, rate in enumerate(rates))
 
 
-def _check_limits(system: System, controller: Sequence[Exact], region: Facts) -> None:
-    certificate = system.certificate
-    for kind, names, values, limits in (
-        ("state", certificate.states, system.x, certificate.state_limits),
-        ("input", certificate.inputs, controller, certificate.input_limits),
-    ):
-        for i, (name, value, (low, high)) in enumerate(zip(names, values, limits, strict=True)):
-            if kind == "state" and name in certificate.angles:
-                error = certificate.sampling.estimation_error[i] if certificate.sampling else 0.0
-                require(max(-low, high) + error < 3.1415, f"{name} is an angle, and its limits let it wrap")
-            for side, sign, end in (("low", -1, low), ("high", 1, high)):
-                if end != sign * math.inf:
-                    witness = certificate.proof["limits"][f"{kind} {i} {side}"]
-                    system.prove(f"{name} keeps its {side} limit", sign * (rational(end) - value), region, witness)
+def falls_in_a_tick(a: Algebra, loop: Sampled) -> Term:
+    """`(V(z) - V(z+)) / h`, or less."""
+    estimator, tick = loop.estimator, loop.estimator.tick
+    flow, n, h = tick.flow, estimator.n, tick.flow.seconds
+    offsets, signs = [_offset(a, loop, k) for k in range(len(a.controller))], flow.inclusion.signs
+    # On average over the tick, x lies this far from z.
+    apart = flow.moves(flow.start_box, flow.start_radius, flow.largest_gammas, on_average=True)[:n]
+    apart += np.abs(loop.shift_steps).sum(axis=1)
+    values = _Values(a, flow.inclusion, offsets, np.abs(signs) @ apart)
+    # The true inputs lie this far from the controller's at z.
+    apart = np.append(apart, loop.offsets + tick.input_errors)
+    farthest = np.append(flow.strides[:n] + np.abs(loop.shift_steps).sum(axis=1), apart[n:])
+
+    gammas, nonlinear = [], []
+    for c, drift in enumerate(flow.drifts):
+        steady = (drift.slopes + drift.bends @ farthest / 2) @ apart + drift.lone_inputs @ tick.input_errors
+        parts = []  # of the drift: about how large each is, and its square
+        for j, square, largest in drift.followed:
+            if square.is_constant():
+                steady += largest * apart[j]
+            else:
+                parts.append((largest * apart[j] / 3, values(square) * a.numbers(upper(apart[j]) ** 2)))
+        parts.append((steady, a.constant(upper(steady) ** 2)))
+        gammas.append(values.deviation(c, is_minor=loop.shift is not None) + _sum_of(a, f"drift {c}", parts))
+        nonlinear.append(values(flow.nonlinear[c]))
+    inputs = _plus(a.controller, offsets if loop.shift is None else [])
+    states, channels = [linear(a, axis) for axis in identity(n)], loop.carried @ tick.pushes[:, :n]
+    jolts = [_bounded(a, f"jolt {j}", fmpq(1)) for j in range(loop.jolts.shape[1])]
+    change = _times(
+        a, np.hstack([tick.increment, tick.gain, channels, loop.jolts]), [*states, *inputs, *gammas, *jolts]
+    )
+    # In the square of the change, a mere bound on the nonlinear terms keeps the degree low.
+    bounded = [_bounded(a, f"nonlinear {c}", size) for c, size in enumerate(flow.nonlinear_sizes)]
+    rise = _rise(
+        a,
+        loop,
+        _plus(change, _times(a, channels, nonlinear)),
+        _plus(change, _times(a, channels, bounded)),
+        flow.strides[n],
+    )
+    return rise * a.numbers(-1 / h)
+
+
+def limits(intervals: Sequence[tuple[float, float]], point: Numbers, loop: Sampled | None) -> dict[str, Claim]:
+    """Each state keeps its limits at all times. So does what the controller asks, so a clamp only brings it nearer."""
+    margins = zeros(len(point))
+    if loop:
+        flow = loop.estimator.tick.flow
+        margins = flow.overshoots(flow.strides) + np.abs(loop.shift_steps).sum(axis=1)
+
+    def room(index: int, sign: int, end: float, a: Algebra) -> Term:
+        n, space = len(point) - len(a.controller), sign * (rational(end) - point[index])
+        if index >= n:
+            offset = _offset(a, loop, index - n) if loop and loop.shift is not None else 0
+            return a.constant(space) - sign * (a.controller[index - n] + offset)
+        return a.constant(space - margins[index]) - sign * linear(a, identity(n)[index])
+
+    return {
+        f"limit {index} {side}": functools.partial(room, index, sign, end)
+        for index, interval in enumerate(intervals)
+        for side, sign, end in zip(("low", "high"), (-1, 1), interval, strict=True)
+        if end != sign * math.inf
+    }
+
+
+def within_domain(domain: Domain, box: Numbers, radius: fmpq, loop: Sampled | None) -> dict[str, Claim]:
+    """The state is within this box and radius. Under continuous control the input is too; else the rig clamps it."""
+    n = len(domain.frame)
+    shifts = np.abs(np.vstack([identity(n), domain.axes]) @ loop.shift_steps).sum(axis=1) if loop else zeros(2 * n)
+
+    def room(index: int, a: Algebra) -> Term:
+        value, side = (
+            (linear(a, identity(n)[index]), box[index] - shifts[index])
+            if index < n
+            else (a.controller[index - n], box[index])
+        )
+        return a.constant(side * abs(side)) - value * value
+
+    boxes: dict[str, Claim] = {
+        f"box {index}": functools.partial(room, index) for index in range(n if loop else len(box))
+    }
+    return {**boxes, "ball 0": lambda a: within_ball(a, domain, radius - norm(shifts[n:]))}
+
+
+def within_ball(a: Algebra, domain: Domain, radius: fmpq) -> Term:
+    return a.constant(radius * abs(radius)) - sum(linear(a, axis) * linear(a, axis) for axis in domain.axes)
+
+
+def stated_errors(loop: Sampled) -> Numbers:
+    """Of a logged state, which is the reading where there is one; and of what the controller acts on."""
+    estimator, n = loop.estimator, loop.estimator.n
+    logged = [
+        noise or estimated for noise, estimated in zip(estimator.noise, estimator.predictions[0][n:], strict=True)
+    ]
+    return np.array([logged, estimator.acting(estimator.sizes)[n:]])
+
+
+def moved_value(a: Algebra, loop: Sampled, steps: Numbers) -> Term:
+    """`V(z + steps @ s)` or more, for any `s` with entries from -1 to 1."""
+    shares = [_bounded(a, f"step {j}", fmpq(int(any(column)))) for j, column in enumerate(steps.T)]
+    move = _times(a, steps, shares)
+    return a.lyapunov + _rise(a, loop, move, move, norm(np.abs(loop.domain.axes @ steps).sum(axis=1)))
+
+
+def controller_terms(a: Algebra, loop: Sampled, k: int) -> list[Term]:
+    """Their sizes sum to a bound on how far the rig's controller strays. Taylor's formula is exact here."""
+    count = loop.acting_steps.shape[1]
+    terms = {(0,) * count: a.controller[k]}
+    for powers in monomials(count, 1, max(loop.controller[k].degree, 1)):
+        j = next(j for j, power in enumerate(powers) if power)
+        parent = terms[(*powers[:j], powers[j] - 1, *powers[j + 1 :])]
+        terms[powers] = a.derivative(parent, loop.acting_steps[:, j] / powers[j])
+    return [a.constant(loop.input_rounding[k]), *list(terms.values())[1:]]
+
+
+def linear(a: Algebra, weights: Numbers) -> Term:
+    return a.of_states(dict(zip(monomials(len(weights), 1, 1), weights, strict=True)))
+
+
+def _offset(a: Algebra, loop: Sampled, k: int) -> Term:
+    """Of input k from `controller(z)`. By Cauchy-Schwarz, (sum |a_i|)^2 <= sum a_i^2 / w_i if sum w_i <= 1."""
+    terms = zip(controller_terms(a, loop, k), loop.weights[k], strict=True)
+    return a.disturbance(f"input {k}", sum(term * term * a.numbers(1 / weight) for term, weight in terms))
+
+
+class _Values:
+    """The inclusion's polynomials at z under the controller. `offsets` is what the true inputs have beyond it."""
+
+    def __init__(self, a: Algebra, inclusion: Inclusion, offsets: Sequence[Term], leeway: Numbers) -> None:
+        self._a, self._inclusion, signs = a, inclusion, []
+        for j, (argument, room) in enumerate(zip(inclusion.signs, leeway, strict=True)):
+            signs.append(a.disturbance(f"sign {j}", a.constant(fmpq(1)), is_minor=False))
+            # A sign does not oppose its argument, which may meanwhile have moved by `room`.
+            direction = signs[-1] * linear(a, argument)
+            a.assume(f"sign {j} direction", direction + a.numbers(upper(room)) if room else direction)
+        self._others = [*a.controller, *signs, *offsets]
+
+    def __call__(self, polynomial: Exact) -> Term:
+        n, groups = self._inclusion.n, dict[Powers, dict[Powers, fmpq]]()
+        for powers, value in terms_of(polynomial):
+            groups.setdefault(powers[n:], {})[powers[:n]] = value
+        total: Term = 0
+        for powers, terms in groups.items():
+            factors = [each for each, power in zip(self._others, powers, strict=True) for _ in range(power)]
+            total += functools.reduce(_product, factors, self._a.of_states(terms))
+        return total
+
+    def deviation(self, channel: int, is_minor: bool) -> Term:
+        spread = self._inclusion.spread[channel]
+        return 0 if spread.is_zero() else self._a.disturbance(f"channel {channel}", self(spread), is_minor)
+
+
+def _rise(a: Algebra, loop: Sampled, change: Sequence[Term], again: Sequence[Term], reach: fmpq) -> Term:
+    """`V(z + change) - V(z)`, or more. `again` is the same change, written otherwise; `reach` bounds it in `y`."""
+    axes = identity(len(change))
+    slopes = [a.derivative(a.lyapunov, axis) for axis in axes]
+    bend = loop.domain.axes.T @ loop.domain.axes * loop.higher_terms(reach) if loop.lyapunov.degree > 2 else 0 * axes
+    rise: Term = 0
+    for slope, first, second, extra in zip(slopes, change, again, a.numbers(bend), strict=True):
+        row = [a.derivative(slope, axis / 2) + more for axis, more in zip(axes, extra, strict=True)]
+        rise += _product(slope, first) + _product(second, sum(map(_product, row, again)))
+    return rise
+
+
+def _bounded(a: Algebra, name: str, size: fmpq) -> Term:
+    return a.disturbance(name, a.constant(size * size)) if size else 0
+
+
+def _sum_of(a: Algebra, name: str, parts: Sequence[tuple[fmpq, Term]]) -> Term:
+    """A sum of things whose squares are at most these. It is Cauchy-Schwarz, with weights from their usual sizes."""
+    sizes = [upper(size) for size, _ in parts]
+    squares = [
+        square * a.numbers(upper(sum(sizes) / size)) for size, (_, square) in zip(sizes, parts, strict=True) if size
+    ]
+    return a.disturbance(name, sum(squares)) if squares else 0
+
+
+def _is_zero(term: Term) -> bool:
+    return isinstance(term, int) and term == 0
+
+
+def _product(left: Term, right: Term) -> Term:
+    return 0 if _is_zero(left) or _is_zero(right) else left * right
+
+
+def _times(a: Algebra, matrix: Numbers, terms: Sequence[Term]) -> list[Term]:
+    return [sum(_product(term, c) for c, term in zip(row, terms, strict=True) if c) for row in a.numbers(matrix)]
+
+
+def _plus(first: Sequence[Term], *others: Sequence[Term]) -> list[Term]:
+    return [sum(parts[1:], parts[0]) for parts in zip(first, *filter(None, others), strict=True)]

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from offline.certificate import Certificate, certificate_from_json, load_certificate
-from offline.checker.claims import check_certificate
+from offline.checker.proof import check_certificate
 from offline.checker.squares import Rejected
 
 

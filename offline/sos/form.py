@@ -151,25 +151,9 @@ class Form:
         gathered = self.parts[()][product_table(self.n, lower, 1)[:, 1:]]
         return Form(self.n, {(): np.einsum("mi,mic->mc", (powers(self.n, lower) + 1) * direction, gathered)})
 
-    def substituted(self, replacements: Mapping[int, Form]) -> Form:
-        """With forms in place of some disturbances."""
-        terms = []
-        for key, part in self.parts.items():
-            term = Form(self.n, {tuple(number for number in key if number not in replacements): part})
-            terms.append(math.prod((replacements[number] for number in key if number in replacements), start=term))
-        return Form.total(self.n, terms)
-
-    def squared_columns(self) -> Form:
-        """The sum of the squares of the columns, where they are polynomials side by side and not derivatives."""
-        terms = []
-        for a, left in self.parts.items():
-            for b, right in self.parts.items():
-                table = product_table(self.n, self.degree(a), self.degree(b))
-                product = scatter(table, left @ right.T)
-                terms.append(Form(self.n, {tuple(sorted(a + b)): product[:, None]}))
-        return Form.total(self.n, terms)
-
     def __add__(self, other: Form | float) -> Form:
+        if not isinstance(other, Form) and not other:
+            return self
         parts = dict(self.parts)
         for key, part in (other if isinstance(other, Form) else Form.constant(self.n, other)).parts.items():
             parts[key] = _sum(parts[key], part) if key in parts else part

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import itertools
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,6 +22,8 @@ class Fact:
     name: str
     form: Form
     about: int | None = None
+    is_bound: bool = False  # it is some polynomial less that disturbance's square
+    is_minor: bool = False  # then a constant multiplier will do
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,7 @@ class Condition:
     facts: tuple[Fact, ...] = ()
     vanishes: bool = False
     allowance: int = 0
+    scales: Mapping[str, float] = field(default_factory=dict)  # each disturbance's name, and what 1 of it stands for
 
 
 @dataclass(frozen=True)
@@ -92,7 +96,7 @@ def choose_bases(condition: Condition) -> tuple[Basis, list[tuple[Fact, Basis]]]
     facts = [fact for fact in condition.facts if fact.about is None or fact.about in present]
     low = _lowest_degree(form) // 2 if condition.vanishes else 0
     least = max([_half(form.degree()), *(_half(f.form.degree()) + low for f in facts if f.about is None)])
-    bounds = {fact.about: fact.form for fact in facts if fact.about is not None and () in fact.form.parts}
+    bounds = {fact.about: fact for fact in facts if fact.about is not None and fact.is_bound}
     high, halves = _degrees(form, bounds, least, condition.allowance)
 
     def span(first: int, last: int) -> tuple[int, ...]:
@@ -101,7 +105,7 @@ def choose_bases(condition: Condition) -> tuple[Basis, list[tuple[Fact, Basis]]]
     def multiplier(fact: Fact) -> tuple[int, ...]:
         if fact.about is None:
             return span(low, high - _half(fact.form.degree()))
-        if () in fact.form.parts:
+        if fact.is_bound:
             return span(0, halves[fact.about])
         return span(0, min(halves[fact.about], (high + halves[fact.about] - fact.form.degree((fact.about,))) // 2))
 
@@ -118,7 +122,7 @@ def _lowest_degree(form: Form) -> int:
     return degree_of(form.n, used[0] + 1) if len(used) else 0
 
 
-def _degrees(form: Form, bounds: dict[int, Form], least: int, allowance: int) -> tuple[int, dict[int, int]]:
+def _degrees(form: Form, bounds: dict[int, Fact], least: int, allowance: int) -> tuple[int, dict[int, int]]:
     """The main basis's degree, and for each disturbance the degree of the monomials that it is multiplied by."""
     affordable = max(degree for degree in range(_MULTIPLIER_BUDGET) if count(form.n, degree) <= _MULTIPLIER_BUDGET)
 
@@ -126,11 +130,13 @@ def _degrees(form: Form, bounds: dict[int, Form], least: int, allowance: int) ->
         halves: dict[int, int] = {}
         for number in sorted(bounds, reverse=True):
             square = (number, number)
-            inherited = [halves[j] + _half(bounds[j].degree(square)) for j in halves if square in bounds[j].parts]
-            needed, room = max([0, form.degree((number,)) - high, *inherited]), high - _half(bounds[number].degree())
+            users = [(halves[j], bounds[j].form) for j in halves if square in bounds[j].form.parts]
+            inherited = [half + _half(bound.degree(square)) for half, bound in users]
+            needed = max([_half(form.degree(square)), form.degree((number,)) - high, *inherited])
+            room = high - _half(bounds[number].form.degree())
             if needed > room:
                 return None
-            halves[number] = max(needed, min(wanted, room))
+            halves[number] = needed if bounds[number].is_minor else max(needed, min(wanted, room))
         return halves
 
     high = next(high for high in itertools.count(least) if attempt(high, 0) is not None)

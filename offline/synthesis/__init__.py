@@ -6,21 +6,23 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from flint import ctx
 
 from offline.certificate import Certificate
+from offline.checker.arithmetic import PRECISION
 from offline.checker.verdict import verify
 from offline.errors import InputError, Refusal
 from offline.log import Log
 from offline.problems.model import Model
 from offline.problems.problem import Problem
 from offline.region import volume
-from offline.synthesis.design import Design, chart_for
+from offline.synthesis.design import Chart, Design, chart_for
 from offline.synthesis.merit import merit
 from offline.synthesis.proving import prove
 from offline.synthesis.search import first_iterate, improve
 from offline.synthesis.setting import Setting, make_setting
 from offline.synthesis.size import require_affordable
-from offline.synthesis.start import first_designs, lifted, resumed
+from offline.synthesis.start import first_designs, lifted, resumed, withstanding
 from offline.threads import one_blas_thread
 
 Progress = Callable[[str], None]
@@ -57,7 +59,7 @@ def certify(
     """`synthesize`, for a model that is already fitted."""
     report = progress or (lambda line: None)
     # A wild step may overflow; it is then rejected like any other that fails.
-    with one_blas_thread(), np.errstate(all="ignore"):
+    with one_blas_thread(), np.errstate(all="ignore"), ctx.workprec(PRECISION):
         setting = make_setting(problem, model)
         require_affordable(setting)
         report("choosing a start")
@@ -74,7 +76,7 @@ def is_better(problem: Problem, new: Certificate, old: Certificate) -> bool:
     """Whether `new` is no smaller, and has more of what the search maximises."""
     setting = make_setting(problem, new.model)
     new_merit, old_merit = (
-        merit(Design(chart_for(setting, c.lyapunov, c.level), c.lyapunov, (), c.level, c.inner_level))
+        merit(Design(chart_for(setting, c.lyapunov.local, c.level), c.lyapunov.local, (), c.level, c.inner_level))
         for c in (new, old)
     )
     return new_merit > old_merit + _LEAST_GAIN and volume(new) >= volume(old)
@@ -82,6 +84,8 @@ def is_better(problem: Problem, new: Certificate, old: Certificate) -> bool:
 
 def _designs(setting: Setting, start: Certificate | None, report: Progress) -> list[Design]:
     """The search's designs, each better than the one before."""
+    is_quadratic = (setting.lyapunov_degree, setting.controller_degree) == (2, 1)
+    setting = replace(setting, is_shifted=setting.estimates and is_quadratic)
     earlier = start and resumed(start, setting)
     if earlier and (designs := _search([earlier], report)) and designs[-1].severity == 1:
         return designs
@@ -89,11 +93,25 @@ def _designs(setting: Setting, start: Certificate | None, report: Progress) -> l
     if fixed and not setting.model.inputs and not setting.has_inner_set:
         return first_designs(setting)  # only the level is free, and proving finds it
     if fixed or setting.lyapunov_degree == 2:
-        return _search(first_designs(setting), report)
+        return _search(_starts(setting, report), report)
     # A quadratic V is cheap to search, and gets the region's proportions right.
-    quadratic = _search(first_designs(replace(setting, lyapunov_degree=2, controller_degree=1)), report, rough=True)
+    simple = replace(setting, lyapunov_degree=2, controller_degree=1)
+    quadratic = _search(_starts(simple, report), report, rough=True)
     higher = _search([lifted(design, setting) for design in quadratic[-1:]], report)
-    return sorted(quadratic + higher, key=merit)
+    designs = quadratic + higher
+    if setting.estimates and not any(design.severity == 1 for design in designs):
+        designs += _search(_starts(replace(simple, is_shifted=True), report), report)
+    return sorted(designs, key=merit)
+
+
+def _starts(setting: Setting, report: Progress) -> list[Design]:
+    """A step under sampled control is slow, and cannot see that the region must outgrow the sensors' errors."""
+    if setting.hardware is None or setting.problem.synthesis.lyapunov:
+        return first_designs(setting)
+    for rehearsed in _search(first_designs(setting.rehearsal), report, rough=True)[-1:]:
+        if design := withstanding(replace(rehearsed, chart=Chart(setting, rehearsed.chart.frame), bounds=None)):
+            return [design]
+    return first_designs(setting)
 
 
 def _search(starts: list[Design], report: Progress, rough: bool = False) -> list[Design]:
@@ -113,14 +131,14 @@ def _fallbacks(designs: list[Design]) -> Iterable[Design]:
     yield from (designs[-k] for k in (1, 2, 4, 8, 16, 32) if k < len(designs))
     for share in (1.0, 0.5, 1e-2, 1e-4) if designs else ():
         design = replace(designs[0], level=share * designs[0].level, inner=share * designs[0].inner)
-        yield design if share == 1 else design.rounded()
+        yield design if share == 1 else replace(design, bounds=None).rounded()
 
 
 def _why_not(setting: Setting, designs: list[Design]) -> str:
     source, severity = setting.problem.source, max((design.severity for design in designs), default=1.0)
     if severity < 1:
         causes, mends = [], ["widen [limits]"]
-        if setting.model.unknown:
+        if setting.model.is_uncertain:
             causes.append("the prior is too wide")
             mends.insert(0, "lower [unknown] variances and terms as far as you honestly can, or learn from a log first")
         if setting.hardware:

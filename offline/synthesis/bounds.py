@@ -1,134 +1,237 @@
-"""What a region implies for the disturbances: how far the atoms' arguments reach, and how stale the estimate gets."""
+"""Fits the proof's domain around a design's region, and derives there what its disturbances can do.
+
+Enclosing the model is slow, so a domain is kept for as long as it fits.
+"""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from offline.polynomial import Array, monomials
-from offline.sos.form import Form
-from offline.synthesis.closed_loop import ClosedLoop, Input, close_loop
-from offline.synthesis.design import Chart, Design
+from offline.certificate import Sampling
+from offline.checker import claims
+from offline.checker.arithmetic import identity, rationals
+from offline.checker.claims import Sampled
+from offline.checker.domain import Domain
+from offline.checker.estimator import Estimator, reading_errors
+from offline.checker.inclusion import Inclusion, enclose
+from offline.checker.responses import response_sums
+from offline.checker.squares import Rejected, rational
+from offline.checker.tick import Flow, Tick
+from offline.polynomial import Array
+from offline.problems.problem import Interval
+from offline.synthesis.algebra import FormAlgebra
+from offline.synthesis.design import Bounds, Design
+from offline.synthesis.observer import best_shift, design_observer, error_axes, guessed_sums, is_aligned
 from offline.synthesis.rays import Rays
 
 MAX_WINDOW_TICKS = 32
-_FLOAT32 = 2.0**-23
-
-# Given a name, a form and the loop whose disturbances it holds: an upper bound of the form over the region.
-UpperBound = Callable[[str, Form, ClosedLoop | None], float]
-
-
-@dataclass(frozen=True)
-class Errors:
-    """Of a sampled controller. The checker derives the same figures, in `checker.sampling`."""
-
-    box: Array
-    axes: Array  # rows: directions in which the controller changes most, then less
-    rates: Array  # bounds of |x'|, then of |axes @ x'|
-    window_ticks: int
-    estimation: Array
-    staleness: Array
-    steps: Array  # columns: the estimate's error is a sum of these, each times a number from -1 to 1
-    fixed: tuple[float, ...]  # for each input: rounding and actuator error
-    weights: tuple[Array, ...]  # for each input: the Cauchy-Schwarz share of the fixed error and of each Taylor term
+_WINDOW_S = 0.03  # over which a machine that is held still shows its velocity
+SLACK = 1.05  # around the region, in a new domain
+_LEAST_SLACK, _MOST_SLACK, _MOST_USUAL_SLACK = 1.012, 1.3, 1.12
+_USED_SHARE = 0.75  # of an input's range: a controller that asks for less is clamped nearer to what it asks
 
 
-@dataclass(frozen=True)
-class Bounds:
-    reach: tuple[float, ...]
-    errors: Errors | None
+def find_bounds(design: Design, earlier: Bounds | None = None, slack: float = SLACK) -> Bounds | None:
+    """None where the region is too large for the model or the sampling. `earlier` is for the same setting."""
+    setting = design.setting
+    try:
+        if setting.is_exact:
+            return earlier or Bounds(_enclosed(design, None), setting.input_limits)
+        if setting.hardware:
+            return _sampled_bounds(design, earlier, slack)
+        region = _Extents(design)
+        needed = np.append(region.along(np.eye(setting.n)), np.abs(region.demands).max(axis=1, initial=1e-30))
+        domain = earlier and earlier.inclusion.domain
+        if earlier and domain and _fits(region, needed, domain, domain.box, 1):
+            return earlier
+        frame = region.frame * region.radius(design.chart.inverse) * slack
+        return Bounds(_enclosed(design, _domain(needed * slack, frame)), setting.input_limits)
+    except (Rejected, np.linalg.LinAlgError, ValueError, OverflowError):
+        return None
 
 
-def find_bounds(design: Design, upper_bound: UpperBound, earlier: Errors | None = None) -> Bounds:
-    """`earlier`: the errors that the controller already keeps to. Without them, any admissible input may be acting."""
-    setting, chart, n = design.setting, design.chart, design.setting.n
-    arguments = [chart.linear(np.array(atom.weights)) for atom in setting.model.atoms]
-    reach = tuple(
-        0.0 if atom.function == "sign" else math.sqrt(upper_bound(f"reach {j}", argument * argument, None))
-        for j, (atom, argument) in enumerate(zip(setting.model.atoms, arguments, strict=True))
-    )
-    hardware = setting.hardware
-    if hardware is None:
-        return Bounds(reach, None)
+class _Extents:
+    """Of the states at the ticks: the region, and what the shift adds. Exact for a quadratic V, else from samples."""
 
+    def __init__(self, design: Design, loop: Sampled | None = None) -> None:
+        rays, n, self.frame = Rays(design), design.setting.n, design.chart.frame
+        self._shifts = loop.shift_steps.astype(float) if loop else np.zeros((n, n))
+        self._edge, self._root = rays.points(rays.edge), None
+        if design.lyapunov.degree == 2:
+            self._root = np.linalg.inv(np.linalg.cholesky(design.lyapunov.quadratic_part() / design.level)).T
+        inside = np.vstack([share * self._edge for share in (0.6, 0.8, 1)])
+        self.demands = np.array([[(u := law(inside)).min(), u.max()] for law in design.controller]).reshape(-1, 2)
+        if self._root is not None and all(law.degree == 1 for law in design.controller):
+            self.demands = np.outer(np.linalg.norm(design.gains @ self._root, axis=1), [-1, 1])
+        if loop and loop.shift is not None:
+            self.demands += np.outer(loop.offsets.astype(float), [-1, 1])
+
+    def along(self, rows: Array) -> Array:
+        own = (
+            np.abs(self._edge @ rows.T).max(axis=0) if self._root is None else np.linalg.norm(rows @ self._root, axis=1)
+        )
+        return own + np.abs(rows @ self._shifts).sum(axis=1)
+
+    def radius(self, axes: Array) -> float:
+        own = (
+            np.linalg.norm(self._edge @ axes.T, axis=1).max()
+            if self._root is None
+            else np.linalg.norm(axes @ self._root, 2)
+        )
+        return float(own + np.linalg.norm(np.abs(axes @ self._shifts).sum(axis=1)))
+
+
+def _fits(region: _Extents, needed: Array, domain: Domain, box: Array, radius: object, loosely: bool = False) -> bool:
+    axes, radius = domain.axes.astype(float), float(radius)  # type: ignore[arg-type]
+    slacks = np.append(box[: len(needed)].astype(float) / needed, radius / region.radius(axes))
+    loosest = radius / np.linalg.norm(axes @ region.frame, -2) / region.radius(np.linalg.inv(region.frame))
+    is_snug = max(slacks.max(), loosest) < _MOST_SLACK and np.exp(np.log(slacks).mean()) < _MOST_USUAL_SLACK
+    return bool(slacks.min() > _LEAST_SLACK and (is_snug or loosely))
+
+
+def _domain(box: Array, frame: Array) -> Domain:
+    """In short numbers, which keep exact arithmetic fast."""
+    return Domain(rationals(_short(box), len(box)), rationals(_short(frame), *frame.shape))
+
+
+def _short(values: Array) -> Array:
+    mantissas, exponents = np.frexp(values)
+    return np.ldexp(np.round(mantissas * 2**20), exponents - 20)
+
+
+def _enclosed(design: Design, domain: Domain | None) -> Inclusion:
+    setting = design.setting
+    channels = rationals(setting.channels, setting.n, setting.n)
+    return enclose(setting.model, domain, channels, setting.degrees, setting.precision)
+
+
+def _sampled_bounds(design: Design, earlier: Bounds | None, slack: float) -> Bounds:
+    """The shift depends on the observer, which depends on the domain, which must hold the shift. So go round."""
+    n, gradients = design.setting.n, _gradients(design)
+    bounds = earlier
+    if earlier and earlier.loop and earlier.sampling:
+        estimator = earlier.loop.estimator
+        if not is_aligned(estimator, gradients):
+            estimator = _estimator(design, estimator.tick, earlier.sampling, gradients)
+        bounds = _with_loop(design, estimator, earlier.sampling, earlier.clamps)
+    for attempt in range(4):
+        loop = bounds and bounds.loop
+        region, flow = _Extents(design, loop), loop and loop.estimator.tick.flow
+        if bounds and flow:
+            is_snug = _fits(
+                region, region.along(np.eye(n)), flow.domain, flow.start_box, flow.start_radius, attempt > 0
+            )
+            if is_snug and _serve(design, bounds.clamps, region.demands, attempt > 0):
+                return bounds
+        bounds = _new_bounds(design, region, gradients, slack + 0.03 * attempt, flow)
+    raise Rejected("no domain holds the shift")
+
+
+def exactly(bounds: Bounds) -> Bounds:
+    """With the checker's own sums in place of the search's guess."""
+    if bounds.loop is None:
+        return bounds
+    return replace(bounds, loop=replace(bounds.loop, estimator=replace(bounds.loop.estimator, sums=response_sums)))
+
+
+def _new_bounds(design: Design, region: _Extents, gradients: Array, slack: float, earlier: Flow | None) -> Bounds:
+    setting, n = design.setting, design.setting.n
+    clamps, sampling = _clamps(design, region.demands * slack**2), _sampling(design)
+    flow = _flow(design, region, clamps, slack, earlier)
+    wraps = [name in setting.problem.angles for name in setting.model.states]
+    noise = reading_errors(sampling, rationals(setting.model.operating_point[:n], n), flow.domain.box, wraps)
+    sampling = replace(sampling, observer=design_observer(flow, sampling, noise.astype(float), gradients))
+    return _with_loop(design, _estimator(design, Tick.of(flow, sampling), sampling, gradients), sampling, clamps)
+
+
+def _gradients(design: Design) -> Array:
+    """For each input: the direction in which it changes most over the region, as a share of its range."""
+    rays, found = Rays(design), []
+    points = rays.points(rays.edge)[:: len(rays.edge) // 60 + 1]
+    points = np.vstack([0 * points, 0.7 * points])
+    for law in design.controller:
+        slopes = np.column_stack([law.derivative(i)(points) for i in range(rays.n)]) @ design.chart.frame
+        _, sizes, directions = np.linalg.svd(slopes, full_matrices=False)
+        found.append(sizes[0] * directions[0] @ design.chart.inverse / math.sqrt(len(points)))
+    return np.array(found) / np.ptp(design.setting.room[rays.n :], axis=1)[:, None]
+
+
+def _clamps(design: Design, asked: Array) -> tuple[Interval, ...]:
+    """A limit far above what the controller asks would only let the explorer shake the observer."""
+    setting, found = design.setting, []
+    held, rooms = setting.model.operating_point[setting.n :], setting.room[setting.n :]
+    for limits, at, room, most in zip(setting.input_limits, held, rooms, np.abs(asked).max(axis=1), strict=True):
+        ends = zip(limits, room, strict=True)
+        low, high = (end if most > _USED_SHARE * abs(side) else float(at + np.sign(side) * most) for end, side in ends)
+        found.append((low, high))
+    return tuple(found)
+
+
+def _serve(design: Design, clamps: tuple[Interval, ...], asked: Array, loosely: bool) -> bool:
+    least, most = (np.abs(np.array(_clamps(design, asked * share)) - _held(design)) for share in (1.02, _MOST_SLACK))
+    sizes, wanted = np.abs(np.array(clamps) - _held(design)), np.abs(asked).max(axis=1, keepdims=True) * 1.02
+    return bool(np.all(sizes >= np.minimum(least, wanted)) and (loosely or np.all(sizes <= most)))
+
+
+def _held(design: Design) -> Array:
+    return design.setting.model.operating_point[design.setting.n :, None]
+
+
+def _flow(design: Design, region: _Extents, clamps: tuple[Interval, ...], slack: float, earlier: Flow | None) -> Flow:
+    """The domain must hold each tick, whose length depends on the domain. Raises Rejected if none is found."""
+    setting, n = design.setting, design.setting.n
+    assert setting.hardware
+    errors = [setting.hardware.input_error.get(name, 0.0) for name in setting.model.inputs]
+    inputs = (np.abs(np.array(clamps) - _held(design)).max(axis=1) + errors) * (1 + 1e-5)
+    start, ball = _short(region.along(np.eye(n)) * slack), region.frame * region.radius(design.chart.inverse) * slack
+    seconds = 1 / rational(setting.hardware.rate_hz)
+    shares = np.full(n + 1, 0.02)  # of the start set, that a tick can add
     if earlier:
-        inputs = applied_inputs(chart, design.forms.controller, earlier)
-    else:
-        ranges = map(setting.input_range, range(len(design.controller)))
-        inputs = [Input(Form.constant(n, (a + b) / 2), Form.constant(n, ((b - a) / 2) ** 2)) for a, b in ranges]
-    loop = close_loop(chart, inputs, reach)
-    sides = (("low", -1.0), ("high", 1.0))
-    rays = Rays(design)
-    axes = _controller_axes(rays)
-    speeds = [*loop.field, *(Form.total(n, map(Form.__mul__, loop.field, axis)) for axis in axes)]
-    rates = np.array(
-        [max(upper_bound(f"rate {r} {s}", sign * speed, loop) for s, sign in sides) for r, speed in enumerate(speeds)]
+        shares = (earlier.strides / np.append(earlier.start_box[:n], earlier.start_radius)).astype(float)
+    for attempt in range(5):
+        grown = 1.01 + shares * (1.15 + 0.1 * attempt)
+        domain = _domain(np.append(start * grown[:n], inputs), ball * grown[n])
+        box, radius = np.append(rationals(start, n), domain.box[n:]), rational(float(_short(1 / grown[n])))
+        flow = Flow(_enclosed(design, domain), domain, box, radius, seconds, setting.problem.synthesis.input_as_state)
+        if flow.stays_in_domain:
+            return flow
+        shares = (flow.strides / np.append(box[:n], radius)).astype(float)
+    raise Rejected("no domain holds a tick")
+
+
+def _sampling(design: Design) -> Sampling:
+    setting, hardware = design.setting, design.setting.hardware
+    assert hardware
+    return Sampling(
+        rate_hz=hardware.rate_hz,
+        delay_ticks=hardware.delay_ticks,
+        encoders=setting.encoders,
+        window_ticks=min(math.ceil(_WINDOW_S * hardware.rate_hz), MAX_WINDOW_TICKS),
+        state_error=tuple(hardware.state_error.get(name, 0.0) for name in setting.model.states),
+        input_error=tuple(hardware.input_error.get(name, 0.0) for name in setting.model.inputs),
+        estimation_error=(),
+        staleness=(),
     )
-    states = [chart.linear(axis) for axis in np.eye(n)]
-    box = np.sqrt([upper_bound(f"box {j}", state * state, None) for j, state in enumerate(states)])
 
-    tick, names = 1 / hardware.rate_hz, setting.model.states
-    stated = np.array([hardware.state_error.get(name, 0.0) for name in names])
-    estimation = stated + 8 * _FLOAT32 * (box + 7 * np.isin(names, setting.problem.angles))
-    differenced = {e.velocity: e.step + 2 * stated[e.position] for e in setting.encoders if e.velocity is not None}
-    window_ticks = earlier.window_ticks if earlier else _best_window(differenced, rates, tick)
-    for encoder in setting.encoders:
-        estimation[encoder.position] += encoder.step
-    for j, noise in differenced.items():
-        estimation[j] += noise / (window_ticks * tick) + window_ticks * tick * rates[j] / 2
-    drift = (hardware.delay_ticks + 1) * tick * rates
-    staleness, steps = estimation + drift[:n], np.linalg.inv(axes) * (np.abs(axes) @ estimation + drift[n:])
 
-    fixed, weights = [], []
-    # The first stage is there for the region's size, and the later ones for the inner set's.
-    edges = np.outer([0.5, 1] if earlier else [0.6, 1, 1], rays.edge)
-    for k, (law, form) in enumerate(zip(design.controller, design.forms.controller, strict=True)):
-        size = np.abs(law.coefficients) @ np.prod((box + staleness) ** law.powers, axis=1)
-        fixed.append((len(law.terms) + 2 * law.degree + 8) * _FLOAT32 * size + setting.input_error(k))
-        rows = _taylor_terms(chart, form, steps)
-        shares = np.array([fixed[-1], *(np.sqrt(np.mean(rays.values(row.parts[()], edges) ** 2)) for row in rows)])
+def _estimator(design: Design, tick: Tick, sampling: Sampling, gradients: Array) -> Estimator:
+    setting, n = design.setting, design.setting.n
+    wraps = [name in setting.problem.angles for name in setting.model.states]
+    unaligned = Estimator.of(tick, sampling, wraps, identity(n))
+    estimator = replace(unaligned, axes=rationals(_short(error_axes(unaligned, gradients)), n, n), sums=guessed_sums)
+    estimator.require_small()
+    return estimator
+
+
+def _with_loop(design: Design, estimator: Estimator, sampling: Sampling, clamps: tuple[Interval, ...]) -> Bounds:
+    n, rays = design.setting.n, Rays(design)
+    shift = rationals(_short(best_shift(estimator, design.gains)), n, n) if design.setting.is_shifted else None
+    loop = Sampled(estimator, design.lyapunov, design.controller, shift, ())
+    algebra, edges, weights = FormAlgebra(design.chart, design.forms), np.outer([0.6, 1, 1], rays.edge), []
+    for k in range(len(design.controller)):
+        terms = claims.controller_terms(algebra, loop, k)
+        shares = np.array([np.sqrt(np.mean(rays.values(term.parts[()], edges) ** 2)) for term in terms])
         shares += 0.01 * shares.mean()
-        weights.append(shares / shares.sum() * (1 - 1e-12))
-    return Bounds(
-        reach, Errors(box, axes, rates, window_ticks, estimation, staleness, steps, tuple(fixed), tuple(weights))
-    )
-
-
-def applied_inputs(chart: Chart, controller: Sequence[Form], errors: Errors | None) -> list[Input]:
-    if errors is None:
-        return [Input(law) for law in controller]
-    inputs = []
-    for law, fixed, weights in zip(controller, errors.fixed, errors.weights, strict=True):
-        rows = [Form.constant(law.n, fixed), *_taylor_terms(chart, law, errors.steps)]
-        # A search step may raise the degree. The new terms are zero now, so to first order their squares stay so.
-        squares = (row * row * (1 / weight) for row, weight in zip(rows, weights, strict=False))
-        inputs.append(Input(law, Form.total(law.n, squares)))
-    return inputs
-
-
-def _taylor_terms(chart: Chart, law: Form, steps: Array) -> list[Form]:
-    """The terms of `law(x + sum(steps)) - law(x)`."""
-    terms = {(0,) * law.n: law}
-    for powers in monomials(law.n, 1, law.degree()):
-        j = next(j for j, power in enumerate(powers) if power)
-        parent = terms[(*powers[:j], powers[j] - 1, *powers[j + 1 :])]
-        terms[powers] = parent.derivative(chart.inverse @ steps[:, j] / powers[j])
-    return list(terms.values())[1:]
-
-
-def _controller_axes(rays: Rays) -> Array:
-    """Across the controller's gradient the state may move fast at no cost, which a box in the user's states hides."""
-    spread = np.zeros((rays.n, rays.n))
-    for law in rays.design.forms.controller:
-        slopes = [
-            rays.values(law.derivative(axis).parts[()], np.outer([0, 1], rays.edge)).ravel() for axis in np.eye(rays.n)
-        ]
-        spread += np.inner(slopes, slopes) / max(np.sum(np.square(slopes)), 1e-300)
-    return np.linalg.eigh(spread)[1].T[::-1] @ rays.design.chart.inverse
-
-
-def _best_window(noises: dict[int, float], rates: Array, tick: float) -> int:
-    """Balances the encoder's steps against the lag, at rates between the region's and those near the origin."""
-    best = [math.sqrt(2 * noise / (0.6 * rates[j])) / tick for j, noise in noises.items()]
-    return min(max(round(math.prod(best) ** (1 / max(len(best), 1))), 1), MAX_WINDOW_TICKS)
+        weights.append(rationals(shares / shares.sum() * (1 - 1e-12), len(shares)))
+    return Bounds(estimator.tick.flow.inclusion, clamps, replace(loop, weights=tuple(weights)), sampling)

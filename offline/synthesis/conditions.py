@@ -2,18 +2,24 @@
 
 positive    V
 limits      bound - x_i - s (level - V),   bound - k(x) - s (level - V)
-decrease    -dV/dx . field(x, w) - s (level - V) - t (V - inner) - sum_j s_j (bound_j(x) - w_j^2)
+decrease    fall of V(x, w) - s (level - V) - t (V - inner) - sum_j s_j (bound_j(x) - w_j^2)
+
+`checker.claims` has the polynomials.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
+from offline.checker import claims
+from offline.checker.arithmetic import rationals
+from offline.checker.claims import Claim
 from offline.sos.form import Form
 from offline.sos.layout import Condition, Fact
-from offline.synthesis.bounds import Bounds, applied_inputs
-from offline.synthesis.closed_loop import ClosedLoop, close_loop
-from offline.synthesis.design import Design, Forms
+from offline.synthesis.algebra import FormAlgebra
+from offline.synthesis.design import Bounds, Design, Forms
+from offline.synthesis.setting import Setting
 
 # Basis sizes up to which a further degree is worth its time. A quadratic V gains least from one.
 _FOR_BOUNDS, _FOR_QUADRATIC, _FOR_HIGHER = 20, 21, 60
@@ -23,36 +29,53 @@ def positive(forms: Forms) -> Condition:
     return Condition("positive", forms.lyapunov, vanishes=True)
 
 
-def within(name: str, form: Form, design: Design, forms: Forms, facts: tuple[Fact, ...] = ()) -> Condition:
-    """`form >= 0` throughout the region."""
+def within(name: str, claim: Claim, design: Design, forms: Forms) -> Condition:
+    """The claim holds throughout the region."""
+    algebra = FormAlgebra(design.chart, forms)
+    form = claim(algebra)
     allowance = _FOR_BOUNDS if 2 < forms.lyapunov.degree() >= form.degree() else 0
-    return Condition(name, form, (Fact("outer", design.level - forms.lyapunov), *facts), allowance=allowance)
+    facts = (Fact("outer", design.level - forms.lyapunov), *algebra.facts)
+    return Condition(name, form, facts, allowance=allowance, scales=algebra.scales)
 
 
-def limits(design: Design, forms: Forms) -> list[Condition]:
-    setting = design.setting
-    states = [design.chart.linear(axis) for axis in np.eye(setting.n)]
-    return [
-        within(f"{kind} {i} {side}", sign * (end - value), design, forms)
-        for kind, values, intervals in (
-            ("state", states, setting.state_limits),
-            ("input", forms.controller, setting.input_limits),
-        )
-        for i, (value, interval) in enumerate(zip(values, intervals, strict=True))
-        for side, sign, end in zip(("low", "high"), (-1.0, 1.0), interval, strict=True)
-        if math.isfinite(end)
-    ]
+def limits(design: Design, forms: Forms, bounds: Bounds | None, clamped: bool = False) -> list[Condition]:
+    """The user's. If `clamped`, the inputs' are those of the bounds, which may be tighter."""
+    setting: Setting = design.setting
+    inputs = bounds.clamps if bounds and clamped else setting.input_limits
+    point = rationals(setting.model.operating_point, len(setting.room))
+    named = claims.limits([*setting.state_limits, *inputs], point, bounds and bounds.loop)
+    return [within(name, claim, design, forms) for name, claim in named.items()]
 
 
-def decrease(design: Design, forms: Forms, bounds: Bounds) -> tuple[Condition, ClosedLoop]:
-    chart, lyapunov, n = design.chart, forms.lyapunov, design.setting.n
-    loop = close_loop(chart, applied_inputs(chart, forms.controller, bounds.errors), bounds.reach)
-    fall = -Form.total(n, (chart.derivative(lyapunov, i) * equation for i, equation in enumerate(loop.field)))
-    pushed = Form(n, {key: part for key, part in fall.parts.items() if key})
-    fall = Form(n, {(): fall.parts[()]}) + pushed * forms.severity
+def fall(design: Design, forms: Forms, bounds: Bounds) -> Condition:
+    """Of V, throughout the region and at full severity."""
+
+    def claim(algebra: claims.Algebra) -> Form:
+        if bounds.loop:
+            return claims.falls_in_a_tick(algebra, bounds.loop)
+        form, setting = claims.falls(algebra, bounds.inclusion), design.setting
+        for k, gain in enumerate(setting.model.linearization()[1].T if setting.reserve else ()):
+            size = setting.reserve * min(np.abs(setting.room[setting.n + k]).min(), 2 * setting.units[setting.n + k])
+            form += algebra.derivative(algebra.lyapunov, gain) * algebra.disturbance(
+                f"reserve {k}", algebra.constant(size**2)
+            )
+        return form
+
+    allowance = _FOR_HIGHER if forms.lyapunov.degree() > 2 else _FOR_QUADRATIC
+    if bounds.loop and forms.lyapunov.degree() > 2:
+        allowance = 0  # the square of a tick's change has raised the degree already
+    return replace(within("decrease", claim, design, forms), allowance=allowance)
+
+
+def decrease(design: Design, forms: Forms, bounds: Bounds, falling: Condition | None = None) -> Condition:
+    """`falling` is `fall` of the same forms, at any level."""
+    falling, n = falling or fall(design, forms, bounds), design.setting.n
+    form = falling.form
+    if design.severity < 1:
+        orders = [Form(n, {key: part for key, part in form.parts.items() if len(key) == k}) for k in range(3)]
+        form = Form.total(n, (math.prod([forms.severity] * k, start=part) for k, part in enumerate(orders)))
     region = [
-        Fact("outer", design.level - lyapunov),
-        *([Fact("inner", lyapunov - forms.inner)] if design.inner else []),
+        Fact("outer", design.level - forms.lyapunov),
+        *([Fact("inner", forms.lyapunov - forms.inner)] if design.inner else []),
     ]
-    allowance = _FOR_HIGHER if lyapunov.degree() > 2 else _FOR_QUADRATIC
-    return Condition("decrease", fall, (*region, *loop.facts), not design.inner, allowance), loop
+    return replace(falling, form=form, facts=(*region, *falling.facts[1:]), vanishes=not design.inner)

@@ -7,7 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from offline.certificate import Sampling
+from offline.checker.claims import Sampled
+from offline.checker.inclusion import Inclusion
 from offline.polynomial import Array, Polynomial
+from offline.problems.problem import Interval
 from offline.region import crossing, frame_of
 from offline.sos.form import Form, substitution
 from offline.synthesis.setting import Setting
@@ -16,35 +20,36 @@ FARTHEST = 100.0  # in natural units: where nothing else ends a region, it ends 
 
 
 class Chart:
-    """The model in the coordinates `y`, where `x = frame @ y`. Its equations still give `x'`."""
+    """The coordinates `y`, where the states' offsets are `frame @ y`."""
 
     def __init__(self, setting: Setting, frame: Array) -> None:
         self.setting, self.frame = setting, frame
         self.inverse = np.asarray(np.linalg.inv(frame), dtype=float)
-        self.mean = tuple(map(self.of_form, setting.mean))
-        self.variances = {i: self.of_form(rows).squared_columns() for i, rows in setting.deviations.items()}
-
-    def of_form(self, form: Form) -> Form:
-        return form.transformed(substitution(self.frame, max(map(form.degree, form.parts))))
+        self._substitution = np.ones((1, 1))
 
     def of(self, polynomial: Polynomial) -> Form:
-        return self.of_form(Form.of(polynomial))
-
-    def linear(self, weights: Array) -> Form:
-        """`weights . x`."""
-        return Form(len(self.frame), {(): np.append(0.0, weights @ self.frame)[:, None]})
+        form = Form.of(polynomial)
+        if len(form.parts[()]) > len(self._substitution):
+            self._substitution = substitution(self.frame, form.degree())
+        return form.transformed(self._substitution)
 
     def to_user(self, form: Form) -> Polynomial:
         return form.transformed(substitution(self.inverse, form.degree())).polynomial()
 
-    def derivative(self, form: Form, state: int) -> Form:
-        """With respect to one of the user's states."""
-        return form.derivative(self.inverse[:, state])
+
+@dataclass(frozen=True, eq=False)
+class Bounds:
+    """What the disturbances can do in a domain around the region."""
+
+    inclusion: Inclusion
+    clamps: tuple[Interval, ...]  # the inputs' limits, or tighter ones
+    loop: Sampled | None = None
+    sampling: Sampling | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """In the user's coordinates. `severity` is the share of the disturbances withstood; only 1 makes a certificate."""
+    """Over the offsets. `severity` is the share of the disturbances withstood; only 1 makes a certificate."""
 
     chart: Chart
     lyapunov: Polynomial
@@ -52,6 +57,7 @@ class Design:
     level: float
     inner: float = 0.0
     severity: float = 1.0
+    bounds: Bounds | None = None  # the last that were found for it
 
     @property
     def setting(self) -> Setting:
@@ -66,6 +72,10 @@ class Design:
             Form.constant(n, self.inner),
             Form.constant(n, self.severity),
         )
+
+    @property
+    def gains(self) -> Array:
+        return np.array([law.linear_part() for law in self.controller]).reshape(-1, self.setting.n)
 
     @property
     def reached(self) -> float:

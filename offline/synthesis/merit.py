@@ -17,27 +17,29 @@ from offline.synthesis.rays import Rays
 
 _INNER_WEIGHT = 4.0  # times the cube of the inner set's mean radius over the region's
 _UNPROVEN = -1e3  # so that any design at full severity beats any other
+_SIZE_WHILE_UNPROVEN = 0.25  # a larger region drowns the sensors' errors, which a step cannot see
 
 
 def merit(design: Design) -> float:
-    if design.severity < 1:
-        return _UNPROVEN + math.log(max(design.severity, 1e-300))
     rays, (weight, ends) = Rays(design), _ends_from_rest(design)
     log_volume = math.log(np.mean(rays.edge**rays.n)) + np.linalg.slogdet(design.chart.frame)[1]
     log_reach = np.mean(np.log(np.linalg.norm(ends, axis=1))) if weight else 0.0
-    return (1 - weight) * log_volume / rays.n + weight * log_reach - _INNER_WEIGHT * _inner_share(rays) ** 3
+    log_size = (1 - weight) * log_volume / rays.n + weight * log_reach
+    if design.severity < 1:
+        return _UNPROVEN + math.log(max(design.severity, 1e-300)) + _SIZE_WHILE_UNPROVEN * log_size
+    return log_size - _INNER_WEIGHT * _inner_share(rays) ** 3
 
 
 def merit_gradient(rays: Rays, forms: Forms) -> Array:
     """With respect to the decision variables of `forms`."""
     design, degree = rays.design, forms.lyapunov.degree()
-    if design.severity < 1:
-        return forms.severity.parts[()][0, 1:] / design.severity
     gradient = outer = _outward_move(forms.lyapunov, rays.monomials(degree, rays.edge), rays.edge**rays.n)
     weight, ends = _ends_from_rest(design)
     if weight:
         at_ends = monomial_values(powers(rays.n, degree), ends @ design.chart.inverse.T)
         gradient = (1 - weight) * outer + weight * _outward_move(forms.lyapunov, at_ends, np.ones(len(ends)))
+    if design.severity < 1:
+        return forms.severity.parts[()][0, 1:] / design.severity + _SIZE_WHILE_UNPROVEN * gradient
     if design.inner:
         radii = rays.radii_at(design.inner)
         inner = _outward_move(forms.lyapunov - forms.inner, rays.monomials(degree, radii), radii**rays.n)

@@ -1,7 +1,7 @@
 """Evaluates forms along rays through a design's region. Cheap and inexact: it steers the search and proves nothing."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -53,23 +53,33 @@ class Rays:
     def values(self, part: Array, radii: Array) -> Array:
         return _values(*_monomials(self.n, degree_of(self.n, len(part))), np.ascontiguousarray(part[:, 0]), radii)
 
+    def points(self, radii: Array) -> Array:
+        """The states' offsets."""
+        return _directions(self.n) * radii[..., None] @ self.design.chart.frame.T
+
     def worst_case(self, form: Form, facts: Sequence[Fact], radii: Array) -> tuple[Array, Array]:
         """A form's value without disturbances, and about how far down they can push it."""
-        slopes = {key[0]: self.values(part, radii) for key, part in form.parts.items() if key}
         chosen: dict[int, Array] = {}
 
-        def at_chosen(key: Key, part: Array) -> Array:
-            return functools.reduce(np.multiply, (chosen[number] for number in key), self.values(part, radii))
+        def at(part: Array) -> Array:
+            return part[0, 0] if len(part) == 1 else self.values(part, radii)
 
-        for fact in facts if slopes else ():
+        def at_chosen(parts: Iterable[tuple[Key, Array]]) -> Array:
+            # Grouped by their first factor, which halves the work on a dense quadratic form.
+            groups: dict[Key, Array] = {}
+            for key, part in parts:
+                groups[key[:1]] = groups.get(key[:1], 0.0) + (at(part) * chosen[key[1]] if key[1:] else at(part))
+            return sum((each * chosen[key[0]] if key else each for key, each in groups.items()), np.zeros(radii.shape))
+
+        for fact in facts if len(form.parts) > 1 else ():
             number, parts = fact.about, fact.form.parts
             if number is None:
                 continue
-            if () in parts:
-                square = sum(at_chosen(key, part) for key, part in parts.items() if number not in key)
+            if fact.is_bound:
+                square = at_chosen((key, part) for key, part in parts.items() if number not in key)
                 size = np.sqrt(np.maximum(square, 0) / -parts[number, number][0, 0])
-                chosen[number] = -np.copysign(size, slopes.get(number, 1.0))
-            else:  # a sign cannot oppose its argument
-                chosen[number] *= chosen[number] * self.values(parts[number,], radii) >= 0
-        push = -sum((slope * chosen[number] for number, slope in slopes.items()), np.zeros(radii.shape))
-        return self.values(form.parts[()], radii), push
+                chosen[number] = -np.copysign(size, at(form.parts[number,]) if (number,) in form.parts else 1.0)
+            else:  # a sign can oppose its argument only as far as the fact's constant allows
+                opposed, room = -chosen[number] * at(parts[number,]), at(parts[()]) if () in parts else 0.0
+                chosen[number] *= np.where(opposed > room, room / np.maximum(opposed, 1e-300), 1.0)
+        return self.values(form.parts[()], radii), -at_chosen((key, part) for key, part in form.parts.items() if key)

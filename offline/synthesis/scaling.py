@@ -1,25 +1,24 @@
 """Natural units for a model, found from its own coefficients and limits, so that the user's units do not matter."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 
-from offline.polynomial import Array
+from offline.polynomial import Array, Polynomial
 from offline.problems.model import Model
-from offline.problems.problem import Interval
 
 
-def natural_units(model: Model, limits: Sequence[Interval]) -> tuple[Array, float]:
+def natural_units(model: Model, limits: Array) -> tuple[Array, float]:
     """A size for each of `(*states, *inputs)`, and a rate, in which the known equations' terms are all about 1.
 
-    This is least squares on logarithms. Terms that come out small are then weighted down, as they matter little.
+    `limits` are offsets from the equilibrium. This is least squares on logarithms.
+    Terms that come out small are then weighted down, as they matter little.
     """
     count = len(limits)
     unit = np.eye(count + 1)  # the unknowns: each variable's log size, then the log rate
     rows, targets, weights = [], [], []
-    for i, known in enumerate(model.known):
-        for powers, coefficient in (model.smoothed(known, 3) if model.atoms else known).terms.items():
+    for i, known in enumerate(_polynomials(model)):
+        for powers, coefficient in known.terms.items():
             rows.append(np.append(powers, -1.0) - unit[i])
             targets.append(-math.log(abs(coefficient)))
             weights.append(1.0 if sum(powers) == 1 else 0.3)
@@ -36,3 +35,11 @@ def natural_units(model: Model, limits: Sequence[Interval]) -> tuple[Array, floa
         logs = np.linalg.lstsq(matrix * (weight * trust)[:, None], target * weight * trust)[0]
         trust[:terms] = np.exp(np.clip(matrix @ logs - target, -4, 0)[:terms] / 2)
     return np.exp(logs[:count]), math.exp(logs[count])
+
+
+def _polynomials(model: Model) -> list[Polynomial]:
+    if model.is_plain:
+        return [model.smoothed(known, 3) if model.atoms else known for known in model.known]
+    return [
+        Polynomial.linear(row * (np.abs(row) > 1e-9 * np.abs(row).max())) for row in np.hstack(model.linearization())
+    ]

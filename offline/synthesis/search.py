@@ -8,13 +8,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from offline.sos.form import substitution
+from offline.sos.layout import Condition
 from offline.sos.programs import Multipliers, find_witness
 from offline.synthesis import conditions
-from offline.synthesis.bounds import Bounds
-from offline.synthesis.design import FARTHEST, Design
+from offline.synthesis.bounds import find_bounds
+from offline.synthesis.design import FARTHEST, Bounds, Design
 from offline.synthesis.merit import merit
 from offline.synthesis.step import Move, propose
-from offline.synthesis.survey import sampled_bounds, survey
+from offline.synthesis.survey import survey
 
 LEAST_INNER_SHARE, MOST_INNER_SHARE = 1e-3, 0.9
 _FIRST_TRUST, _MOST_TRUST, _LEAST_TRUST = 1.0, 50.0, 0.002
@@ -33,11 +34,13 @@ class Iterate:
 
 def first_iterate(design: Design) -> Iterate | None:
     """Backs a surveyed design off until its conditions have witnesses."""
+    bounds = design.bounds
     for share in (0.98, 0.8, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5):
         harsh = share < (0.9 if design.inner else 0.1)
         severity = design.severity * (1.0 if not harsh else max(share, 0.01) if design.inner else 0.7)
         trial = replace(design, level=share * design.level, inner=share * design.inner, severity=severity).rounded()
-        if iterate := _witnessed(trial, sampled_bounds(trial)):
+        bounds = find_bounds(trial, bounds)
+        if bounds and (iterate := _witnessed(trial, bounds)):
             return iterate
     return None
 
@@ -89,9 +92,9 @@ def _follow(start: Iterate, move: Move) -> tuple[Iterate | None, float]:
             error = max(1 - seen.severity / design.severity, 1 - seen.room / design.level)
         else:
             error = max(1 - seen.level / design.level, (seen.inner - design.inner) / design.level)
-        if error < (_MOST_ERROR if share <= 1 else _SMALL_ERROR):
+        if error < (_MOST_ERROR if share <= 1 else _SMALL_ERROR) and (bounds := find_bounds(design, start.bounds)):
             multipliers = _blend(start, move, min(share, 1.0), design)
-            return Iterate(design, sampled_bounds(design), multipliers), factor * (1.5 if error < _SMALL_ERROR else 0.8)
+            return Iterate(design, bounds, multipliers), factor * (1.5 if error < _SMALL_ERROR else 0.8)
     return None, 0.2
 
 
@@ -108,7 +111,8 @@ def _blend(start: Iterate, move: Move, share: float, design: Design) -> Multipli
 
 
 def _level_step(iterate: Iterate) -> Iterate | None:
-    design, seen = iterate.design, survey(iterate.design, iterate.bounds)
+    design, falling = iterate.design, conditions.fall(iterate.design, iterate.design.forms, iterate.bounds)
+    seen = survey(design, iterate.bounds, falling)
     for caution in (0.002, 0.02, 0.1):
         if design.severity < 1:
             level, severity = min(design.level, seen.room), min(design.severity, seen.severity) * (1 - caution)
@@ -120,16 +124,16 @@ def _level_step(iterate: Iterate) -> Iterate | None:
         trial = replace(design, level=level * (1 - caution), inner=inner, severity=severity)
         if not (severity > 0 and trial.inner < MOST_INNER_SHARE * trial.level):
             return None
-        if found := _witnessed(trial, iterate.bounds):
+        if found := _witnessed(trial, iterate.bounds, falling):
             return found
     return None
 
 
-def _witnessed(design: Design, bounds: Bounds) -> Iterate | None:
+def _witnessed(design: Design, bounds: Bounds, falling: Condition | None = None) -> Iterate | None:
     forms, multipliers = design.forms, {}
-    for condition in (*conditions.limits(design, forms), conditions.decrease(design, forms, bounds)[0]):
+    for condition in (*conditions.limits(design, forms, bounds), conditions.decrease(design, forms, bounds, falling)):
         witness = find_witness(condition, design.setting.solve)
         if witness is None:
             return None
         multipliers[condition.name] = {name: square.form() for name, square in witness.multipliers.items()}
-    return Iterate(design, bounds, multipliers)
+    return Iterate(replace(design, bounds=bounds), bounds, multipliers)

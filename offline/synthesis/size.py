@@ -1,10 +1,8 @@
 """Refuses at once a program that would take too long."""
 
 import math
-from collections.abc import Iterable
 
 from offline.errors import InputError
-from offline.sos.form import Form
 from offline.synthesis.setting import Setting
 
 MAX_GRAM_SIZE = 170
@@ -12,17 +10,12 @@ _SECONDS_AT_SIZE_100 = 30.0  # for a whole search; the cost grows about as the f
 
 
 def require_affordable(setting: Setting) -> None:
-    n, control = setting.n, setting.controller_degree
-    inputs = len(setting.model.inputs)
-
-    def degree(forms: Iterable[Form]) -> int:
-        return max(
-            (f.degree(key) + control * bool(key and key[0] < inputs) for f in forms for key in f.parts), default=0
-        )
-
-    field, deviation = degree(setting.mean), degree(setting.deviations.values())
-    half = max((setting.lyapunov_degree + field) // 2, deviation, setting.lyapunov_degree // 2 + 1)
-    size = math.comb(n + half, n) + (n + 1) * (len(setting.disturbances) - (0 if setting.hardware else inputs))
+    n, model, degrees, lyapunov = setting.n, setting.model, setting.degrees, setting.lyapunov_degree
+    half = max((lyapunov + degrees.mean) // 2, degrees.rows, lyapunov // 2 + 1)
+    if setting.hardware:
+        half = max(half, lyapunov // 2 - 1 + degrees.controller)
+    disturbances = len(model.unknown) + len(model.atoms) + (len(model.inputs) if setting.hardware else 0)
+    size = math.comb(n + half, n) + (n + 1) * min(disturbances, n + len(model.inputs))
     if size > MAX_GRAM_SIZE:
         minutes = _SECONDS_AT_SIZE_100 * (size / 100) ** 4 / 60
         raise InputError(

@@ -1,7 +1,7 @@
 """First designs: LQR on the linearisation, each with about the largest region that it can keep."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -12,12 +12,13 @@ from offline.checker.verdict import verify
 from offline.errors import InputError, Refusal
 from offline.polynomial import Array, Polynomial
 from offline.region import directions
-from offline.sos.form import Form, count
+from offline.synthesis.bounds import find_bounds
 from offline.synthesis.design import FARTHEST, Chart, Design, chart_for
+from offline.synthesis.merit import merit
 from offline.synthesis.setting import Setting
-from offline.synthesis.survey import sampled_bounds, survey
+from offline.synthesis.survey import Survey, nominal_level, survey
 
-_FIRST_INNER_SHARE = 0.6
+_FIRST_SHARE, _FIRST_INNER_SHARE = 0.8, 0.6
 
 
 def first_designs(setting: Setting) -> list[Design]:
@@ -33,37 +34,60 @@ def first_designs(setting: Setting) -> list[Design]:
             )
         level = float(np.median(heights))
         controller = tuple(Polynomial.linear(-row) for row in gain)
-        designs.append(sized(Design(chart_for(setting, lyapunov, level), lyapunov, controller, level)))
+        chart = chart_for(setting, lyapunov, level)
+        designs.append(sized(Design(chart, lyapunov, controller, level)))
     return [design for design in designs if design]
 
 
 def sized(design: Design) -> Design | None:
     """The design with its level, inner level and severity set by surveys. None if V does not fall even nominally."""
-    nominal = _grown(replace(design, inner=0.0, severity=0.0))
-    if nominal is None or not (design.setting.disturbances[len(design.controller) :] or design.setting.hardware):
+    nominal = _grown(replace(design, inner=0.0, severity=0.0), nominal_level)
+    if nominal is None or not design.setting.is_disturbed:
         return nominal and replace(nominal, severity=1.0)
     if not design.setting.has_inner_set:
-        at_origin = survey(nominal, sampled_bounds(nominal)).severity_at_origin
-        return _grown(replace(nominal, severity=1.0 if at_origin > 1.1 else 0.7 * at_origin))
-    best, trial = None, replace(nominal, level=0.98 * nominal.level, inner=_FIRST_INNER_SHARE * nominal.level)
-    for _ in range(30):
-        trial = replace(trial, severity=min(1.0, 0.9 * survey(trial, sampled_bounds(trial)).severity))
-        if best and trial.severity < 1.02 * best.severity and trial.severity < 1:
-            break
-        best = trial
-        if trial.severity == 1:
-            break
-        trial = replace(trial, level=0.7 * trial.level, inner=0.7 * trial.inner).rounded()
+        return _sized_without_inner_set(nominal)
+    return withstanding(replace(nominal, level=_FIRST_SHARE * nominal.level))
+
+
+def withstanding(design: Design) -> Design | None:
+    """The design at the level, up to its own, at which it withstands most."""
+    best, bounds, trial = None, design.bounds, replace(design, inner=_FIRST_INNER_SHARE * design.level)
+    for _ in range(20):
+        if found := find_bounds(trial, bounds):
+            bounds, seen = found, survey(trial, found)
+            trial = replace(trial, severity=min(1.0, 0.9 * seen.severity), bounds=bounds)
+            if best and merit(trial) < merit(best):
+                break
+            best = trial if trial.severity > 0 and seen.room >= trial.level else best
+            if best and best.severity == 1:
+                break
+        trial = replace(trial, level=0.6 * trial.level, inner=0.6 * trial.inner).rounded()
     return best
 
 
-def _grown(design: Design) -> Design | None:
+def _sized_without_inner_set(nominal: Design) -> Design | None:
+    def surveyed(design: Design) -> Survey | None:
+        bounds = find_bounds(design)
+        return bounds and survey(design, bounds)
+
+    def first_failure(design: Design) -> float:
+        seen = surveyed(design)
+        return seen.level if seen else 0.25 * design.level  # the model is undefined somewhere near
+
+    near = surveyed(replace(nominal, level=1e-3 * nominal.level).rounded())
+    if near is None:
+        return None
+    severity = 1.0 if near.severity_at_origin > 1.1 else 0.7 * near.severity_at_origin
+    return _grown(replace(nominal, severity=severity), first_failure)
+
+
+def _grown(design: Design, first_failure: Callable[[Design], float]) -> Design | None:
     """Moves the level to where the first condition fails."""
     ceiling = math.inf
     for _ in range(40):
         if design.reached < 1e-9:
             return None
-        limit = survey(design, sampled_bounds(design)).level
+        limit = first_failure(design)
         if not limit > 0:
             return None
         if 0.9 < limit / design.level < 1.15 or (
@@ -84,13 +108,14 @@ def lifted(design: Design, setting: Setting) -> Design:
     lyapunov = design.lyapunov * (1 / level)
     inner = design.inner / level
     chart = Chart(setting, design.chart.frame)
-    return replace(design, chart=chart, lyapunov=lyapunov + lyapunov**power, level=2.0, inner=inner + inner**power)
+    raised = Design(chart, lyapunov + lyapunov**power, design.controller, 2.0, inner + inner**power, design.severity)
+    return raised
 
 
 def resumed(certificate: Certificate, setting: Setting) -> Design | None:
     """An earlier certificate as a start, if it is of the same kind and about holds under this model."""
-    fixed, lyapunov = setting.problem.synthesis.lyapunov, certificate.lyapunov
-    controller = tuple(certificate.controller.values())
+    fixed, lyapunov = setting.problem.synthesis.lyapunov, certificate.lyapunov.local
+    controller = tuple(law.local for law in certificate.controller.values())
     if (
         (certificate.states, certificate.inputs) != (setting.model.states, setting.model.inputs)
         or fixed not in (None, lyapunov)
@@ -99,11 +124,15 @@ def resumed(certificate: Certificate, setting: Setting) -> Design | None:
         or not verify(certificate)
     ):
         return None
-    inner = max(certificate.proof["stages"][0]["inner_level"] * 1.2, 0.02 * certificate.level) * setting.has_inner_set
-    design = Design(chart_for(setting, lyapunov, certificate.level), lyapunov, controller, certificate.level, inner)
-    seen = survey(design, sampled_bounds(design))
-    if seen.level > 0.8 * design.level and max(seen.inner, inner) < 0.7 * design.level:
-        return replace(design, level=min(design.level, seen.level), inner=max(inner, 1.2 * seen.inner))
+    proof = certificate.proof["stages"][0] if certificate.format == 1 else certificate.proof
+    level = proof["level"]
+    inner = max(min(proof["inner_level"] * 1.2, 0.8 * level), 0.02 * level) * setting.has_inner_set
+    design = Design(chart_for(setting, lyapunov, level), lyapunov, controller, level, inner)
+    bounds = find_bounds(design)
+    if bounds:
+        seen = survey(design, bounds)
+        if seen.level > 0.8 * level and seen.inner < 0.7 * level:
+            return replace(design, level=min(level, seen.level), inner=max(inner, 1.2 * seen.inner), bounds=bounds)
     resized = sized(design)
     return resized if resized and resized.severity > 0.5 else None
 
@@ -112,9 +141,8 @@ def _candidates(setting: Setting) -> Iterator[tuple[Polynomial, Array]]:
     """Pairs of V and K, for `u = -K x`. The algebra is done in natural units."""
     n, fixed = setting.n, setting.problem.synthesis.lyapunov
     x, u = setting.units[:n], setting.units[n:]
-    a = np.array([_linear_part(equation, ())[1:] for equation in setting.mean]) * x / x[:, None] / setting.rate
-    b = np.array([[_linear_part(equation, (k,))[0] for k in range(len(u))] for equation in setting.mean])
-    b = b.reshape(n, len(u)) * u / x[:, None] / setting.rate
+    a, b = setting.model.linearization()
+    a, b = a * x / x[:, None] / setting.rate, b * u / x[:, None] / setting.rate
     is_marginal = _require_stabilisable(setting, a, b)
     pairs = [] if is_marginal or (fixed and not len(u)) else list(_riccati_solutions(a, b))
     if fixed or is_marginal:
@@ -129,13 +157,6 @@ def _candidates(setting: Setting) -> Iterator[tuple[Polynomial, Array]]:
         axes, user = [Polynomial.variable(n, i) for i in range(n)], matrix / np.outer(x, x)
         quadratic = sum((axis * Polynomial.linear(row) for axis, row in zip(axes, user, strict=True)), Polynomial(n))
         yield fixed or quadratic, gain * u[:, None] / x
-
-
-def _linear_part(equation: Form, key: tuple[int, ...]) -> Array:
-    part = np.zeros(count(equation.n, 1))
-    if key in equation.parts:
-        part[: len(equation.parts[key])] = equation.parts[key][: len(part), 0]
-    return part
 
 
 def _riccati_solutions(a: Array, b: Array) -> Iterator[tuple[Array, Array]]:

@@ -16,8 +16,7 @@ from offline.polynomial import Array
 from offline.sos.form import Form, count
 from offline.sos.programs import Multipliers, best_step
 from offline.synthesis import conditions
-from offline.synthesis.bounds import Bounds
-from offline.synthesis.design import Design, Forms
+from offline.synthesis.design import Bounds, Design, Forms
 from offline.synthesis.merit import merit_gradient
 from offline.synthesis.rays import Rays
 
@@ -39,7 +38,7 @@ def propose(design: Design, bounds: Bounds, multipliers: Multipliers, trust: flo
     forms, metric = _free_forms(rays)
     gain = merit_gradient(rays, forms)
     is_fixed = setting.problem.synthesis.lyapunov is not None
-    every = [conditions.decrease(design, forms, bounds)[0], *conditions.limits(design, forms)]
+    every = [conditions.decrease(design, forms, bounds), *conditions.limits(design, forms, bounds)]
     every += [] if is_fixed else [conditions.positive(forms)]
     found = best_step(every, multipliers, -gain, metric / (2 * trust), setting.solve)
     if found is None:
@@ -92,9 +91,10 @@ def _free_forms(rays: Rays) -> tuple[Forms, Array]:
         inner = freed(inner, np.array([[design.inner]]), np.array([[0.05]]))
     metric = linalg.block_diag(*metrics)
     widen = Form(n, {(): np.zeros((1, 1 + len(metric)))})
-    return Forms(lyapunov + widen, tuple(controller), inner, severity + (widen if design.severity < 1 else 0.0)), metric
+    severity += widen if design.severity < 1 else 0.0
+    return Forms(lyapunov + widen, tuple(controller), inner, severity), metric
 
 
 def _input_size(design: Design, k: int) -> float:
-    setting, (low, high) = design.setting, design.setting.input_limits[k]
+    setting, (low, high) = design.setting, design.setting.room[design.setting.n + k]
     return min(-low, high, setting.units[setting.n + k] * design.reached)

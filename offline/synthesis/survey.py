@@ -1,15 +1,13 @@
 """Estimates from sample points where a design's conditions end, so that the level step needs a solve and no search."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from offline.polynomial import Array
-from offline.sos.form import Form
+from offline.sos.layout import Condition
 from offline.synthesis import conditions
-from offline.synthesis.bounds import Bounds, find_bounds
-from offline.synthesis.closed_loop import ClosedLoop
-from offline.synthesis.design import Design
+from offline.synthesis.design import Bounds, Design
 from offline.synthesis.rays import Rays
 
 _RINGS = np.concatenate([np.geomspace(0.003, 0.25, 12), np.linspace(0.3, 1.1, 17)])[:, None]
@@ -26,31 +24,44 @@ class Survey:
     severity_at_origin: float
 
 
-def sampled_bounds(design: Design) -> Bounds:
-    rays = Rays(design)
-    radii = np.array([[0.5], [0.8], [1.0]]) * rays.edge
+def nominal_level(design: Design) -> float:
+    """`Survey.level` for the model's mean under continuous control, without what pushes at the equilibrium too."""
+    rays, model, n = Rays(design), design.setting.model, design.setting.n
+    radii = _RINGS * rays.edge
+    heights, offsets = rays.values(design.forms.lyapunov.parts[()], radii), rays.points(radii)
+    if not heights.min() > 0:
+        return 0.0
+    inputs = np.zeros((*radii.shape, len(design.controller)))
+    for k, law in enumerate(design.forms.controller):
+        inputs[..., k] = rays.values(law.parts[()], radii)
+    centre, held = np.split(model.operating_point, [n])
+    rates = model.mean(centre + offsets, held + inputs)
+    if design.setting.has_inner_set:
+        rates -= model.mean(centre + 1e-6 * offsets[0], held)
+    slopes = [design.forms.lyapunov.derivative(column) for column in design.chart.inverse.T]
+    fall = -sum(rays.values(slope.parts[()], radii) * rates[..., i] for i, slope in enumerate(slopes))
+    return float(np.concatenate([*_limit_ends(design, None, rays, heights), _failures(fall / heights, heights)]).min())
 
-    def upper_bound(name: str, form: Form, loop: ClosedLoop | None) -> float:
-        value, push = rays.worst_case(-form, loop.facts if loop else (), radii)
-        return 1.02 * float(np.max(push - value))
 
-    return find_bounds(design, upper_bound)
+def _limit_ends(design: Design, bounds: Bounds | None, rays: Rays, heights: Array) -> list[Array]:
+    ends = [heights[-1]]
+    for limit in conditions.limits(design, design.forms, bounds):
+        room, push = rays.worst_case(limit.form, limit.facts, _RINGS * rays.edge)
+        ends.append(_failures(room - push, heights))
+    return ends
 
 
-def survey(design: Design, bounds: Bounds) -> Survey:
+def survey(design: Design, bounds: Bounds, falling: Condition | None = None) -> Survey:
     rays = Rays(design)
     radii = _RINGS * rays.edge
     heights = rays.values(design.forms.lyapunov.parts[()], radii)
     if not heights.min() > 0:
         return Survey(0.0, 0.0, design.level, 0.0, 0.0)
-    full = replace(design.forms, severity=Form.constant(rays.n, 1.0))
-    condition, _ = conditions.decrease(design, full, bounds)
+    condition = falling or conditions.fall(design, design.forms, bounds)
     fall, push = rays.worst_case(condition.form, condition.facts, radii)
     failures = _failures((fall - design.severity * push) / heights, heights)
     middle = (design.inner + design.level) / 2 if design.inner else 0.0
-    ends = [heights[-1]]
-    for limit in conditions.limits(design, design.forms):
-        ends.append(_failures(rays.values(limit.form.parts[()], radii), heights))
+    ends = _limit_ends(design, bounds, rays, heights)
     with np.errstate(over="ignore"):
         ratios = fall / np.maximum(push, 1e-300)
     return Survey(

@@ -7,8 +7,8 @@ from typing import Any
 from flint import fmpq, fmpq_mat
 
 from offline.certificate import Sampling
+from offline.checker.format1.system import Facts, Input, System
 from offline.checker.squares import Exact, rational, require
-from offline.checker.system import Facts, Input, System
 from offline.polynomial import monomials
 
 _FLOAT32 = fmpq(1, 2**23)  # twice the unit roundoff

@@ -1,0 +1,155 @@
+"""The rig's observer, and bounds on its errors whatever admissible inputs act. Each tick, in float32:
+
+    estimate = expected + correction @ (reading - expected)
+    expected = estimate + increment @ estimate + gain @ (the input that acts now)
+
+and the controller acts on the estimate, carried on in the same way through the inputs that are already on their way.
+`error` below is `expected - x`. Everything that drives it is a *source*: the readings' errors, the tick's pushes, and
+the rounding of each of those two lines.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from flint import fmpq
+
+from offline.certificate import Sampling
+from offline.checker.arithmetic import FLOAT32, Numbers, identity, inverse, rationals, uppers, zeros
+from offline.checker.responses import response_sums
+from offline.checker.squares import rational, require
+from offline.checker.tick import Tick
+
+_TURN = 7  # an angle is wrapped, which rounds a whole turn
+
+
+def reading_errors(sampling: Sampling, equilibrium: Numbers, box: Numbers, wraps: list[bool]) -> Numbers:
+    """For each state. That of a velocity which the rig estimates is 0, as it has no reading."""
+    n = len(wraps)
+    errors = rationals(sampling.state_error, n)
+    for encoder in sampling.encoders:
+        errors[encoder.position] += rational(encoder.step) / 2
+    errors = errors + 8 * FLOAT32 * (np.abs(equilibrium[:n]) + box[:n] + errors + _TURN * np.array(wraps, dtype=object))
+    errors[[encoder.velocity for encoder in sampling.encoders if encoder.velocity is not None]] = fmpq(0)
+    return uppers(errors)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    """Errors are bounded along the rows of `axes`, and along the states."""
+
+    tick: Tick
+    correction: Numbers
+    delay: int
+    noise: Numbers  # bounds the readings' errors
+    axes: Numbers
+    sums: Callable[[Numbers, Numbers, Numbers, Numbers], Numbers] = response_sums  # the search has a quicker guess
+
+    @staticmethod
+    def of(tick: Tick, sampling: Sampling, wraps: list[bool], axes: Numbers) -> Estimator:
+        assert sampling.observer
+        n, flow = len(wraps), tick.flow
+        correction = rationals(sampling.observer.correction, n, n)
+        unread = [encoder.velocity for encoder in sampling.encoders if encoder.velocity is not None]
+        require(not any(correction[:, unread].flat), "the observer uses a reading that the rig does not have")
+        noise = reading_errors(sampling, rationals(flow.inclusion.equilibrium[:n], n), flow.domain.box, wraps)
+        return Estimator(tick, correction, sampling.delay_ticks, noise, axes)
+
+    def require_small(self) -> None:
+        """The bounds on rounding count on this."""
+        largest = np.max([self.error, *self.predictions], axis=0)[self.n :]
+        require(all(largest <= self.tick.flow.domain.box[: self.n]), "the estimate can be off by the region's width")
+
+    @property
+    def n(self) -> int:
+        return len(self.correction)
+
+    @functools.cached_property
+    def steps(self) -> Numbers:
+        """Columns: one unit along each of the axes."""
+        return inverse(self.axes, "the axes of the estimate's error")
+
+    @functools.cached_property
+    def kept(self) -> Numbers:
+        """The share of the error that a correction leaves."""
+        return identity(self.n) - self.correction
+
+    @functools.cached_property
+    def dynamics(self) -> tuple[Numbers, Numbers]:
+        """`error+ = first @ error + second @ sources`."""
+        step = self.tick.step
+        return step @ self.kept, np.hstack([step @ self.correction, -self.tick.pushes, step, identity(self.n)])
+
+    def sources(self, box: Numbers | None = None, radius: fmpq | int = 1) -> Numbers:
+        """Their sizes. The estimate and every prediction are within twice the domain's box, see `require_small`."""
+        tick, n = self.tick, self.n
+        sides = tick.flow.domain.box
+        inputs = sides[n:] + np.abs(rationals(tick.flow.inclusion.equilibrium[n:], len(sides) - n))
+        correcting = FLOAT32 * ((n + 3) * np.abs(self.correction) @ (sides[:n] + self.noise) + 2 * sides[:n])
+        change = np.abs(tick.increment) @ (2 * sides[:n]) + np.abs(tick.gain) @ inputs
+        advancing = FLOAT32 * ((len(sides) + 3) * change + 2 * sides[:n])
+        # With this much more, a machine at rest could have kept its first reading's error for ever. So that is settled.
+        advancing += np.abs(tick.increment) @ self.noise
+        return uppers(np.concatenate([self.noise, tick.push_sizes(box, radius), correcting, advancing]))
+
+    @functools.cached_property
+    def sizes(self) -> Numbers:
+        return self.sources()
+
+    @functools.cached_property
+    def _powers(self) -> list[Numbers]:
+        """The axes and then the states, times each power of the step."""
+        found = [np.vstack([self.axes, identity(self.n)])]
+        for _ in range(self.delay + 1):
+            found.append(found[-1] @ self.tick.step)
+        return found
+
+    @functools.cached_property
+    def _gains(self) -> list[Numbers]:
+        """From the sources to the error, and to the error of the estimate carried on by 0, 1, ... delay + 1 ticks."""
+        n, rows = self.n, self._powers
+        outputs = np.vstack([rows[0], *(each @ self.kept for each in rows)])
+        sums = np.split(self.sums(*self.dynamics, outputs, self.tick.flow.domain.box[:n]), len(rows) + 1)
+        pushed, rounded = zeros(2 * n, self.tick.pushes.shape[1]), zeros(2 * n, n)
+        for each, gains in zip(rows, sums[1:], strict=True):
+            gains += np.hstack([np.abs(each @ self.correction), pushed, np.abs(each), rounded])
+            pushed, rounded = pushed + np.abs(each @ self.tick.pushes), rounded + np.abs(each)
+        return [uppers(gains) for gains in sums]
+
+    @functools.cached_property
+    def error(self) -> Numbers:
+        """Along the axes, and then along the states."""
+        return uppers(self._gains[0] @ self.sizes)
+
+    @functools.cached_property
+    def predictions(self) -> list[Numbers]:
+        return self.predictions_from(self.sizes)
+
+    def predictions_from(self, sizes: Numbers) -> list[Numbers]:
+        return [uppers(gains @ sizes) for gains in self._gains[1:]]
+
+    def acting(self, sizes: Numbers) -> Numbers:
+        """Bounds the error of what the controller acted on. It may have been carried on by less than the delay."""
+        return np.max(self.predictions_from(sizes)[: self.delay + 1], axis=0)
+
+    @functools.cached_property
+    def modelled(self) -> tuple[Numbers, Numbers]:
+        """That error is `first @ error + second @ (the readings' errors)`, and then what `unmodelled` bounds."""
+        return (identity(self.n), zeros(self.n, self.n)) if self.delay else (self.kept, self.correction)
+
+    def unmodelled(self, sizes: Numbers) -> Numbers:
+        """Along the axes: the corrections that came too late for a prediction, and the roundings on both paths."""
+        n, rows = self.n, [each[: self.n] for each in self._powers]
+        correcting, advancing = sizes[-2 * n : -n], sizes[-n:]
+        if not self.delay:
+            return uppers(np.abs(self.axes) @ correcting)
+        surprises = (self._gains[0] @ sizes)[n:] + self.noise
+        late = zeros(n)
+        for before, each in itertools.pairwise(rows[: self.delay]):
+            late += np.abs(each @ self.correction) @ surprises + np.abs(each) @ correcting + np.abs(before) @ advancing
+            late += np.abs(each) @ advancing
+        return uppers(late)

@@ -1,0 +1,1 @@
+"""The checker of format 1, whose proofs bound a velocity estimate's error by its size. Synthesis writes none."""

@@ -1,0 +1,240 @@
+"""Goes through all that makes a certificate true, and has `squares` check each inequality."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from flint import arb, ctx, fmpq, fmpq_mpoly_ctx
+
+from offline.certificate import Certificate, Sampling
+from offline.checker import claims
+from offline.checker.arithmetic import PRECISION, Numbers, rationals
+from offline.checker.claims import Algebra, Claim, Sampled, Term
+from offline.checker.domain import Domain
+from offline.checker.estimator import Estimator
+from offline.checker.format1 import claims as format1
+from offline.checker.inclusion import Degrees, Inclusion, enclose
+from offline.checker.settling import settle
+from offline.checker.squares import Exact, check_nonnegative, rational, require
+from offline.checker.tick import Flow, Tick
+from offline.polynomial import Polynomial, Powers
+
+MAX_DISTURBANCES = 200
+
+
+def check_certificate(certificate: Certificate) -> None:
+    """Raises Rejected unless the proof establishes all that the certificate claims."""
+    _check_confidence(certificate)
+    _check_rates(certificate)
+    if certificate.format == 1:
+        format1.check_certificate(certificate)
+    else:
+        with ctx.workprec(PRECISION):
+            _Proof(certificate).check()
+
+
+class _Proof:
+    """`top` is the level up to which V falls. Under sampled control V is of z, and not quite of x; see `claims`."""
+
+    def __init__(self, certificate: Certificate) -> None:
+        self.certificate, self.stored = certificate, certificate.proof
+        self.n, self.m = len(certificate.states), len(certificate.inputs)
+        self.top, self.inner = rational(self.stored["level"]), rational(self.stored["inner_level"])
+        self.point = rationals(certificate.model.operating_point, self.n + self.m)
+        self.shift = None if self.stored.get("shift") is None else rationals(self.stored["shift"], self.n, self.n)
+
+    def check(self) -> None:
+        certificate, stored, level = self.certificate, self.stored, rational(self.certificate.level)
+        polynomials = (certificate.lyapunov, *certificate.controller.values())
+        require(all((0,) * self.n not in each.local.terms for each in polynomials), "V or u is off at the equilibrium")
+        grows = self.prove("positive", "V is positive", lambda a: a.lyapunov)
+        require(grows, "V is positive: the proof does not show that the region is bounded")
+        require(
+            0 <= self.inner < self.top and 0 <= certificate.inner_level < certificate.level,
+            "the proof's levels do not fall",
+        )
+        domain = stored["domain"] and Domain.from_json(stored["domain"], self.n, self.m)
+        channels, degrees = rationals(stored["channels"], self.n, self.n), Degrees(*stored["degrees"])
+        inclusion = enclose(certificate.model, domain or None, channels, degrees, stored["precision"])
+        if certificate.sampling:
+            self.check_sampled(inclusion, certificate.sampling)
+            return
+        require(self.inner < level <= self.top, "the level is not one that the proof covers")
+        require(self.inner <= rational(certificate.inner_level), "inner_level is below the one that the proof reaches")
+        require(not (certificate.inner_set or certificate.outer_level), "it claims what only a sampled proof shows")
+        self.prove_all(claims.limits(certificate_limits(certificate), self.point, None))
+        if inclusion.domain:
+            self.prove_all(claims.within_domain(inclusion.domain, inclusion.domain.box, fmpq(1), None))
+        falls = self.prove("decrease", "V falls", lambda a: claims.falls(a, inclusion), self.top, self.inner)
+        require(falls, "V falls: but not strictly")
+
+    def check_sampled(self, inclusion: Inclusion, sampling: Sampling) -> None:
+        certificate, stored, n = self.certificate, self.stored, self.n
+        loop = self.sampled_loop(inclusion, sampling)
+        estimator, flow = loop.estimator, loop.estimator.tick.flow
+        require(flow.stays_in_domain, "a tick can take the state out of the proof's domain")
+        clamps = rationals(certificate.input_limits, self.m, 2) - self.point[n:, None]
+        farthest = np.abs(clamps).max(axis=1) + estimator.tick.input_errors
+        require(all(farthest <= flow.domain.box[n:]), "an input can leave the proof's domain")
+        self.prove_all(claims.limits(certificate_limits(certificate), self.point, loop))
+        self.prove_all(claims.within_domain(flow.domain, flow.start_box, flow.start_radius, loop))
+        for i, (name, (low, high)) in enumerate(zip(certificate.states, certificate.state_limits, strict=True)):
+            if name in certificate.angles:
+                span = max(float(self.point[i]) - low, high - float(self.point[i])) + float(estimator.noise[i])
+                require(span < 3.1415, f"{name} is an angle, and its limits let it wrap")
+
+        def fall(a: Algebra) -> Term:
+            return claims.falls_in_a_tick(a, loop)
+
+        require(self.inner > 0, "a sampled loop cannot converge")
+        self.prove("decrease", "V falls", fall, self.top, self.inner)
+        rise = rational(stored["rise"])
+        self.prove("rise", "V rises little within the inner set", lambda a: fall(a) + rise, self.inner)
+        settled_level = self.inner + max(rise, fmpq(0)) * flow.seconds
+        require(settled_level < self.top, "one tick can take the state from the inner set out of the region")
+        self.check_levels(loop, sampling, settled_level)
+
+        radius = rational(stored["settled_radius"])
+        self.prove(
+            "settled", "the inner set is small", lambda a: claims.within_ball(a, flow.domain, radius), settled_level
+        )
+        settled = settle(loop, abs(radius), np.minimum(-clamps[:, 0], clamps[:, 1]))
+        least = settled.level if loop.shift is not None else min(settled.level, settled_level)
+        require(least <= rational(certificate.inner_level), "inner_level is below the one that the proof reaches")
+        if certificate.inner_set:
+            room = rationals(certificate.inner_set, n, 2) - self.point[:n, None]
+            require(all(np.minimum(-room[:, 0], room[:, 1]) >= settled.box), "inner_set is smaller than is proven")
+        stated = rationals([sampling.estimation_error, sampling.staleness], 2, n)
+        require((claims.stated_errors(loop) <= stated).all(), "the estimate's error is understated")
+
+    def sampled_loop(self, inclusion: Inclusion, sampling: Sampling) -> Sampled:
+        certificate, stored, domain, n = self.certificate, self.stored, inclusion.domain, self.n
+        require(domain and self.m, "a sampled proof needs a domain and an input")
+        assert domain
+        require(all(math.isfinite(high - low) for low, high in certificate.input_limits), "an input has no limit")
+        box = np.append(rationals(stored["domain"]["start_box"], n), domain.box[n:])
+        radius = rational(stored["domain"]["start_radius"])
+        require(min(*box, radius) > 0, "the proof's box is empty")
+        flow = Flow(inclusion, domain, box, radius, 1 / rational(sampling.rate_hz), certificate.input_as_state)
+        wraps = [name in certificate.angles for name in certificate.states]
+        estimator = Estimator.of(Tick.of(flow, sampling), sampling, wraps, rationals(stored["axes"], n, n))
+        estimator.require_small()
+        lyapunov = certificate.lyapunov.local
+        controller = tuple(certificate.controller[name].local for name in certificate.inputs)
+        is_simple = lyapunov.degree == 2 and all(law.degree <= 1 for law in controller)
+        require(self.shift is None or is_simple, "a shift needs a quadratic V and a linear controller")
+        weights = tuple(rationals(shares, len(shares)) for shares in stored["weights"])
+        require(len(weights) == self.m, "an input has no weights")
+        require(all(min(each) > 0 and sum(each) <= 1 for each in weights), "the weights are not shares of 1")
+        return Sampled(estimator, lyapunov, controller, self.shift, weights)
+
+    def check_levels(self, loop: Sampled, sampling: Sampling, settled_level: fmpq) -> None:
+        """From V of z to V of x, and to what the rig computes of its estimate."""
+        guards, start = sampling.guards, rational(self.stored["start_level"])
+        highest, rounding = rational(self.certificate.highest_level), loop.rounding(loop.lyapunov)
+        require(rational(self.certificate.level) <= start <= self.top, "the level is not one that the proof covers")
+        if loop.shift is None:  # V itself falls, so every lower level is kept too
+            require(settled_level <= highest, "the level is not one that the proof covers")
+            highest = self.top
+        else:
+            self.prove_moved("start", "a start in the region is covered", loop, loop.shift_steps, start, self.top)
+            self.prove_moved("outer", "V stays below outer_level", loop, loop.shift_steps, self.top, highest)
+        if guards is None:
+            return
+        handover, trip = rational(guards.handover) + rounding, rational(guards.trip) - rounding
+        require(0 < guards.catch <= guards.handover and handover <= start, "the guard's levels are out of order")
+        self.prove_moved("handover", "the guard keeps the region", loop, loop.guarded_steps, handover, start)
+        self.prove_moved("trip", "the rig trips only outside", loop, loop.judged_steps, highest, trip)
+
+    def prove_moved(self, key: str, text: str, loop: Sampled, steps: Numbers, start: fmpq, end: fmpq) -> None:
+        self.prove(key, text, lambda a: end - claims.moved_value(a, loop, steps), start)
+
+    def prove_all(self, named: Mapping[str, Claim]) -> None:
+        names = (*self.certificate.states, *self.certificate.inputs)
+        for key, claim in named.items():
+            kind, index, *side = key.split()
+            name = "the state" if kind == "ball" else names[int(index)]
+            text = f"{name} keeps its {side[0]} limit" if kind == "limit" else f"{name} stays in the proof's domain"
+            self.prove(key, text, claim, self.top)
+
+    def prove(self, key: str, text: str, claim: Claim, outer: fmpq | None = None, inner: fmpq | None = None) -> bool:
+        """The claim is positive between these levels of V. Returns whether it also grows in every direction."""
+        witness = self.stored["witnesses"][key]
+        algebra = _ExactAlgebra(self.certificate, witness["disturbances"])
+        polynomial = claim(algebra)
+        if outer is not None:
+            algebra.facts["outer"] = outer - algebra.lyapunov
+        if inner is not None:
+            algebra.facts["inner"] = algebra.lyapunov - inner
+        return check_nonnegative(text, polynomial, algebra.facts, witness, self.n)
+
+
+class _ExactAlgebra:
+    def __init__(self, certificate: Certificate, disturbances: list[str]) -> None:
+        n = len(certificate.states)
+        require(len(set(disturbances)) == len(disturbances) <= MAX_DISTURBANCES, "a witness's disturbances are wrong")
+        self._ring = fmpq_mpoly_ctx.get((*(f"x{i}" for i in range(n)), *disturbances), "lex")
+        self._unused, self._padding = (
+            dict(zip(disturbances, self._ring.gens()[n:], strict=True)),
+            (0,) * len(disturbances),
+        )
+        self.facts: dict[str, Exact] = {}
+        self.lyapunov = self._of(certificate.lyapunov)
+        self.controller = [self._of(certificate.controller[name]) for name in certificate.inputs]
+
+    def _of(self, polynomial: Polynomial) -> Exact:
+        return self.of_states({powers: rational(value) for powers, value in polynomial.local.terms.items()})
+
+    def numbers(self, values: Any) -> Any:
+        return values
+
+    def constant(self, value: fmpq) -> Exact:
+        return self._ring.constant(value)
+
+    def of_states(self, terms: Mapping[Powers, fmpq]) -> Exact:
+        return self._ring.from_dict({powers + self._padding: value for powers, value in terms.items()})
+
+    def derivative(self, polynomial: Exact, direction: Numbers) -> Exact:
+        return sum(
+            (polynomial.derivative(i) * step for i, step in enumerate(direction) if step), self.constant(fmpq(0))
+        )
+
+    def disturbance(self, name: str, square_bound: Exact, is_minor: bool = True) -> Exact:
+        variable = self._unused.pop(name)
+        self.facts[name] = square_bound - variable**2
+        return variable
+
+    def assume(self, name: str, polynomial: Exact) -> None:
+        self.facts[name] = polynomial
+
+
+def certificate_limits(certificate: Certificate) -> list[tuple[float, float]]:
+    return [*certificate.state_limits, *certificate.input_limits]
+
+
+def _check_confidence(certificate: Certificate) -> None:
+    """The ellipsoids' chi-square tails, in rigorous interval arithmetic, must sum to no more than the risk claimed."""
+    model = certificate.model
+    ellipsoids = [(each.eta, min(each.factor.shape)) for each in model.unknown]
+    if model.deviations:
+        weights = len(model.deviations.names) + sum(len(each.names) for each in model.unknown)
+        ellipsoids = [(model.deviations.eta, min(weights, model.deviations.factor.shape[1]))]
+    require(all(eta > 0 for eta, _ in ellipsoids), "eta is not positive")
+    if certificate.confidence is not None:
+        tails = [(arb(eta) ** 2 / 2).gamma_upper(arb(size) / 2, regularized=1) for eta, size in ellipsoids]
+        require(sum(tails, arb(certificate.confidence)) < 1, "eta is too small for the confidence claimed")
+
+
+def _check_rates(certificate: Certificate) -> None:
+    """With `input_as_state` the rig sums the controller's outputs into the inputs, so the model must say just that."""
+    model, n, m = certificate.model, len(certificate.states), len(certificate.inputs)
+    if not certificate.input_as_state:
+        return
+    for k, name in enumerate(certificate.inputs):
+        is_certain = all(posterior.state != n - m + k for posterior in model.unknown)
+        is_sum = model.known[n - m + k] == Polynomial.variable(model.known[0].variables, n + k)
+        require(is_sum and is_certain, f"the model does not say that the controller sets the rate of {name}")
+    physical = (*model.known[: n - m], *(feature for posterior in model.unknown for feature in posterior.features))
+    require(not any(each.powers[:, n : n + m].any() for each in physical), "the plant depends on an input's rate")
+    require(not model.operating_point[n:].any(), "an input's rate is not 0 at the equilibrium")
