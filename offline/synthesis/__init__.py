@@ -54,7 +54,11 @@ def synthesize(
 
 
 def certify(
-    problem: Problem, model: Model, start: Certificate | None = None, progress: Progress | None = None
+    problem: Problem,
+    model: Model,
+    start: Certificate | None = None,
+    progress: Progress | None = None,
+    advise: bool = True,
 ) -> Certificate:
     """`synthesize`, for a model that is already fitted."""
     report = progress or (lambda line: None)

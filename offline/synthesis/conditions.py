@@ -55,10 +55,9 @@ def fall(design: Design, forms: Forms, bounds: Bounds) -> Condition:
             return claims.falls_in_a_tick(algebra, bounds.loop)
         form, setting = claims.falls(algebra, bounds.inclusion), design.setting
         for k, gain in enumerate(setting.model.linearization()[1].T if setting.reserve else ()):
-            size = setting.reserve * min(np.abs(setting.room[setting.n + k]).min(), 2 * setting.units[setting.n + k])
-            form += algebra.derivative(algebra.lyapunov, gain) * algebra.disturbance(
-                f"reserve {k}", algebra.constant(size**2)
-            )
+            slopes = [forms.controller[k].derivative(axis) * setting.reserve for axis in np.eye(setting.n)]
+            stray = algebra.disturbance(f"reserve {k}", Form.total(setting.n, (slope * slope for slope in slopes)))
+            form += algebra.derivative(algebra.lyapunov, gain) * stray
         return form
 
     allowance = _FOR_HIGHER if forms.lyapunov.degree() > 2 else _FOR_QUADRATIC

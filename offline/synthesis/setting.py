@@ -39,7 +39,7 @@ class Setting:
     hardware: Hardware | None
     encoders: tuple[Encoder, ...]
     solve: Solver
-    reserve: float = 0.0  # a share of each input's range that acts as a disturbance, standing in for the sampling
+    reserve: float = 0.0  # of the region's radius: an error of the state that stands in for the sampled loop's
     is_shifted: bool = False  # whether V is taken of the state plus a share of the observer's error
 
     @property

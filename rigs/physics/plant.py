@@ -71,10 +71,11 @@ def read_plant(top: Table, problem: Problem, truth: Table) -> Plant:
     limits = problem.limits_of(problem.inputs)
     plant = Plant(problem.states, problem.inputs, equations, limits, from_model and not true_values)
     states, inputs = np.split(problem.model.operating_point[: len(names)], [len(problem.states)])
+    place = "equilibrium" if states.any() else "origin"
     for name, rate in zip(problem.states, plant.rates(states, inputs), strict=True):
         if not np.isfinite(rate):
             raise table.error(
-                name, "is undefined at the equilibrium. Check for a zero divisor, or a log or root of 0 or less."
+                name, f"is undefined at the {place}. Check for a zero divisor, or a log or root of 0 or less."
             )
     if len(plant.switched_program()[1]) > MOST_SWITCHES:
         raise table.error("", f"has more than {MOST_SWITCHES} different sign() terms. Write tanh for some of them.")
