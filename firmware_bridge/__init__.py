@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from firmware_bridge.bundles.bundle import Bundle, load_bundle
     from firmware_bridge.bundles.packing import make_bundle
     from firmware_bridge.host.controller import HostController
+    from firmware_bridge.host.safe import SafeController
     from firmware_bridge.link.client import Client, connect
     from firmware_bridge.link.hosted import least_delay_ticks
     from firmware_bridge.link.protocol import Actor, Fault, LinkLost, Mode, RigFault, RigReset, Status
@@ -27,6 +28,7 @@ __all__ = [
     "RigConfig",
     "RigFault",
     "RigReset",
+    "SafeController",
     "Status",
     "connect",
     "least_delay_ticks",
@@ -44,6 +46,7 @@ __getattr__ = lazy_exports(
         "HostController": "host.controller",
         "Recording": "link.recording",
         "RigConfig": "rig_config",
+        "SafeController": "host.safe",
         "connect": "link.client",
         "least_delay_ticks": "link.hosted",
         "load_bundle": "bundles.bundle",

@@ -114,13 +114,13 @@ def _tidied(source: Path) -> bytes:
 @functools.cache
 def host_library() -> Path:
     """The core, OSQP and the host board as a shared library, which serves every rig."""
-    core, board = core_folder(), C_SOURCES / "host" / "upright_host.c"
+    core, own = core_folder(), sorted((C_SOURCES / "host").glob("*.[ch]"))
     name = "upright" + {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 
     def build(folder: Path) -> None:
-        sources = [board, *sorted(core.glob("*.c"))]
+        sources = [*(path for path in own if path.suffix == ".c"), *sorted(core.glob("*.c"))]
         # The baseline processor, as a home folder and its cache may be shared between machines.
         options = ["-O2", "-mcpu=baseline", "-shared", "-fPIC", "-fvisibility=hidden", "-s", "-w"]
         zig_cc([*CORE_FLAGS, *options, "-I", core, *sources, "-o", folder / name])
 
-    return built_once("host", [core.name, board.read_bytes(), sysconfig.get_platform()], build) / name
+    return built_once("host", [core.name, *(path.read_bytes() for path in own), sysconfig.get_platform()], build) / name

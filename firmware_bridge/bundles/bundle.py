@@ -27,6 +27,16 @@ class Bundle:
         return np.frombuffer(self.data, layout.HEADER, 1)[0]
 
     @property
+    def format(self) -> int:
+        return int(self.header["format"])
+
+    @property
+    def extension(self) -> Any:
+        """What follows the header in format 2. All zero in format 1."""
+        data = self.data[layout.HEADER.itemsize :] if self.format > 1 else bytes(layout.EXTENSION.itemsize)
+        return np.frombuffer(data, layout.EXTENSION, 1)[0]
+
+    @property
     def crc(self) -> int:
         """Identifies the bundle; a rig reports that of the one it runs."""
         return int(self.header["crc"])
@@ -96,8 +106,8 @@ def load_bundle(path: str | Path) -> Bundle:
     if len(data) < layout.HEADER.itemsize:
         raise InputError(f"{path}: is cut short. {mend}")
     bundle = Bundle(data)
-    if bundle.header["format"] != layout.FORMAT:
-        raise InputError(f"{path}: has format {bundle.header['format']}, not the {layout.FORMAT} read here. {mend}")
+    if bundle.format not in layout.FORMATS:
+        raise InputError(f"{path}: has format {bundle.format}, and the newest here is {layout.FORMATS[-1]}. {mend}")
     if bundle.header["length"] != len(data) or bundle.crc != zlib.crc32(data[layout.CRC_FROM :]):
         raise InputError(f"{path}: is damaged: its length or checksum is wrong. {mend}")
     return bundle

@@ -67,6 +67,7 @@ def _errors(certificate: Certificate, problem: Problem) -> Iterator[str]:
 
 
 def _wrapping(certificate: Certificate, rig: RigConfig) -> Iterator[str]:
-    for name, channel, (low, high) in zip(rig.states, rig.channels, certificate.state_limits, strict=False):
-        if channel.wraps and not (name in certificate.angles and -math.pi < low <= high < math.pi):
+    proven = zip(certificate.state_limits, certificate.equilibrium, strict=True)
+    for name, channel, ((low, high), centre) in zip(rig.states, rig.channels, proven, strict=False):
+        if channel.wraps and not (name in certificate.angles and -math.pi < low - centre <= high - centre < math.pi):
             yield f"the rig wraps {name} at 180 degrees, but it is not proven with {name} among `angles`"

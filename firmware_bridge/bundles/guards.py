@@ -1,6 +1,6 @@
 """The levels of V at which the rig catches, hands back to the certified controller, and trips.
 
-The rig sees only an estimate, so each level allows for the certificate's error bounds:
+A certificate with an observer has them proven. For any other, each level allows for its bounds on the estimate's error:
 
     handover = min V(y + e)  over  V(y) = 0.97 level,  |e| <= staleness
     trip     = max V(y + e)  over  V(y) = level,       |e| <= estimation_error
@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from offline import region
-from offline.certificate import Certificate
+from offline.certificate import Certificate, Observer
 from offline.errors import Refusal
 from offline.polynomial import Array, Polynomial, monomial_values
 
@@ -34,7 +34,39 @@ class Guards:
     trip: float
 
 
+def observer_of(certificate: Certificate) -> Observer | None:
+    """The proof of format 1 covers none, whatever the file may hold."""
+    return certificate.sampling.observer if certificate.sampling and certificate.format > 1 else None
+
+
 def find_guards(certificate: Certificate, frame: Array) -> Guards:
+    """`certificate` is in offsets from its equilibrium."""
+    return _proven_guards(certificate) if observer_of(certificate) else _searched_guards(certificate, frame)
+
+
+def rounded(value: float, way: int) -> float:
+    """The nearest float32 that is at least (`way` 1) or at most (-1) this."""
+    single = np.float32(np.clip(value, -3e38, 3e38))
+    is_short = way * float(single) < way * value and abs(value) < 3e38
+    return float(np.nextafter(single, np.float32(way * np.inf)) if is_short else single)
+
+
+def _proven_guards(certificate: Certificate) -> Guards:
+    levels = certificate.sampling and certificate.sampling.guards
+    if not levels:
+        raise _too_coarse(certificate)
+    catch, handover = (rounded(min(each / certificate.level, 1.0), -1) for each in (levels.catch, levels.handover))
+    return Guards(catch, handover, rounded(max(levels.trip / certificate.level, 1.0), 1))
+
+
+def _too_coarse(certificate: Certificate) -> Refusal:
+    return Refusal(
+        f"{certificate.name}: the rig's estimate can be off by as much as the region is wide, so it could never "
+        "tell that it is safely inside. Use a finer encoder, a higher rate_hz or fewer delay_ticks."
+    )
+
+
+def _searched_guards(certificate: Certificate, frame: Array) -> Guards:
     share, sampling = certificate.lyapunov * (1 / certificate.level), certificate.sampling
     lowest, highest = EXPLORED_SHARE, 1.0
     if sampling is not None:
@@ -43,10 +75,7 @@ def find_guards(certificate: Certificate, frame: Array) -> Guards:
     rounding = _float32_error(share, frame)
     handover = lowest - min(SEARCH_MARGIN * (EXPLORED_SHARE - lowest) + LEAST_MARGIN, 0.2 * lowest) - rounding
     if not handover > 0.01:
-        raise Refusal(
-            f"{certificate.name}: the rig's estimate can be off by as much as the region is wide, so it could never "
-            "tell that it is safely inside. Use a finer encoder, a higher rate_hz or fewer delay_ticks."
-        )
+        raise _too_coarse(certificate)
     trip = highest + SEARCH_MARGIN * (highest - 1) + LEAST_MARGIN + rounding
     return Guards(CATCH_SHARE * handover, handover, trip)
 

@@ -11,12 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 from firmware_bridge.rig_config import MAX_INPUTS, MAX_STATES, NAMES_BYTES
 
 MAGIC = b"UPRB"
-FORMAT = 1
+FORMATS = (1, 2)  # the second has an equilibrium and an observer
 CRC_FROM = 12
 MAX_BYTES = 8192
 MAX_NODES = 352
 MAX_WINDOW_TICKS = 32
 MAX_WORK = 17000
+MAX_QUEUE_WORK = 30000
 POLICIES = ("barrier", "paper")
 ATOM_FUNCTIONS = ("sin", "cos", "sign")
 MOVE_UNIT = 1 / 2048
@@ -41,6 +42,13 @@ HEADER = np.dtype(
         *((name, "<f4", MAX_INPUTS) for name in ("span", "box_low", "box_high")),
         *((name, "<f4") for name in ("catch_level", "handover_level", "trip_level")),
         *((name, "<f4") for name in ("barrier_level", "barrier_rate", "paper_gain", "dither")),
+    ]
+)
+EXTENSION = np.dtype(
+    [
+        ("equilibrium", "<f4", MAX_STATES + MAX_INPUTS),
+        *((name, "<f4", MAX_INPUTS) for name in ("held", "leeway")),
+        *((name, "<u2") for name in ("guard_tries", "angles")),
     ]
 )
 
@@ -82,18 +90,42 @@ def tick_work(header: dict[str, Any], equations: Sequence[Equation]) -> int:
     variables, paper = header["states"] + inputs * header["input_as_state"], header["policy"] == POLICIES.index("paper")
     work = 10 * nodes + 24 * header["lyapunov_terms"] + 5 * inputs * header["controller_terms"]
     work += atoms * (80 + 6 * variables) + paper * (16 * nodes + atoms * (80 + 14 * variables))
+    work += _observer_work(header)[0]
     return work + sum(
         100 + (1 + (2 if paper else 1) * len(equation.factor)) * (7 * len(equation.nodes) + 30 * (1 + inputs))
         for equation in equations
     )
 
 
-def seal(fields: dict[str, Any], body: bytes) -> bytes:
-    header = np.zeros((), HEADER)
-    for name, value in {**fields, "magic": MAGIC, "format": FORMAT, "length": HEADER.itemsize + len(body)}.items():
-        if HEADER[name].shape:
-            header[name][: len(value)] = value
+def queue_work(header: dict[str, Any]) -> int:
+    """The same for a tick that goes through the queue and runs no QP: a catch, a swap, or one with a host's input."""
+    return sum(_observer_work(header))
+
+
+def _observer_work(header: dict[str, Any]) -> tuple[int, int]:
+    """With the guard's, in any tick; and what going through the queue adds."""
+    if header["format"] == 1:
+        return 0, 0
+    inputs, delay = header["inputs"], header["delay_ticks"]
+    variables = header["states"] + inputs * header["input_as_state"]
+    step = 60 + variables * (45 + 5 * (variables + inputs))
+    look = step + 150 + 10 * header["hold_nodes"] + 5 * header["lyapunov_terms"]
+    control = inputs * (60 + 5 * header["controller_terms"])
+    return (2 + delay) * step + header["guard_tries"] * look, (1 + delay) * (look + control)
+
+
+def record(kind: np.dtype, fields: dict[str, Any]) -> NDArray[Any]:
+    """Those of the fields that this kind of record has. Arrays are padded with zeros."""
+    filled = np.zeros((), kind)
+    for name in fields.keys() & set(kind.names or ()):
+        if kind[name].shape:
+            filled[name][: len(fields[name])] = fields[name]
         else:
-            header[name] = value
+            filled[name] = fields[name]
+    return filled
+
+
+def seal(fields: dict[str, Any], body: bytes) -> bytes:
+    header = record(HEADER, {**fields, "magic": MAGIC, "length": HEADER.itemsize + len(body)})
     header["crc"] = zlib.crc32(header.tobytes()[CRC_FROM:] + body)
     return header.tobytes() + body

@@ -1,5 +1,6 @@
 """From a certificate to a bundle."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -8,15 +9,17 @@ import numpy as np
 import offline
 from firmware_bridge.bundles import layout
 from firmware_bridge.bundles.bundle import Bundle
-from firmware_bridge.bundles.guards import find_guards
+from firmware_bridge.bundles.guards import Guards, find_guards, observer_of, rounded
 from firmware_bridge.bundles.moves import DITHER, Plan, plan_exploration
+from firmware_bridge.bundles.surrogate import in_offsets
 from firmware_bridge.bundles.survey import Survey, survey_region
 from firmware_bridge.bundles.tables import Tables, make_tables
-from firmware_bridge.rig_config import MAX_DELAY_TICKS, bare_channels, check_sizes, encode_names, toward_zero
+from firmware_bridge.rig_config import MAX_DELAY_TICKS, bare_channels, check_sizes, encode_names
 from offline.certificate import Certificate
 from offline.errors import InputError, Refusal
 
 BARRIER_SHARE = 0.95  # of the handover level: the explorer should turn back before the guard has to
+GUARD_TRIES = 3  # the wanted input, and two on the way to it
 JUMP_FACTOR = 3  # times the fastest motion in the region
 JUMP_SLACK_COUNTS = 4
 NOMINAL_RATE_HZ = 1000  # to plan moves with, where the certificate names no rate
@@ -44,14 +47,16 @@ def pack_unverified(certificate: Certificate, policy: str = "barrier") -> Bundle
             f"{certificate.name}: the firmware has room for {MAX_DELAY_TICKS} ticks of delay and a velocity window of "
             f"{layout.MAX_WINDOW_TICKS}. Lower rate_hz."
         )
-    survey = survey_region(certificate)
-    guards, tables = find_guards(certificate, survey.frame), make_tables(certificate, survey)
-    lag_ticks = 1 + sampling.delay_ticks + bool(sampling.encoders) * sampling.window_ticks / 2 if sampling else 1
-    plan = plan_exploration(certificate, survey, sampling.rate_hz if sampling else NOMINAL_RATE_HZ, lag_ticks)
+    local = in_offsets(certificate)
+    survey = survey_region(local)
+    guards, tables = find_guards(local, survey.frame), make_tables(local, survey)
+    plan = _plan(local, survey, guards)
     header = {
+        "format": 2 if observer_of(certificate) or certificate.model.operating_point.any() else 1,
         **_rig_fields(certificate, survey, states),
+        **_extension_fields(certificate),
         "policy": layout.POLICIES.index(policy),
-        "atoms": len(certificate.model.atoms),
+        "atoms": len(local.model.atoms),
         "equations": len(tables.equations),
         "nodes": tables.nodes,
         "hold_nodes": tables.hold_nodes,
@@ -68,21 +73,55 @@ def pack_unverified(certificate: Certificate, policy: str = "barrier") -> Bundle
         "dither": DITHER,
     }
     try:
-        return Bundle(layout.seal(header, _body(certificate, survey, tables, plan, header)))
+        return Bundle(layout.seal(header, _body(local, survey, tables, plan, header)))
     except OverflowError:
         raise InputError(f"{certificate.name}: has numbers beyond float32. Choose units nearer to 1.") from None
+
+
+def _plan(certificate: Certificate, survey: Survey, guards: Guards) -> Plan:
+    sampling = certificate.sampling
+    if sampling is None:
+        return plan_exploration(certificate, survey, NOMINAL_RATE_HZ, 1)
+    if not observer_of(certificate):
+        lag_ticks = 1 + sampling.delay_ticks + bool(sampling.encoders) * sampling.window_ticks / 2
+        return plan_exploration(certificate, survey, sampling.rate_hz, lag_ticks)
+    # The observer makes up for the delay, and its handover level may lie far inside the region.
+    explored = dataclasses.replace(certificate, level=guards.handover * certificate.level)
+    within = dataclasses.replace(survey_region(explored), scale=survey.scale)
+    return plan_exploration(explored, within, sampling.rate_hz, 1)
+
+
+def _extension_fields(certificate: Certificate) -> dict[str, Any]:
+    leeway = certificate.sampling and certificate.sampling.leeway
+    held = certificate.model.operating_point[len(certificate.states) :]
+    sizes = np.abs(certificate.input_limits).max(axis=1)
+    return {
+        "equilibrium": certificate.equilibrium,
+        "held": held,
+        # The rig adds it to the certified input, which rounds.
+        "leeway": np.maximum(np.array(leeway) - 2.0**-21 * sizes, 0) if leeway else [3e38] * len(held),
+        "angles": sum(1 << i for i, name in enumerate(certificate.states) if name in certificate.angles),
+    }
+
+
+def _jump_counts(certificate: Certificate, survey: Survey, states: int) -> list[int]:
+    sampling, jumps = certificate.sampling, [0] * states
+    if sampling is None:
+        return jumps
+    for i, channel in enumerate(bare_channels(states, sampling.encoders)):
+        if channel.step:
+            travel = JUMP_FACTOR * survey.speeds[i] / sampling.rate_hz
+            if observer_of(certificate):
+                travel *= math.sqrt(certificate.highest_level / certificate.level)
+                travel += 2 * sampling.state_error[i]
+            jumps[i] = min(math.ceil(travel / channel.step) + JUMP_SLACK_COUNTS, 2**30)
+    return jumps
 
 
 def _rig_fields(certificate: Certificate, survey: Survey, states: tuple[str, ...]) -> dict[str, Any]:
     sampling = certificate.sampling
     channels = bare_channels(len(states), sampling.encoders if sampling else ())
     physical = certificate.state_limits[len(states) :] if certificate.input_as_state else certificate.input_limits
-    jumps = [
-        min(math.ceil(JUMP_FACTOR * speed / sampling.rate_hz / channel.step) + JUMP_SLACK_COUNTS, 2**30)
-        if sampling and channel.step
-        else 0
-        for speed, channel in zip(survey.speeds, channels, strict=False)
-    ]
     return {
         "names": encode_names(states, certificate.inputs),
         "rate_hz": sampling.rate_hz if sampling else 0,
@@ -92,20 +131,30 @@ def _rig_fields(certificate: Certificate, survey: Survey, states: tuple[str, ...
         "window_ticks": sampling.window_ticks if sampling else 1,
         "input_as_state": int(certificate.input_as_state),
         **{key: [getattr(channel, key) for channel in channels] for key in ("sensing", "source", "step")},
-        "jump_counts": jumps,
+        "jump_counts": _jump_counts(certificate, survey, len(states)),
         "scale": survey.scale,
-        "limit_low": [toward_zero(low) for low, _ in physical],
-        "limit_high": [toward_zero(high) for _, high in physical],
-        "input_low": [toward_zero(low) for low, _ in certificate.input_limits],
-        "input_high": [toward_zero(high) for _, high in certificate.input_limits],
+        "limit_low": [rounded(low, 1) for low, _ in physical],
+        "limit_high": [rounded(high, -1) for _, high in physical],
+        "input_low": [rounded(low, 1) for low, _ in certificate.input_limits],
+        "input_high": [rounded(high, -1) for _, high in certificate.input_limits],
         "span": survey.span,
         "box_low": survey.low / survey.span,
         "box_high": survey.high / survey.span,
     }
 
 
+def _observer_bytes(certificate: Certificate, fields: dict[str, Any]) -> bytes:
+    if fields["format"] == 1:
+        return b""
+    n, observer = len(certificate.states), observer_of(certificate)
+    step, correction = np.zeros((n, n + len(certificate.inputs))), np.eye(n)  # continuous control has no tick
+    if observer:
+        step, correction = np.hstack([observer.increment, observer.input_gain]), np.array(observer.correction)
+    return layout.record(layout.EXTENSION, fields).tobytes() + layout.floats(step) + layout.floats(correction)
+
+
 def _body(certificate: Certificate, survey: Survey, tables: Tables, plan: Plan, header: dict[str, Any]) -> bytes:
-    """Keeps as many rows of each GP's factor as the rig has room and time for."""
+    """Keeps as many of the guard's tries, and then rows of each GP's factor, as the rig has room and time for."""
     front = layout.halves(tables.products) + layout.floats(tables.lyapunov) + layout.floats(tables.controller)
     for atom in certificate.model.atoms:
         front += layout.halves([layout.ATOM_FUNCTIONS.index(atom.function)])
@@ -116,12 +165,21 @@ def _body(certificate: Certificate, survey: Survey, tables: Tables, plan: Plan, 
         for move in plan.moves
     )
     highest = max((len(equation.whole.factor) for equation in tables.equations), default=0)
-    for rank in range(min(highest, 255), -1, -1):
-        equations = [equation.cut(rank) for equation in tables.equations]
-        body = front + b"".join(equation.to_bytes() for equation in equations) + moves
-        size, work = layout.HEADER.itemsize + len(body), layout.tick_work(header, equations)
-        if tables.nodes <= layout.MAX_NODES and size <= layout.MAX_BYTES and work <= layout.MAX_WORK:
-            return body
+    for tries in range(GUARD_TRIES, 0, -1):
+        fields = {**header, "guard_tries": tries}
+        start, queue_work = _observer_bytes(certificate, fields) + front, layout.queue_work(fields)
+        for rank in range(min(highest, 255), -1, -1):
+            equations = [equation.cut(rank) for equation in tables.equations]
+            body = start + b"".join(equation.to_bytes() for equation in equations) + moves
+            size, work = layout.HEADER.itemsize + len(body), layout.tick_work(fields, equations)
+            fits = tables.nodes <= layout.MAX_NODES and size <= layout.MAX_BYTES and work <= layout.MAX_WORK
+            if fits and queue_work <= layout.MAX_QUEUE_WORK:
+                return body
+    if fits:
+        raise InputError(
+            f"{certificate.name}: is too large for the firmware. Predicting through its delay takes {queue_work} "
+            f"instructions, and the limit is {layout.MAX_QUEUE_WORK}. Lower delay_ticks or lyapunov_degree."
+        )
     raise InputError(
         f"{certificate.name}: is too large for the firmware. It needs {tables.nodes} monomials, {size} bytes and "
         f"{work} instructions a tick, and the limits are {layout.MAX_NODES}, {layout.MAX_BYTES} and {layout.MAX_WORK}. "

@@ -8,6 +8,7 @@ from llvmlite import binding
 from numpy.typing import ArrayLike
 
 from firmware_bridge.bundles.bundle import Bundle
+from firmware_bridge.bundles.layout import HEADER
 from firmware_bridge.bundles.moves import SEGMENTS
 from firmware_bridge.host import kernels
 from firmware_bridge.link.protocol import Actor
@@ -17,10 +18,11 @@ from offline.polynomial import Array
 
 
 class HostController:
-    """Call it once a tick with the state; it returns the inputs that the rig's own core would choose.
+    """Call it once a tick with the state; it returns the inputs that the rig's own core would choose at that state.
 
     With a `seed` it explores, and with None it is the certified controller. With `input_as_state` the state ends
     with the inputs, and their rates come back. Making one compiles all that it needs, so no tick is slow.
+    It has no estimator and no delay: `SafeController` has both.
     """
 
     def __init__(self, bundle: Bundle, seed: int | None = None) -> None:
@@ -73,20 +75,26 @@ def _lay_out(bundle: Bundle) -> np.ndarray:
     variables = int(header["states"]) + inputs * int(header["input_as_state"])
     leaves = 1 + variables + atoms
     names = ("equations", "nodes", "hold_nodes", "lyapunov_terms", "controller_terms", "moves", "dither_ticks")
-    plan[: kernels.LYAPUNOV_AT] = [
+    plan[: kernels.PRODUCTS_AT] = [
         variables,
         inputs,
         atoms,
         *(header[n] for n in names),
         bundle.policy == "paper",
         leaves,
+        bundle.extension["guard_tries"],
+        bundle.extension["angles"],
     ]
     sections = [
-        kernels.PRODUCTS + plan[kernels.NODES] - leaves,
+        kernels.STEP + variables * (2 * variables + inputs) if bundle.format > 1 else HEADER.itemsize // 4,
+        plan[kernels.NODES] - leaves,
         plan[kernels.LYAPUNOV_TERMS],
         inputs * plan[kernels.CONTROLLER_TERMS],
         atoms * (1 + variables),
     ]
-    plan[kernels.LYAPUNOV_AT : kernels.MOVES_AT] = np.cumsum(sections)
+    plan[kernels.PRODUCTS_AT : kernels.MOVES_AT] = np.cumsum(sections)
     plan[kernels.MOVES_AT] = len(bundle.data) // 4 - plan[kernels.MOVES] * (1 + SEGMENTS * inputs // 2)
+    work = plan[kernels.WORK_AT : kernels.BUNDLE_AT].view(np.float32)
+    for at, name in ((kernels.EQUILIBRIUM, "equilibrium"), (kernels.HELD, "held"), (kernels.LEEWAY, "leeway")):
+        work[at:][: len(bundle.extension[name])] = bundle.extension[name]
     return plan

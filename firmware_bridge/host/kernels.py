@@ -1,8 +1,9 @@
 """One tick of a bundle, compiled by numba.
 
-This is upright_evaluate.c and upright_explore.c over again, which explain it: the same float32 arithmetic in the
-same order, so that host and rig agree to the bit. `floats` and `halves` are views of the bundle, `work` is scratch,
-and `plan` holds the bundle's sizes and the explorer's state. Offsets stand in for slices, which cost time here.
+This is upright_evaluate.c, upright_explore.c and `upright_guard` over again, which explain it: the same float32
+arithmetic in the same order, so that host and rig agree to the bit. `floats` and `halves` are views of the bundle,
+`work` is scratch, and `plan` holds the bundle's sizes and the explorer's state.
+Offsets stand in for slices, which cost time here.
 """
 
 from typing import Any
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from firmware_bridge.bundles.layout import HEADER, MAX_NODES
+from firmware_bridge.bundles.layout import EXTENSION, HEADER, MAX_NODES
 from offline.jit import compiled
 
 Buffer = Any  # numba's arrays and scalars, whose float32 arithmetic mypy cannot follow
@@ -29,12 +30,13 @@ def _words(*names: str) -> list[int]:
 SCALE, INPUT_LOW, INPUT_HIGH, SPAN = _words("scale", "input_low", "input_high", "span")
 BOX_LOW, BOX_HIGH, HANDOVER, DITHER = _words("box_low", "box_high", "handover_level", "dither")
 BARRIER_LEVEL, BARRIER_RATE, PAPER_GAIN = _words("barrier_level", "barrier_rate", "paper_gain")
-PRODUCTS = HEADER.itemsize // 4
+STEP = (HEADER.itemsize + EXTENSION.itemsize) // 4
 
 # In `plan`.
 VARIABLES, INPUTS, ATOMS, EQUATIONS, NODES, HOLD_NODES, LYAPUNOV_TERMS, CONTROLLER_TERMS, MOVES = range(9)
-DITHER_TICKS, PAPER, LEAVES, LYAPUNOV_AT, CONTROLLER_AT, ATOMS_AT, EQUATIONS_AT, MOVES_AT = range(9, 17)
-EXPLORES, RANDOM, MOVE, SEGMENT, SEGMENT_AGE, DITHER_LEFT = range(17, 23)
+DITHER_TICKS, PAPER, LEAVES, GUARD_TRIES, ANGLES = range(9, 14)
+PRODUCTS_AT, LYAPUNOV_AT, CONTROLLER_AT, ATOMS_AT, EQUATIONS_AT, MOVES_AT = range(14, 20)
+EXPLORES, RANDOM, MOVE, SEGMENT, SEGMENT_AGE, DITHER_LEFT = range(20, 26)
 PLAN_SIZE = DITHER_LEFT + 3
 
 # In `work`, after the nodes' values. DESIRE to BOUND is an upright_qp.
@@ -42,7 +44,9 @@ ADJOINT, GRADIENT, GAIN, WEIGHT, PART, SLOPE, INPUT_VARIANCE, WORST_RISE = (
     2 * MAX_NODES + offset for offset in (-MAX_NODES, 0, 11, 44, 48, 52, 55, 58)
 )
 DESIRE, ROW, LOW, HIGH, ANSWER, BOUND = range(WORST_RISE + 1, WORST_RISE + 17, 3)
-DITHERS, SHARE, WORK_SIZE = BOUND + 1, BOUND + 4, BOUND + 5
+DITHERS, SHARE = BOUND + 1, BOUND + 4
+HELD, LEEWAY, WANTED, OWN, TRIED, EQUILIBRIUM = range(SHARE + 1, SHARE + 17, 3)
+POINT, NEXT, WORK_SIZE = range(EQUILIBRIUM + 11, EQUILIBRIUM + 34, 11)
 
 # All of a controller's memory is one array of 64-bit words, as each argument of a call from Python costs time.
 INPUTS_AT, WORK_AT = PLAN_SIZE, PLAN_SIZE + 3
@@ -50,6 +54,7 @@ BUNDLE_AT = WORK_AT + (WORK_SIZE + 1) // 2
 
 CERTIFIED, EXPLORER, GUARD, DOUBT = 1, 2, 3, 4  # protocol.Actor
 ZERO, ONE, HALF_PI, LARGEST_DESIRE = f32(0), f32(1), f32(1.57079637), f32(4)
+PI, TURN, AIM, LEAST_STRIDE = f32(3.14159274), f32(6.28318548), f32(0.995), f32(0.02)
 
 # Nothing here allocates, and counting references would take most of the tick.
 kernel = compiled(_nrt=False, nogil=False)
@@ -63,7 +68,7 @@ def clamp(x: Buffer, low: Buffer, high: Buffer) -> Buffer:
 @kernel
 def multiply(halves: Buffer, plan: Buffer, work: Buffer, start: int, stop: int) -> None:
     for node in range(start, stop):
-        pair = 2 * (PRODUCTS + node - plan[LEAVES])
+        pair = 2 * (plan[PRODUCTS_AT] + node - plan[LEAVES])
         work[node] = work[halves[pair]] * work[halves[pair + 1]]
 
 
@@ -132,7 +137,7 @@ def atom(floats: Buffer, halves: Buffer, plan: Buffer, work: Buffer, index: int,
 @kernel
 def pull_back(halves: Buffer, plan: Buffer, work: Buffer, top: int) -> None:
     for node in range(top - 1, plan[LEAVES] - 1, -1):
-        pair = 2 * (PRODUCTS + node - plan[LEAVES])
+        pair = 2 * (plan[PRODUCTS_AT] + node - plan[LEAVES])
         a, b, adjoint = halves[pair], halves[pair + 1], work[ADJOINT + node]
         work[ADJOINT + a] += adjoint * work[b]
         work[ADJOINT + b] += adjoint * work[a]
@@ -217,7 +222,8 @@ def explore(floats: Buffer, halves: Buffer, plan: Buffer, work: Buffer, inputs: 
         work[k] = ZERO
     work[WEIGHT] = ONE
     for j in range(plan[INPUTS]):
-        certified = clamp(f32(inputs[j]) / floats[SPAN + j], floats[BOX_LOW + j], floats[BOX_HIGH + j])
+        offset = f32(inputs[j]) - work[HELD + j]
+        certified = clamp(offset / floats[SPAN + j], floats[BOX_LOW + j], floats[BOX_HIGH + j])
         work[WEIGHT + 1 + j] = certified
         work[LOW + j], work[HIGH + j] = floats[BOX_LOW + j] - certified, floats[BOX_HIGH + j] - certified
     look_ahead(floats, halves, plan, work)
@@ -238,9 +244,71 @@ def explore(floats: Buffer, halves: Buffer, plan: Buffer, work: Buffer, inputs: 
     if not _solve(np.uintp(work.ctypes.data + 4 * DESIRE), np.int32(plan[INPUTS])):
         return False
     for j in range(plan[INPUTS]):
-        u = (work[WEIGHT + 1 + j] + work[ANSWER + j]) * floats[SPAN + j]
-        inputs[j] = clamp(u, floats[INPUT_LOW + j], floats[INPUT_HIGH + j])
+        u = work[HELD + j] + (work[WEIGHT + 1 + j] + work[ANSWER + j]) * floats[SPAN + j]
+        work[WANTED + j] = clamp(u, floats[INPUT_LOW + j], floats[INPUT_HIGH + j])
     return True
+
+
+@kernel
+def level_share(floats: Buffer, halves: Buffer, plan: Buffer, work: Buffer, point: int) -> Buffer:
+    work[0] = ONE
+    for i in range(1, plan[LEAVES]):
+        work[i] = work[point + i - 1] * floats[SCALE + i - 1] if i <= plan[VARIABLES] else ZERO
+    multiply(halves, plan, work, plan[LEAVES], plan[HOLD_NODES])
+    return dot(floats, plan[LYAPUNOV_AT], work, 0, plan[LYAPUNOV_TERMS])
+
+
+@kernel
+def predict(floats: Buffer, plan: Buffer, work: Buffer) -> None:
+    """From POINT under the input TRIED to NEXT."""
+    n = plan[VARIABLES]
+    for i in range(n):
+        row = STEP + i * (n + plan[INPUTS])
+        change = dot(floats, row - POINT, work, POINT, POINT + n)
+        for j in range(plan[INPUTS]):
+            change += floats[row + n + j] * (work[TRIED + j] - work[HELD + j])
+        work[NEXT + i] = work[POINT + i] + change
+
+
+@kernel
+def near_certified(floats: Buffer, work: Buffer, j: int, u: Buffer) -> Buffer:
+    u = clamp(u, work[OWN + j] - work[LEEWAY + j], work[OWN + j] + work[LEEWAY + j])
+    return clamp(u, floats[INPUT_LOW + j], floats[INPUT_HIGH + j])
+
+
+@kernel
+def guard(floats: Buffer, halves: Buffer, plan: Buffer, work: Buffer, inputs: Buffer) -> bool:
+    for j in range(plan[INPUTS]):
+        work[OWN + j] = inputs[j]
+        work[TRIED + j] = work[WANTED + j] = near_certified(floats, work, j, work[WANTED + j])
+    way, safe, unsafe, passed = ONE, ZERO, ONE, False
+    safe_root, unsafe_root = np.sqrt(abs(work[SHARE])), ZERO
+    for tries in range(plan[GUARD_TRIES]):
+        predict(floats, plan, work)
+        share = abs(level_share(floats, halves, plan, work, NEXT))
+        if share <= floats[HANDOVER]:
+            for j in range(plan[INPUTS]):
+                inputs[j] = work[TRIED + j]
+            if tries == 0:
+                return True
+            passed, safe, safe_root = True, way, np.sqrt(share)
+        else:
+            unsafe, unsafe_root = way, np.sqrt(share)
+        if not unsafe_root > safe_root:
+            break
+        stride = (AIM * np.sqrt(floats[HANDOVER]) - safe_root) / (unsafe_root - safe_root)
+        way = safe + clamp(stride, LEAST_STRIDE, ONE) * (unsafe - safe)
+        for j in range(plan[INPUTS]):
+            work[TRIED + j] = near_certified(floats, work, j, work[OWN + j] + way * (work[WANTED + j] - work[OWN + j]))
+    return passed
+
+
+@kernel
+def wrap(angle: Buffer) -> Buffer:
+    if -PI < angle <= PI or not abs(angle) < f32(1e9):
+        return angle
+    angle -= TURN * f32(int(angle / TURN))
+    return angle - TURN if angle > PI else angle + TURN if angle <= -PI else angle
 
 
 @kernel
@@ -250,13 +318,13 @@ def tick(plan: Buffer, state: Buffer) -> int:
         return 0
     inputs, work = plan[INPUTS_AT:WORK_AT].view(np.float64), plan[WORK_AT:BUNDLE_AT].view(np.float32)
     floats, halves = plan[BUNDLE_AT:].view(np.float32), plan[BUNDLE_AT:].view(np.uint16)
-    work[0] = ONE
-    for i in range(1, plan[LEAVES]):
-        work[i] = f32(state[i - 1]) * floats[SCALE + i - 1] if i <= plan[VARIABLES] else ZERO
-    multiply(halves, plan, work, plan[LEAVES], plan[HOLD_NODES])
-    work[SHARE] = dot(floats, plan[LYAPUNOV_AT], work, 0, plan[LYAPUNOV_TERMS])
+    for i in range(plan[VARIABLES]):
+        offset = f32(state[i]) - work[EQUILIBRIUM + i]
+        work[POINT + i] = wrap(offset) if plan[ANGLES] >> i & 1 else offset
+    work[SHARE] = level_share(floats, halves, plan, work, POINT)
     for j in range(plan[INPUTS]):
-        u = dot(floats, plan[CONTROLLER_AT] + j * plan[CONTROLLER_TERMS], work, 0, plan[CONTROLLER_TERMS])
+        row = plan[CONTROLLER_AT] + j * plan[CONTROLLER_TERMS]
+        u = work[HELD + j] + dot(floats, row, work, 0, plan[CONTROLLER_TERMS])
         work[SHARE] += u - u
         inputs[j] = clamp(u, floats[INPUT_LOW + j], floats[INPUT_HIGH + j]) if np.isfinite(u) else ZERO
     if not plan[EXPLORES]:
@@ -264,4 +332,10 @@ def tick(plan: Buffer, state: Buffer) -> int:
     advance(floats, halves, plan, work)
     if not abs(work[SHARE]) <= floats[HANDOVER]:
         return GUARD
-    return EXPLORER if explore(floats, halves, plan, work, inputs) else DOUBT
+    if not explore(floats, halves, plan, work, inputs):
+        return DOUBT
+    if plan[GUARD_TRIES]:
+        return EXPLORER if guard(floats, halves, plan, work, inputs) else GUARD
+    for j in range(plan[INPUTS]):
+        inputs[j] = work[WANTED + j]
+    return EXPLORER

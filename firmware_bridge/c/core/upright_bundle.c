@@ -9,8 +9,9 @@ static upright_result match_rig(const upright_header *h, const upright_config *c
         return RESULT_OTHER_NAMES;
     }
     for (unsigned j = 0; j < h->inputs; j++) {
-        if (!within(h->limit_low[j], config->input_low[j], 0.0f) ||
-            !within(h->limit_high[j], 0.0f, config->input_high[j])) {
+        /* Only about an equilibrium may the limits leave out 0. */
+        if (!within(h->limit_low[j], config->input_low[j], h->format == 1 ? 0.0f : h->limit_high[j]) ||
+            !within(h->limit_high[j], h->format == 1 ? 0.0f : h->limit_low[j], config->input_high[j])) {
             return RESULT_HIGHER_LIMIT;
         }
     }
@@ -27,9 +28,9 @@ static upright_result match_rig(const upright_header *h, const upright_config *c
     return RESULT_OK;
 }
 
-static bool header_is_sane(const upright_header *h, unsigned leaves) {
+static bool header_is_sane(const upright_header *h, const float *held, unsigned leaves) {
     for (unsigned j = 0; j < h->inputs; j++) {
-        if (!(h->input_low[j] <= 0.0f && h->input_high[j] >= 0.0f && h->span[j] > 0.0f &&
+        if (!(within(held[j], h->input_low[j], h->input_high[j]) && h->span[j] > 0.0f &&
               within(h->box_low[j], -4.0f, 0.0f) && within(h->box_high[j], 0.0f, 4.0f))) {
             return false;
         }
@@ -41,6 +42,27 @@ static bool header_is_sane(const upright_header *h, unsigned leaves) {
            h->controller_terms <= h->hold_nodes && h->catch_level > 0.0f &&
            within(h->handover_level, h->catch_level, 1.0f) && h->trip_level >= 1.0f &&
            upright_finite(h->trip_level);
+}
+
+/* The observer takes each queued input to be the one that acts, so no later clamp may change it. */
+static bool extension_is_sane(const upright_header *h, const upright_extension *extension) {
+    for (unsigned j = 0; j < h->inputs; j++) {
+        bool as_limited = h->input_low[j] == h->limit_low[j] && h->input_high[j] == h->limit_high[j];
+        if (!(extension->leeway[j] >= 0.0f) || !(as_limited || h->input_as_state)) return false;
+    }
+    return extension->guard_tries >= 1 && extension->guard_tries <= UPRIGHT_MAX_GUARD_TRIES;
+}
+
+/* Adds the observer's and the guard's work. False if a tick that goes through the queue has too much:
+ * that is a catch, a swap, or a tick with an input from the host. */
+static bool add_observer_work(const upright_bundle *bundle, uint32_t *work) {
+    const upright_header *h = &bundle->data.header;
+    uint32_t n = bundle->variables, tries = bundle->extension.guard_tries;
+    uint32_t step = 60u + n * (45u + 5u * (n + h->inputs));
+    uint32_t look = step + 150u + 10u * h->hold_nodes + 5u * h->lyapunov_terms;
+    uint32_t control = h->inputs * (60u + 5u * h->controller_terms), observe = (2u + h->delay_ticks) * step;
+    *work += observe + tries * look;
+    return observe + tries * look + (1u + h->delay_ticks) * (look + control) <= UPRIGHT_MAX_QUEUE_WORK;
 }
 
 static bool products_are_ordered(const upright_bundle *bundle) {
@@ -82,28 +104,37 @@ upright_result upright_bundle_open(upright_bundle *bundle, uint32_t length, uint
         h->magic != UPRIGHT_BUNDLE_MAGIC) {
         return RESULT_BAD_BUNDLE;
     }
-    if (h->format != UPRIGHT_BUNDLE_FORMAT) return RESULT_OTHER_FORMAT;
+    if (!h->format || h->format > UPRIGHT_BUNDLE_FORMAT) return RESULT_OTHER_FORMAT;
     if (h->length != length || h->crc != crc) return RESULT_BAD_BUNDLE;
     upright_result match = match_rig(h, config);
     if (match != RESULT_OK) return match;
 
     unsigned variables = h->states + (h->input_as_state ? h->inputs : 0u);
     unsigned leaves = 1u + variables + h->atoms;
-    if (!header_is_sane(h, leaves)) return RESULT_BAD_BUNDLE;
+    uint32_t words = length / 4u;
+    memset(&bundle->extension, 0, sizeof bundle->extension);
+    bundle->products_at = sizeof *h / 4u;
+    if (upright_observes(bundle)) {
+        if (words < UPRIGHT_STEP_AT) return RESULT_BAD_BUNDLE;
+        memcpy(&bundle->extension, bundle->data.bytes + sizeof *h, sizeof bundle->extension);
+        if (!extension_is_sane(h, &bundle->extension)) return RESULT_BAD_BUNDLE;
+        bundle->correction_at = (uint16_t)(UPRIGHT_STEP_AT + variables * (variables + h->inputs));
+        bundle->products_at = (uint16_t)(bundle->correction_at + variables * variables);
+    }
+    if (!header_is_sane(h, bundle->extension.held, leaves)) return RESULT_BAD_BUNDLE;
     bundle->variables = (uint16_t)variables;
     bundle->leaves = (uint16_t)leaves;
-    bundle->products_at = sizeof *h / 4u;
     bundle->lyapunov_at = (uint16_t)(bundle->products_at + h->nodes - leaves);
     bundle->controller_at = (uint16_t)(bundle->lyapunov_at + h->lyapunov_terms);
     bundle->atoms_at = (uint16_t)(bundle->controller_at + h->inputs * h->controller_terms);
     bundle->equations_at = (uint16_t)(bundle->atoms_at + h->atoms * (1u + variables));
-    uint32_t words = length / 4u;
     if (bundle->equations_at > words || !products_are_ordered(bundle)) return RESULT_BAD_BUNDLE;
 
     /* About the instructions that a Cortex-M4F spends on this bundle in a tick, but for the QP. */
     uint32_t work = 10u * h->nodes + 24u * h->lyapunov_terms +
                     5u * h->inputs * h->controller_terms + h->atoms * (80u + 6u * variables);
     if (h->policy == POLICY_PAPER) work += 16u * h->nodes + h->atoms * (80u + 14u * variables);
+    if (upright_observes(bundle) && !add_observer_work(bundle, &work)) return RESULT_BAD_BUNDLE;
     uint32_t moves_at = walk_equations(bundle, words, &work);
     uint32_t move_words = 1u + UPRIGHT_MOVE_SEGMENTS * h->inputs / 2u;
     if (!moves_at || moves_at + h->moves * move_words != words || work > UPRIGHT_MAX_WORK) {

@@ -11,7 +11,7 @@ void upright_multiply(const upright_bundle *bundle, float *value, unsigned from,
     }
 }
 
-static float dot(const float *coefficient, const float *value, unsigned count) {
+float upright_dot(const float *coefficient, const float *value, unsigned count) {
     float sum = 0.0f;
     /* Unrolled by hand, as boards build for size. The order of the sum stays the same. */
     for (; count >= 4u; count -= 4u, coefficient += 4, value += 4) {
@@ -22,22 +22,25 @@ static float dot(const float *coefficient, const float *value, unsigned count) {
     return sum;
 }
 
-/* Returns V / level and sets the clamped `input`. NaN if any of them is not finite. */
-float upright_evaluate(const upright_bundle *bundle, const float *state, upright_nodes *nodes,
-                       float *input) {
+/* V / level. Here and below, `state` is in offsets from the equilibrium. */
+float upright_level_share(const upright_bundle *bundle, const float *state, upright_nodes *nodes) {
     const upright_header *h = &bundle->data.header;
-    const float *floats = bundle->data.floats;
     float *value = nodes->value;
     value[0] = 1.0f;
     for (unsigned i = 0; i < bundle->variables; i++) value[1u + i] = state[i] * h->scale[i];
     for (unsigned a = 1u + bundle->variables; a < bundle->leaves; a++) value[a] = 0.0f;
     upright_multiply(bundle, value, bundle->leaves, h->hold_nodes);
+    return upright_dot(bundle->data.floats + bundle->lyapunov_at, value, h->lyapunov_terms);
+}
 
-    float share = dot(floats + bundle->lyapunov_at, value, h->lyapunov_terms);
-    float poison = share - share;
+/* Returns V / level and sets the clamped `input`. NaN if any of them is not finite. */
+float upright_evaluate(const upright_bundle *bundle, const float *state, upright_nodes *nodes,
+                       float *input) {
+    const upright_header *h = &bundle->data.header;
+    float share = upright_level_share(bundle, state, nodes), poison = share - share;
     for (unsigned j = 0; j < h->inputs; j++) {
-        const float *row = floats + bundle->controller_at + j * h->controller_terms;
-        float u = dot(row, value, h->controller_terms);
+        const float *row = bundle->data.floats + bundle->controller_at + j * h->controller_terms;
+        float u = bundle->extension.held[j] + upright_dot(row, nodes->value, h->controller_terms);
         poison += u - u;
         input[j] = upright_finite(u) ? upright_clamp(u, h->input_low[j], h->input_high[j]) : 0.0f;
     }

@@ -6,6 +6,7 @@
  *
  * `barrier` allows rate * (barrier_level - V), and desires the present move plus a dither.
  * `paper` allows 0, and desires the input that raises the variance fastest.
+ * A wish takes the place of the barrier's move.
  * Where sigma depends on u, sigma(u) <= sigma(u0) + sum_j slope_j |d_j|. That is linear once
  * each such d_j is kept to the side of its desire.
  *
@@ -20,7 +21,7 @@
 typedef struct {
     float gradient[UPRIGHT_MAX_VARIABLES];
     float gain[UPRIGHT_MAX_VARIABLES][UPRIGHT_MAX_INPUTS];
-    float weight[1 + UPRIGHT_MAX_INPUTS]; /* 1, then u0 / span */
+    float weight[1 + UPRIGHT_MAX_INPUTS]; /* 1, then (u0 - held) / span */
     float slope[UPRIGHT_MAX_INPUTS];
     float worst_rise; /* of V, under u0 */
 } outlook;
@@ -209,14 +210,19 @@ static void desire_move(const upright_explorer *explorer, const upright_bundle *
     }
 }
 
+static bool desire_meets_row(const upright_qp *qp, unsigned inputs) {
+    return upright_dot(qp->row, qp->desire, inputs) <= qp->bound;
+}
+
 /* Follows upright_evaluate. Replaces the certified `input`, or leaves it and returns false. */
 bool upright_explore(const upright_explorer *explorer, const upright_bundle *bundle,
                      upright_nodes *nodes, float level_share, float *input) {
     const upright_header *h = &bundle->data.header;
+    const float *held = bundle->extension.held;
     outlook view = {.weight = {1.0f}};
     upright_qp qp = {.bound = 0.0f};
     for (unsigned j = 0; j < h->inputs; j++) {
-        float certified = upright_clamp(input[j] / h->span[j], h->box_low[j], h->box_high[j]);
+        float certified = upright_clamp((input[j] - held[j]) / h->span[j], h->box_low[j], h->box_high[j]);
         view.weight[1u + j] = certified;
         qp.low[j] = h->box_low[j] - certified;
         qp.high[j] = h->box_high[j] - certified;
@@ -227,6 +233,9 @@ bool upright_explore(const upright_explorer *explorer, const upright_bundle *bun
         qp.bound = -view.worst_rise;
     } else {
         desire_move(explorer, bundle, level_share, &qp);
+        for (unsigned j = 0; explorer->has_wish && j < h->inputs; j++) {
+            qp.desire[j] = (explorer->wish[j] - held[j]) / h->span[j] - view.weight[1u + j];
+        }
         qp.bound = h->barrier_rate * (h->barrier_level - level_share) - view.worst_rise;
     }
     for (unsigned j = 0; j < h->inputs; j++) {
@@ -239,9 +248,13 @@ bool upright_explore(const upright_explorer *explorer, const upright_bundle *bun
             qp.high[j] = 0.0f;
         }
     }
+    if (explorer->has_wish && desire_meets_row(&qp, h->inputs)) { /* exactly, as OSQP would not */
+        memcpy(input, explorer->wish, sizeof explorer->wish);
+        return true;
+    }
     if (!upright_qp_solve(&qp, h->inputs)) return false;
     for (unsigned j = 0; j < h->inputs; j++) {
-        float u = (view.weight[1u + j] + qp.answer[j]) * h->span[j];
+        float u = held[j] + (view.weight[1u + j] + qp.answer[j]) * h->span[j];
         input[j] = upright_clamp(u, h->input_low[j], h->input_high[j]);
     }
     return true;

@@ -9,9 +9,12 @@
 
 #define UPRIGHT_PROTOCOL 1
 #define UPRIGHT_BUNDLE_MAGIC 0x42525055u /* "UPRB" */
-#define UPRIGHT_BUNDLE_FORMAT 1
+#define UPRIGHT_BUNDLE_FORMAT 2 /* the newest */
 #define UPRIGHT_BUNDLE_CRC_FROM 12u
 #define UPRIGHT_MAX_WORK 17000u
+#define UPRIGHT_MAX_QUEUE_WORK 30000u /* of a tick that works through the queue, and so runs no QP */
+#define UPRIGHT_MAX_GUARD_TRIES 4u
+#define UPRIGHT_STEP_AT ((sizeof(upright_header) + sizeof(upright_extension)) / 4u)
 #define UPRIGHT_MOVE_SEGMENTS 8u
 #define UPRIGHT_EQUATION_WORDS 4u
 #define UPRIGHT_CRC_START 0xFFFFFFFFu
@@ -69,6 +72,10 @@ static inline bool upright_closed_loop(const upright_core *core) {
     return core->mode >= UPRIGHT_HOLDING && core->mode <= UPRIGHT_HOSTED;
 }
 
+static inline bool upright_observes(const upright_bundle *bundle) {
+    return bundle->data.header.format >= 2;
+}
+
 /* The input that acts on the plant from `tick` to the next. */
 static inline const upright_command *upright_applied(const upright_core *core, uint32_t tick) {
     return &core->output[(tick - core->config->outside_delay_ticks) % UPRIGHT_QUEUE_TICKS];
@@ -95,8 +102,21 @@ upright_result upright_bundle_open(upright_bundle *bundle, uint32_t length, uint
 
 /* upright_evaluate.c */
 void upright_multiply(const upright_bundle *bundle, float *value, unsigned from, unsigned to);
+float upright_dot(const float *coefficient, const float *value, unsigned count);
+float upright_level_share(const upright_bundle *bundle, const float *state, upright_nodes *nodes);
 float upright_evaluate(const upright_bundle *bundle, const float *state, upright_nodes *nodes,
                        float *input);
+
+/* upright_observe.c */
+void upright_offsets(const upright_core *core, const upright_bundle *bundle, const float *state,
+                     float *offset);
+void upright_advance(const upright_bundle *bundle, const float *from, const float *input, float *to);
+void upright_observe(upright_core *core, float *point);
+void upright_observer_start(upright_core *core, float *point);
+bool upright_observer_adopt(upright_core *core, const upright_bundle *bundle);
+bool upright_guard(const upright_bundle *bundle, const float *point, float level_share,
+                   const float *wanted, upright_nodes *nodes, float *input);
+void upright_guard_host_input(upright_core *core, uint32_t lateness, const float *wanted);
 
 /* upright_explore.c */
 void upright_explorer_start(upright_explorer *explorer, const upright_bundle *bundle,
@@ -115,6 +135,7 @@ typedef struct {
 int32_t upright_qp_solve(upright_qp *qp, int32_t inputs);
 
 /* upright_sense.c */
+float upright_wrap(float angle);
 void upright_sense(upright_core *core, const upright_sensors *sensors);
 void upright_estimate(const upright_core *core, const upright_bundle *bundle, float *state);
 bool upright_encoder_jumped(const upright_core *core);

@@ -76,13 +76,18 @@ upright_result upright_push_request(upright_core *core, uint8_t kind, const uint
 }
 
 /* Below its handover level, the inputs still queued cannot take the state out of its region. */
-static bool swap_to(upright_core *core, upright_bundle *bundle) {
-    if (upright_closed_loop(core)) {
-        float state[UPRIGHT_MAX_VARIABLES], input[UPRIGHT_MAX_INPUTS];
-        upright_estimate(core, bundle, state);
-        float share = upright_evaluate(bundle, state, &core->nodes, input);
-        if (!(upright_abs(share) <= bundle->data.header.handover_level)) return false;
+static bool take_over(upright_core *core, const upright_bundle *bundle) {
+    if (upright_observes(bundle)) { /* it must understand the queue: inputs, or their rates */
+        return bundle->variables == core->active->variables && upright_observer_adopt(core, bundle);
     }
+    float state[UPRIGHT_MAX_VARIABLES], input[UPRIGHT_MAX_INPUTS];
+    upright_estimate(core, bundle, state);
+    float share = upright_evaluate(bundle, state, &core->nodes, input);
+    return upright_abs(share) <= bundle->data.header.handover_level;
+}
+
+static bool swap_to(upright_core *core, upright_bundle *bundle) {
+    if (upright_closed_loop(core) && !take_over(core, bundle)) return false;
     core->active = bundle;
     core->dwell_ticks = 0;
     return true;

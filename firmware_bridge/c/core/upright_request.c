@@ -159,6 +159,10 @@ void upright_take_host_input(upright_core *core, const uint8_t *body, size_t len
             return;
         }
     }
+    if (upright_observes(core->active)) {
+        upright_guard_host_input(core, lateness, input);
+        return;
+    }
     for (unsigned j = 0; j < h->inputs; j++) {
         float u = upright_clamp(input[j], h->box_low[j] * h->span[j], h->box_high[j] * h->span[j]);
         command->input[j] = upright_clamp(u, h->input_low[j], h->input_high[j]);

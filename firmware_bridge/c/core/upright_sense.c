@@ -1,11 +1,11 @@
-/* From sensors to the state estimate that the certificate assumes. */
+/* From sensors to readings, and to velocities over a window of ticks. */
 #include "upright_private.h"
 
 #define PI 3.14159274f
 #define TURN 6.28318548f
 #define IDLE_WINDOW_TICKS 4u /* with no bundle to say otherwise */
 
-static float wrap(float angle) {
+float upright_wrap(float angle) {
     if (angle > -PI && angle <= PI) return angle;
     if (!(upright_abs(angle) < 1e9f)) return angle;
     angle -= TURN * (float)(int32_t)(angle / TURN);
@@ -40,7 +40,7 @@ void upright_sense(upright_core *core, const upright_sensors *sensors) {
             }
             value = position(channel, senses->counts[i]);
         }
-        senses->values[i] = channel->wraps ? wrap(value) : value;
+        senses->values[i] = channel->wraps ? upright_wrap(value) : value;
     }
     senses->started = true;
     senses->homed |= !sensors->board_fault; /* until then a sensor may not have answered */

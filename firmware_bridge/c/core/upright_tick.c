@@ -1,4 +1,4 @@
-/* The control tick: sense, protect, decide, delay, clamp. */
+/* The control tick: sense, estimate, protect, decide, delay, clamp. */
 #include "upright_private.h"
 
 static bool config_is_sane(const upright_config *config) {
@@ -136,8 +136,23 @@ static void probe(upright_core *core, upright_command *command) {
     if (--plan->ticks[plan->step] == 0) plan->step++;
 }
 
-/* `command` comes in as the certified controller's, and stays so unless all is well. */
-static void decide(upright_core *core, upright_command *command) {
+static uint8_t explore(upright_core *core, const float *point, float *input) {
+    const upright_bundle *bundle = core->active;
+    float wanted[UPRIGHT_MAX_INPUTS];
+    memcpy(wanted, input, sizeof wanted);
+    if (!upright_explore(&core->explorer, bundle, &core->nodes, core->level_share, wanted)) {
+        return ACTOR_DOUBT;
+    }
+    if (!upright_observes(bundle)) {
+        memcpy(input, wanted, sizeof wanted);
+        return ACTOR_EXPLORER;
+    }
+    bool allowed = upright_guard(bundle, point, core->level_share, wanted, &core->nodes, input);
+    return allowed ? ACTOR_EXPLORER : ACTOR_GUARD;
+}
+
+/* `command` comes in as the certified controller's at `point`, and stays so unless all is well. */
+static void decide(upright_core *core, const float *point, upright_command *command) {
     if (core->mode == UPRIGHT_PROBING) {
         probe(core, command);
         return;
@@ -149,9 +164,7 @@ static void decide(upright_core *core, upright_command *command) {
     } else if (core->streaming) {
         command->actor = ACTOR_LATE; /* until the host's input replaces it */
     } else {
-        bool solved = upright_explore(&core->explorer, core->active, &core->nodes,
-                                      core->level_share, command->input);
-        command->actor = solved ? ACTOR_EXPLORER : ACTOR_DOUBT;
+        command->actor = explore(core, point, command->input);
     }
 }
 
@@ -196,6 +209,34 @@ static void count_down(upright_core *core) {
     }
 }
 
+static bool observing(const upright_core *core) {
+    return upright_closed_loop(core) && upright_observes(core->active);
+}
+
+static void choose_input(upright_core *core, upright_command *command) {
+    float point[UPRIGHT_MAX_VARIABLES] = {0.0f}; /* the offsets at which V and the controller are taken */
+    upright_estimate(core, core->active, core->estimate);
+    core->level_share = 0.0f;
+    if (core->active) {
+        upright_offsets(core, core->active, core->estimate, point);
+        if (observing(core)) upright_observe(core, point);
+        core->level_share = upright_evaluate(core->active, point, &core->nodes, command->input);
+        command->is_rate = core->active->data.header.input_as_state;
+    }
+    watch_state(core);
+    bool was_waiting = core->mode == UPRIGHT_WAITING;
+    if (was_waiting) try_to_catch(core);
+    if (was_waiting && observing(core)) { /* filling the queue leaves no time to explore */
+        upright_observer_start(core, point);
+        core->level_share = upright_evaluate(core->active, point, &core->nodes, command->input);
+    } else {
+        decide(core, point, command);
+    }
+    if (observing(core) && !core->config->delay_ticks) {
+        upright_advance(core->active, point, command->input, core->expected);
+    }
+}
+
 void upright_tick(upright_core *core, const upright_sensors *sensors, upright_drive *drive) {
     *drive = (upright_drive){.enabled = false};
     if (!core->config) return;
@@ -206,18 +247,9 @@ void upright_tick(upright_core *core, const upright_sensors *sensors, upright_dr
     upright_push_tick(core);
 
     upright_command command = {.actor = ACTOR_CERTIFIED};
-    upright_estimate(core, core->active, core->estimate);
-    core->level_share = 0.0f;
-    if (core->active) {
-        core->level_share =
-            upright_evaluate(core->active, core->estimate, &core->nodes, command.input);
-        command.is_rate = core->active->data.header.input_as_state;
-    }
-    watch_state(core);
-    if (core->mode == UPRIGHT_WAITING) try_to_catch(core);
-    decide(core, &command);
+    choose_input(core, &command);
 
-    /* The queue fills while waiting too, so that the catch starts with the right input. */
+    /* The queue fills while waiting too, so that a catch with no observer starts with the right input. */
     core->queue[core->tick % UPRIGHT_QUEUE_TICKS] = command;
     core->output[core->tick % UPRIGHT_QUEUE_TICKS] = release(core, core->tick, drive);
     core->enabled = drive->enabled;

@@ -1,11 +1,5 @@
 /* The core as a board on the host, with flash that can lose power in the middle of a write. */
-#include "upright_private.h"
-
-#ifdef _WIN32
-#define EXPORT __declspec(dllexport)
-#else
-#define EXPORT __attribute__((visibility("default")))
-#endif
+#include "upright_host.h"
 
 #define SERVICE_STEPS 24 /* in a tick: what a board with time to spare would manage */
 #define WIRE_BYTES 4096

@@ -36,6 +36,13 @@ typedef struct {
     float barrier_level, barrier_rate, paper_gain, dither;
 } upright_header;
 
+/* What follows the header in format 2. */
+typedef struct {
+    float equilibrium[UPRIGHT_MAX_VARIABLES];
+    float held[UPRIGHT_MAX_INPUTS], leeway[UPRIGHT_MAX_INPUTS];
+    uint16_t guard_tries, angles;
+} upright_extension;
+
 typedef struct {
     union {
         upright_header header;
@@ -43,8 +50,9 @@ typedef struct {
         uint16_t halves[UPRIGHT_MAX_BUNDLE_BYTES / 2];
         float floats[UPRIGHT_MAX_BUNDLE_BYTES / 4];
     } data;
+    upright_extension extension; /* all zero in format 1 */
     /* Where each section starts, in 32-bit words. */
-    uint16_t products_at, lyapunov_at, controller_at, atoms_at, equations_at, moves_at;
+    uint16_t correction_at, products_at, lyapunov_at, controller_at, atoms_at, equations_at, moves_at;
     uint16_t variables, leaves;
 } upright_bundle;
 
@@ -56,6 +64,8 @@ typedef struct {
 typedef struct {
     uint32_t random, move, segment, segment_age, dither_left[UPRIGHT_MAX_INPUTS];
     float dither[UPRIGHT_MAX_INPUTS];
+    float wish[UPRIGHT_MAX_INPUTS]; /* within the limits, or NaN */
+    bool has_wish;                  /* which then stands in for the policy's desire */
 } upright_explorer;
 
 typedef struct {
@@ -148,7 +158,8 @@ struct upright_core {
     upright_probe probe;
     upright_command queue[UPRIGHT_QUEUE_TICKS];  /* by the tick that computed it */
     upright_command output[UPRIGHT_QUEUE_TICKS]; /* by the tick that returned it */
-    float estimate[UPRIGHT_MAX_VARIABLES];
+    float estimate[UPRIGHT_MAX_VARIABLES]; /* in the user's own states, as the host sees them */
+    float expected[UPRIGHT_MAX_VARIABLES]; /* the observer's offsets for the next tick */
     float level_share, peak_level_share;
     uint32_t tick; /* the latest; the first is 1 */
     uint32_t dwell_ticks, ticks_left, queued_ticks, seed, worst_tick_ns;

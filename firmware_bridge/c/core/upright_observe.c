@@ -1,0 +1,187 @@
+/* The observer of a format-2 bundle, and its guard. All is in offsets from the equilibrium:
+ *
+ *     estimate = expected + correction (reading - expected)
+ *     expected = estimate + (increment estimate + gain (the input that acts in this tick))
+ *
+ * V and the controller see the estimate carried on in the same way through the inputs that are
+ * on their way. offline/checker/estimator.py bounds the errors of exactly this arithmetic. */
+#include "upright_private.h"
+
+#define AIM 0.995f         /* of the handover level's root, so that a try is likely to pass */
+#define LEAST_STRIDE 0.02f /* of the way between the last try that passed and the last that failed */
+
+static upright_command *queued(upright_core *core, uint32_t ticks_ago) {
+    return &core->queue[(core->tick - ticks_ago) % UPRIGHT_QUEUE_TICKS];
+}
+
+/* With no delay outside the core, a sum of rates can start from any input. */
+static bool sums_from_equilibrium(const upright_core *core, const upright_bundle *bundle) {
+    return bundle->data.header.input_as_state && !core->config->outside_delay_ticks;
+}
+
+/* What upright_estimate gave, less the equilibrium. */
+void upright_offsets(const upright_core *core, const upright_bundle *bundle, const float *state,
+                     float *offset) {
+    bool unstarted = !upright_closed_loop(core) && sums_from_equilibrium(core, bundle);
+    for (unsigned i = 0; i < bundle->variables; i++) {
+        offset[i] = state[i] - bundle->extension.equilibrium[i];
+        if (i >= core->config->states) {
+            if (unstarted && upright_observes(bundle)) offset[i] = 0.0f;
+        } else if (core->config->channel[i].wraps) {
+            offset[i] = upright_wrap(offset[i]);
+        }
+    }
+}
+
+/* `point` comes in as the reading, and leaves as the estimate. */
+static void correct(const upright_bundle *bundle, const float *expected, float *point) {
+    unsigned n = bundle->variables;
+    const float *row = bundle->data.floats + bundle->correction_at;
+    float surprise[UPRIGHT_MAX_VARIABLES];
+    for (unsigned i = 0; i < n; i++) surprise[i] = point[i] - expected[i];
+    for (unsigned i = 0; i < n; i++, row += n) point[i] = expected[i] + upright_dot(row, surprise, n);
+}
+
+/* One tick on. `to` may be `from`. */
+void upright_advance(const upright_bundle *bundle, const float *from, const float *input, float *to) {
+    unsigned n = bundle->variables, width = n + bundle->data.header.inputs;
+    const float *row = bundle->data.floats + UPRIGHT_STEP_AT;
+    float both[UPRIGHT_MAX_VARIABLES + UPRIGHT_MAX_INPUTS];
+    for (unsigned i = 0; i < n; i++) both[i] = from[i];
+    for (unsigned i = n; i < width; i++) both[i] = input[i - n] - bundle->extension.held[i - n];
+    for (unsigned i = 0; i < n; i++, row += width) to[i] = both[i] + upright_dot(row, both, width);
+}
+
+/* Takes `point` from the reading to the prediction, and shows the velocities to the host. */
+void upright_observe(upright_core *core, float *point) {
+    const upright_bundle *bundle = core->active;
+    const upright_config *config = core->config;
+    correct(bundle, core->expected, point);
+    for (unsigned i = 0; i < config->states; i++) {
+        if (config->channel[i].sensing != UPRIGHT_VELOCITY) continue;
+        core->estimate[i] = bundle->extension.equilibrium[i] + point[i];
+    }
+    for (uint32_t ago = config->delay_ticks; ago; ago--) {
+        upright_advance(bundle, point, queued(core, ago)->input, point);
+        if (ago == config->delay_ticks) memcpy(core->expected, point, sizeof core->expected);
+    }
+}
+
+/* Takes `point` from the estimate to the prediction, and queues the certified inputs on the way. */
+void upright_observer_start(upright_core *core, float *point) {
+    const upright_bundle *bundle = core->active;
+    const upright_config *config = core->config;
+    if (sums_from_equilibrium(core, bundle)) {
+        upright_command *before = &core->output[(core->tick - 1u) % UPRIGHT_QUEUE_TICKS];
+        for (unsigned j = 0; j < config->inputs; j++) {
+            before->input[j] = bundle->extension.equilibrium[config->states + j] + point[config->states + j];
+        }
+    }
+    for (uint32_t ago = config->delay_ticks; ago; ago--) {
+        upright_command *command = queued(core, ago);
+        *command = (upright_command){.actor = ACTOR_NONE, .is_rate = bundle->data.header.input_as_state};
+        if (ago <= upright_own_delay(core)) { /* the others left the core with the motor off */
+            command->actor = ACTOR_CERTIFIED;
+            upright_evaluate(bundle, point, &core->nodes, command->input);
+        }
+        upright_advance(bundle, point, command->input, point);
+        if (ago == config->delay_ticks) memcpy(core->expected, point, sizeof core->expected);
+    }
+}
+
+static float near_certified(const upright_bundle *bundle, unsigned j, float certified, float u) {
+    const upright_header *h = &bundle->data.header;
+    float leeway = bundle->extension.leeway[j];
+    return upright_clamp(upright_clamp(u, certified - leeway, certified + leeway), h->input_low[j],
+                         h->input_high[j]);
+}
+
+/* Replaces the certified `input` by `wanted`, or by a point on the way there, if that very input
+ * leads from `point` to within the handover level. Else it returns false. V's root is about a
+ * distance, so each try is where a line through the last two reaches that level.
+ *
+ * host/kernels.py does the same arithmetic in the same order. Change the two together. */
+bool upright_guard(const upright_bundle *bundle, const float *point, float level_share,
+                   const float *wanted, upright_nodes *nodes, float *input) {
+    const upright_header *h = &bundle->data.header;
+    float certified[UPRIGHT_MAX_INPUTS], farthest[UPRIGHT_MAX_INPUTS], tried[UPRIGHT_MAX_INPUTS];
+    for (unsigned j = 0; j < h->inputs; j++) {
+        certified[j] = input[j];
+        tried[j] = farthest[j] = near_certified(bundle, j, certified[j], wanted[j]);
+    }
+    float way = 1.0f, safe = 0.0f, unsafe = 1.0f;
+    float safe_root = sqrtf(upright_abs(level_share)), unsafe_root = 0.0f;
+    bool passed = false;
+    for (unsigned tries = 0; tries < bundle->extension.guard_tries; tries++) {
+        float next[UPRIGHT_MAX_VARIABLES];
+        upright_advance(bundle, point, tried, next);
+        float share = upright_abs(upright_level_share(bundle, next, nodes));
+        if (share <= h->handover_level) {
+            for (unsigned j = 0; j < h->inputs; j++) input[j] = tried[j];
+            if (!tries) return true;
+            passed = true;
+            safe = way;
+            safe_root = sqrtf(share);
+        } else {
+            unsafe = way;
+            unsafe_root = sqrtf(share);
+        }
+        if (!(unsafe_root > safe_root)) break;
+        float stride = (AIM * sqrtf(h->handover_level) - safe_root) / (unsafe_root - safe_root);
+        way = safe + upright_clamp(stride, LEAST_STRIDE, 1.0f) * (unsafe - safe);
+        for (unsigned j = 0; j < h->inputs; j++) {
+            float u = certified[j] + way * (farthest[j] - certified[j]);
+            tried[j] = near_certified(bundle, j, certified[j], u);
+        }
+    }
+    return passed;
+}
+
+/* The host's input for the command that was queued `lateness` ticks ago, and has not left the core.
+ * The commands after it were predicted with the input that it replaces, so they are made again. */
+void upright_guard_host_input(upright_core *core, uint32_t lateness, const float *wanted) {
+    const upright_bundle *bundle = core->active;
+    float point[UPRIGHT_MAX_VARIABLES];
+    memcpy(point, core->expected, sizeof point);
+    for (uint32_t ago = core->config->delay_ticks; ago--;) {
+        upright_command *command = queued(core, ago);
+        if (ago <= lateness) {
+            float share = upright_evaluate(bundle, point, &core->nodes, command->input);
+            bool inside = upright_abs(share) <= bundle->data.header.handover_level;
+            command->actor = inside && ago < lateness ? ACTOR_LATE : ACTOR_GUARD;
+            if (inside && ago == lateness &&
+                upright_guard(bundle, point, share, wanted, &core->nodes, command->input)) {
+                command->actor = ACTOR_HOST;
+            }
+        }
+        if (ago) upright_advance(bundle, point, command->input, point);
+    }
+}
+
+/* Hands the running rig's estimate over to `bundle`, if its guard would allow every queued input. */
+bool upright_observer_adopt(upright_core *core, const upright_bundle *bundle) {
+    const upright_header *h = &bundle->data.header;
+    float point[UPRIGHT_MAX_VARIABLES], expected[UPRIGHT_MAX_VARIABLES] = {0.0f};
+    upright_estimate(core, bundle, point);
+    upright_offsets(core, bundle, point, point);
+    bool observed = upright_observes(core->active);
+    for (unsigned i = 0; i < bundle->variables; i++) {
+        float shift = core->active->extension.equilibrium[i] - bundle->extension.equilibrium[i];
+        if (i < h->states && core->config->channel[i].wraps) shift = upright_wrap(shift);
+        expected[i] = observed ? core->expected[i] + shift : point[i];
+    }
+    correct(bundle, expected, point);
+    float level = observed ? h->handover_level : h->catch_level; /* a new observer starts as at a catch */
+    for (uint32_t ago = h->delay_ticks;; ago--) {
+        float certified[UPRIGHT_MAX_INPUTS];
+        if (!(upright_abs(upright_evaluate(bundle, point, &core->nodes, certified)) <= level)) return false;
+        if (!ago) break;
+        const float *input = queued(core, ago)->input;
+        for (unsigned j = 0; j < h->inputs; j++) {
+            if (near_certified(bundle, j, certified[j], input[j]) != input[j]) return false;
+        }
+        upright_advance(bundle, point, input, point);
+    }
+    memcpy(core->expected, expected, sizeof expected);
+    return true;
+}

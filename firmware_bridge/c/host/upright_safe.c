@@ -1,0 +1,142 @@
+/* The core's own tick for host/safe.py: with no link, no catch, and readings in SI units. */
+#include "upright_host.h"
+
+#define TURN ((double)6283185307179586 / (double)1000000000000000) /* literals are float here */
+#define MOST_COUNTS 1e15f
+#define ON_THE_GRID 1e-7f /* of a count */
+#define HALF_COUNT 0.50001f /* a grid that is half a count off must always round the same way */
+
+/* Shared with host/safe.py, which owns the memory. */
+typedef struct {
+    double state[UPRIGHT_MAX_VARIABLES], step[UPRIGHT_MAX_STATES];
+    double wanted[UPRIGHT_MAX_INPUTS], input[UPRIGHT_MAX_INPUTS];
+    double level_share;
+    uint32_t actor, fault;
+} safe_panel;
+
+typedef struct {
+    safe_panel panel;
+    upright_config config;
+    upright_core core;
+} safe_rig;
+
+static bool is_countable(double counts) { return counts > -MOST_COUNTS && counts < MOST_COUNTS; }
+
+static int64_t nearest(double x) {
+    int64_t whole = (int64_t)(x + HALF_COUNT);
+    return whole - ((double)whole > x + HALF_COUNT);
+}
+
+/* An angle is taken in the turn of its equilibrium, where its counts do not jump. */
+static double reading_of(const safe_rig *rig, unsigned i) {
+    double value = rig->panel.state[i];
+    double turns = (value - rig->core.active->extension.equilibrium[i]) / TURN;
+    return rig->config.channel[i].wraps && is_countable(turns) ? value - TURN * (double)nearest(turns) : value;
+}
+
+/* What lies between two counts goes into the channel's zero, so that nothing is rounded twice. */
+static void read_sensors(safe_rig *rig, upright_sensors *sensors) {
+    for (unsigned i = 0; i < rig->config.states; i++) {
+        upright_channel *channel = &rig->config.channel[i];
+        double value = reading_of(rig, i), step = rig->panel.step[i];
+        sensors->values[i] = (float)value;
+        if (channel->sensing != UPRIGHT_ENCODER) continue;
+        sensors->counts[i] = (int32_t)rig->core.senses.counts[i];
+        channel->zero_rest = NAN;
+        if (!is_countable(value / step)) continue;
+        int64_t counts = nearest(value / step);
+        double rest = value - (double)counts * step;
+        sensors->counts[i] = (int32_t)(uint32_t)counts;
+        channel->zero_rest = upright_abs((float)(rest / step)) < ON_THE_GRID ? 0.0f : (float)rest;
+    }
+}
+
+/* The counts of a machine that came to the panel's state at a steady speed. */
+static void fill_history(safe_rig *rig) {
+    upright_core *core = &rig->core;
+    for (unsigned i = 0; i < rig->config.states; i++) {
+        if (rig->config.channel[i].sensing != UPRIGHT_ENCODER) continue;
+        double stride = 0;
+        for (unsigned v = 0; v < rig->config.states; v++) {
+            const upright_channel *channel = &rig->config.channel[v];
+            if (channel->sensing == UPRIGHT_VELOCITY && channel->source == i) {
+                stride = rig->panel.state[v] / rig->config.rate_hz;
+            }
+        }
+        for (uint32_t ago = UPRIGHT_MAX_WINDOW_TICKS; ago; ago--) {
+            double counts = (reading_of(rig, i) - ago * stride) / rig->panel.step[i];
+            core->senses.counts[i] = is_countable(counts) ? (uint32_t)nearest(counts) : 0u;
+            core->senses.history[(core->tick - ago) % UPRIGHT_MAX_WINDOW_TICKS][i] = core->senses.counts[i];
+        }
+    }
+    core->senses.started = core->senses.homed = true;
+}
+
+EXPORT size_t upright_safe_size(void) { return sizeof(safe_rig); }
+
+/* Starts afresh, as if the controller had been tracking the panel's state up to the next tick. */
+EXPORT bool upright_safe_reset(safe_rig *rig, const uint8_t *config, const uint8_t *bytes, size_t length) {
+    upright_core *core = &rig->core;
+    upright_bundle *bundle = &core->bundles[0];
+    memcpy(&rig->config, config, sizeof rig->config);
+    if (!upright_init(core, &rig->config, NULL) || length > UPRIGHT_MAX_BUNDLE_BYTES) return false;
+    memcpy(bundle->data.bytes, bytes, length);
+    if (upright_bundle_open(bundle, (uint32_t)length, bundle->data.header.crc, &rig->config)) return false;
+    core->active = core->confirmed = bundle;
+    upright_enter(core, UPRIGHT_HOLDING);
+
+    core->tick = 1;
+    fill_history(rig);
+    float point[UPRIGHT_MAX_VARIABLES] = {0.0f}, start[UPRIGHT_MAX_VARIABLES];
+    for (unsigned i = 0; i < bundle->variables; i++) point[i] = (float)rig->panel.state[i];
+    for (unsigned i = rig->config.states; i < bundle->variables; i++) {
+        core->output[0].input[i - rig->config.states] = point[i];
+    }
+    upright_offsets(core, bundle, point, point);
+    if (upright_observes(bundle)) {
+        memcpy(start, point, sizeof start);
+        upright_observer_start(core, point);
+        memcpy(core->expected, start, sizeof start);
+    } else {
+        upright_command command = {.actor = ACTOR_CERTIFIED, .is_rate = bundle->data.header.input_as_state};
+        upright_evaluate(bundle, point, &core->nodes, command.input);
+        for (unsigned k = 0; k < UPRIGHT_QUEUE_TICKS; k++) core->queue[k] = command;
+    }
+    core->tick = 0;
+    return true;
+}
+
+/* Where the controller gives rates: the one that would end at `wanted`, after those in the queue. */
+static double rate_towards(const upright_core *core, unsigned j, double wanted) {
+    double rate = (wanted - core->output[core->tick % UPRIGHT_QUEUE_TICKS].input[j]) * core->config->rate_hz;
+    for (uint32_t ago = 0; ago < core->config->delay_ticks; ago++) {
+        rate -= core->queue[(core->tick - ago) % UPRIGHT_QUEUE_TICKS].input[j];
+    }
+    return rate;
+}
+
+static void take_wish(safe_rig *rig) {
+    upright_core *core = &rig->core;
+    const upright_header *h = &core->active->data.header;
+    core->explorer.has_wish = true;
+    for (unsigned j = 0; j < h->inputs; j++) {
+        double u = rig->panel.wanted[j];
+        bool is_finite = u - u == 0;
+        if (h->input_as_state) u = rate_towards(core, j, u);
+        core->explorer.wish[j] = is_finite ? upright_clamp((float)u, h->input_low[j], h->input_high[j]) : NAN;
+    }
+}
+
+EXPORT void upright_safe_tick(safe_rig *rig, bool has_wish) {
+    upright_core *core = &rig->core;
+    upright_sensors sensors = {.emergency_stop = false};
+    upright_drive drive;
+    read_sensors(rig, &sensors);
+    if (has_wish) take_wish(rig);
+    if (upright_closed_loop(core)) core->mode = has_wish ? UPRIGHT_EXPLORING : UPRIGHT_HOLDING;
+    upright_tick(core, &sensors, &drive);
+    for (unsigned j = 0; j < rig->config.inputs; j++) rig->panel.input[j] = drive.effort[j];
+    rig->panel.level_share = core->level_share;
+    rig->panel.actor = upright_applied(core, core->tick)->actor;
+    rig->panel.fault = core->fault;
+}

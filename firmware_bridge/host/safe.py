@@ -1,0 +1,148 @@
+"""The rig's own tick, for use in any simulator. It runs the firmware's C code."""
+
+import ctypes
+import dataclasses
+import functools
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from firmware_bridge.bundles.bundle import Bundle
+from firmware_bridge.bundles.packing import make_bundle
+from firmware_bridge.link.protocol import Actor, Fault
+from firmware_bridge.rig_config import MAX_INPUTS, MAX_STATES, RigConfig, Sensing, bare_channels
+from firmware_bridge.toolchain import host_library
+from offline.certificate import Certificate
+from offline.errors import InputError
+from offline.polynomial import Array
+
+# `safe_panel` in upright_safe.c.
+_PANEL = np.dtype(
+    [
+        ("state", "f8", MAX_STATES + MAX_INPUTS),
+        ("step", "f8", MAX_STATES),
+        ("wanted", "f8", MAX_INPUTS),
+        ("input", "f8", MAX_INPUTS),
+        ("level_share", "f8"),
+        ("actor", "u4"),
+        ("fault", "u4"),
+    ]
+)
+
+
+class SafeController:
+    """Call it once a tick with the sensors' reading. It returns the inputs that act from now to the next tick.
+
+    The estimator, the delay, the guard and the clamp are inside. So are the faults: after one the inputs are 0,
+    as on the rig, until `reset`.
+    """
+
+    def __init__(self, certificate: Certificate) -> None:
+        if not isinstance(certificate, Certificate):
+            raise InputError(
+                f"SafeController: got a {type(certificate).__name__}. Read a file with load_certificate first."
+            )
+        if certificate.sampling is None:
+            raise InputError(
+                f"{certificate.name}: the certificate assumes continuous control, so it has no tick to run. "
+                "Add a [hardware] table with rate_hz to its problem file, or use certificate.control."
+            )
+        self._bundle, self._equilibrium = make_bundle(certificate), certificate.equilibrium
+        self._config = _rig_of(certificate, self._bundle)
+        self._library = _library()
+        self._memory = np.zeros(self._library.upright_safe_size() // 8 + 1)
+        self._address = self._memory.ctypes.data
+        self._panel = np.frombuffer(self._memory, _PANEL, 1)[0]
+        self._state, self._wanted = self._panel["state"], self._panel["wanted"][: len(self._config.inputs)]
+        self._inputs = self._panel["input"][: len(self._config.inputs)]
+        for encoder in certificate.sampling.encoders:
+            self._panel["step"][encoder.position] = encoder.step
+        self.reset()
+
+    def reset(self, state: ArrayLike | None = None) -> None:
+        """Go on as if the controller had been tracking this true state. With None, the next reading is at rest."""
+        if state is not None:
+            values = self._states(state, "state")
+            if not np.isfinite(values).all():
+                raise InputError(f"The state to reset to must be finite, not {values.tolist()}.")
+            self._start(values)
+        self._is_started = state is not None
+        self._panel["level_share"] = self._panel["actor"] = self._panel["fault"] = 0
+
+    def __call__(self, reading: ArrayLike, wanted: ArrayLike | None = None) -> Array:
+        """With `wanted`, the safe inputs nearest to it are queued, and come back after the delay."""
+        values = self._states(reading, "reading")
+        if wanted is not None:
+            self._wanted[:] = _numbers(wanted, "wanted input", self._config.inputs)
+        if not self._is_started:
+            estimated = [channel.sensing == Sensing.VELOCITY for channel in self._config.channels]
+            self._start(np.where(estimated, 0.0, values[: len(estimated)]))
+            self._is_started = True
+        self._state[: len(values)] = values
+        self._library.upright_safe_tick(self._address, wanted is not None)
+        return self._inputs.copy()
+
+    @property
+    def actor(self) -> Actor:
+        """Who chose the last inputs. EXPLORER stands for `wanted`, or the nearest to it."""
+        return Actor(int(self._panel["actor"]))
+
+    @property
+    def fault(self) -> Fault:
+        return Fault(int(self._panel["fault"]))
+
+    @property
+    def level_share(self) -> float:
+        """V / level, as the rig computed it in the last tick."""
+        return float(self._panel["level_share"])
+
+    def _states(self, values: ArrayLike, what: str) -> Array:
+        """With `input_as_state` the inputs may follow the rig's states, as they do in the certificate."""
+        states, inputs = self._config.states, self._config.inputs
+        return _numbers(values, what, states, (*states, *inputs)[: len(self._equilibrium)])
+
+    def _start(self, state: Array) -> None:
+        self._state[: len(self._equilibrium)] = self._equilibrium
+        self._state[: len(state)] = state
+        data = self._bundle.data
+        if not self._library.upright_safe_reset(self._address, self._config.to_bytes(), data, len(data)):
+            raise InputError("The firmware refuses this certificate's controller. Check its rate_hz and its limits.")
+
+
+def _numbers(values: ArrayLike, what: str, names: tuple[str, ...], or_names: tuple[str, ...] | None = None) -> Array:
+    try:
+        array = np.asarray(values).astype(float, casting="same_kind", copy=False)
+        if array.ndim <= 1 and array.size in (len(names), len(or_names or names)):
+            return array.reshape(-1)
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"The {what} is {values!r:.60}. It must have one number for each of: {', '.join(names)}.")
+
+
+def _rig_of(certificate: Certificate, bundle: Bundle) -> RigConfig:
+    """The plainest rig that the bundle fits: every sign is positive, and every zero is 0."""
+    assert certificate.sampling
+    header, channels = bundle.header, bare_channels(len(bundle.states), certificate.sampling.encoders)
+    steps = {encoder.position: encoder.step for encoder in certificate.sampling.encoders}
+    for i, name in enumerate(bundle.states):
+        if name in certificate.angles and channels[i].sensing != Sensing.VELOCITY:
+            turn = math.tau / steps.get(i, math.inf)
+            is_whole = turn < 2**30 and abs(turn - round(turn)) < 1e-6
+            channels[i] = dataclasses.replace(channels[i], wraps=True, turn_counts=round(turn) if is_whole else 0)
+    ends = zip(header["limit_low"].tolist(), header["limit_high"].tolist(), bundle.inputs, strict=False)
+    limits = tuple((min(max(low, -1e38), 0.0), max(min(high, 1e38), 0.0)) for low, high, _ in ends)
+    delay_ticks, signs = int(header["delay_ticks"]), (1,) * len(limits)
+    return RigConfig(bundle.states, bundle.inputs, bundle.rate_hz, delay_ticks, tuple(channels), limits, signs, 1)
+
+
+@functools.cache
+def _library() -> ctypes.PyDLL:
+    # PyDLL keeps the interpreter's lock, so two threads never share OSQP's global workspace.
+    library = ctypes.PyDLL(str(host_library()))
+    library.upright_safe_size.restype = ctypes.c_size_t
+    library.upright_safe_reset.argtypes = (ctypes.c_void_p, ctypes.c_char_p, ctypes.c_char_p, ctypes.c_size_t)
+    library.upright_safe_reset.restype = ctypes.c_bool
+    library.upright_safe_tick.argtypes = (ctypes.c_void_p, ctypes.c_bool)
+    library.upright_safe_tick.restype = None
+    return library
