@@ -24,7 +24,7 @@ from offline.checker.inclusion import Inclusion
 from offline.checker.squares import Exact, rational
 from offline.polynomial import Polynomial, Powers, monomials
 
-_SMALL_JOLT = fmpq(1, 20_000)
+_SMALL_JOLTS = fmpq(1, 1500)  # of the longest tick
 Term = Any  # a polynomial of the algebra, or a number
 
 
@@ -76,6 +76,12 @@ class Sampled:
     def shift_steps(self) -> Numbers:
         n = self.estimator.n
         return zeros(n, n) if self.shift is None else self.shift @ self.error_steps
+
+    @functools.cached_property
+    def starting_steps(self) -> Numbers:
+        """The same for `z - x` at a start, when the observer knows the state as well as a reading at rest tells it."""
+        n = self.estimator.n
+        return zeros(n, n) if self.shift is None else self.shift * self.estimator.noise
 
     @functools.cached_property
     def gains(self) -> Numbers:
@@ -139,10 +145,11 @@ class Sampled:
         return identity(self.estimator.n) - (0 if self.shift is None else self.shift)
 
     @functools.cached_property
-    def jolts(self) -> Numbers:
+    def jolts(self) -> tuple[Numbers, fmpq]:
         """Columns that a tick adds to z, each times a number from -1 to 1, besides what gamma and the controller do.
 
-        With a shift the controller counts as `gains @ z`, and what the observer's error does through it is here.
+        The second item bounds, in y, what the columns leave out. With a shift the controller counts as `gains @ z`,
+        and what the observer's error does through it is here.
         """
         estimator, tick, n = self.estimator, self.estimator.tick, self.estimator.n
         columns = [self.carried @ tick.pushes[:, n:] * estimator.sizes[2 * n : -2 * n]]
@@ -154,19 +161,19 @@ class Sampled:
             columns += [(fed_back @ of_noise + self.shift @ driven[:, :n]) * estimator.noise, tick.gain * strays]
             columns.append(coupling @ self.error_steps)
             columns.append(self.shift * (np.abs(driven[:, -2 * n :]) @ estimator.sizes[-2 * n :]))
-        kept, slack = [], zeros(n)
-        for column in np.hstack(columns).T:  # each is a variable of the proof, so the small ones make one box in y
-            if norm(in_y := self.domain.axes @ column) > _SMALL_JOLT * tick.flow.strides[n]:
-                kept.append(column)
-            else:
-                slack += np.abs(in_y)
-        kept += [column for column in (self.domain.frame * uppers(slack)).T if any(column)]
-        return np.array(kept).T
+        # Each is a variable of the proof, so the smallest are only added up.
+        sized = sorted(
+            ((norm(self.domain.axes @ each), each) for each in np.hstack(columns).T), key=lambda pair: pair[0]
+        )
+        totals = np.cumsum([size for size, _ in sized])
+        small = int(np.sum(totals <= _SMALL_JOLTS * tick.flow.strides[n]))
+        kept = np.array([column for _, column in sized[small:]], dtype=object).reshape(-1, n).T
+        return kept, totals[small - 1] if small else fmpq(0)
 
     @functools.cached_property
     def _form_norms(self) -> dict[int, arb]:
-        terms = {powers: rational(value) for powers, value in self.lyapunov.terms.items() if sum(powers) > 2}
-        framed = in_frame(terms, self.domain.frame)
+        """Of V's terms of each degree, in y."""
+        framed = in_frame({powers: rational(value) for powers, value in self.lyapunov.terms.items()}, self.domain.frame)
         degrees = {sum(powers) for powers in framed}
         return {d: on_unit_ball({p: value for p, value in framed.items() if sum(p) == d}) for d in degrees}
 
@@ -174,10 +181,16 @@ class Sampled:
         """In the region, V(z + D) exceeds its second-order expansion by at most this times |y(D)|^2 <= reach^2."""
         bound, radius = arb(0), self.estimator.tick.flow.start_radius
         for degree, size in self._form_norms.items():
-            bound += size * sum(
-                math.comb(degree, k) * radius ** (degree - k) * reach ** (k - 2) for k in range(3, degree + 1)
-            )
+            for k in range(3, degree + 1):
+                bound += size * math.comb(degree, k) * radius ** (degree - k) * reach ** (k - 2)
         return upper(bound)
+
+    def nudged(self, distance: fmpq) -> fmpq:
+        """The most that V changes over this distance in y, from where a tick can end."""
+        radius = 1 + norm(np.abs(self.domain.axes @ self.shift_steps).sum(axis=1)) + distance
+        return upper(
+            distance * sum(size * degree * radius ** (degree - 1) for degree, size in self._form_norms.items())
+        )
 
 
 def falls(a: Algebra, inclusion: Inclusion) -> Term:
@@ -214,19 +227,13 @@ def falls_in_a_tick(a: Algebra, loop: Sampled) -> Term:
         nonlinear.append(values(flow.nonlinear[c]))
     inputs = _plus(a.controller, offsets if loop.shift is None else [])
     states, channels = [linear(a, axis) for axis in identity(n)], loop.carried @ tick.pushes[:, :n]
-    jolts = [_bounded(a, f"jolt {j}", fmpq(1)) for j in range(loop.jolts.shape[1])]
-    change = _times(
-        a, np.hstack([tick.increment, tick.gain, channels, loop.jolts]), [*states, *inputs, *gammas, *jolts]
-    )
-    # In the square of the change, a mere bound on the nonlinear terms keeps the degree low.
-    bounded = [_bounded(a, f"nonlinear {c}", size) for c, size in enumerate(flow.nonlinear_sizes)]
-    rise = _rise(
-        a,
-        loop,
-        _plus(change, _times(a, channels, nonlinear)),
-        _plus(change, _times(a, channels, bounded)),
-        flow.strides[n],
-    )
+    columns, left_out = loop.jolts
+    jolts = [_bounded(a, f"jolt {j}", fmpq(1)) for j in range(columns.shape[1])]
+    change = _times(a, np.hstack([tick.increment, tick.gain, channels, columns]), [*states, *inputs, *gammas, *jolts])
+    # In the square of the change, a mere bound on the highest terms keeps the degree low.
+    bounded = [values(low) + _bounded(a, f"nonlinear {c}", size) for c, (low, size) in enumerate(flow.nonlinear_parts)]
+    exact, rough = (_plus(change, _times(a, channels, terms)) for terms in (nonlinear, bounded))
+    rise = _rise(a, loop, exact, rough, flow.strides[n] + left_out) + a.numbers(loop.nudged(left_out))
     return rise * a.numbers(-1 / h)
 
 

@@ -24,7 +24,7 @@ from offline.checker.squares import Exact, rational, require
 from offline.polynomial import MAX_STORED_DEGREE, Array, Polynomial, Powers
 from offline.problems.atoms import Atom, Formula
 from offline.problems.equations import MAX_TOLERANCES, deviation_name
-from offline.problems.expression import Name, Number, calls_in, fold
+from offline.problems.expression import Expression, Name, Number, calls_in, fold, names_in
 from offline.problems.model import Model
 
 _ROUNDING_AT_REST = fmpq(1, 10**9)  # of an equation's linear terms: so small a rate at the equilibrium is read as 0
@@ -106,7 +106,7 @@ def enclose(model: Model, domain: Domain | None, channels: Numbers, degrees: Deg
     equations = _Equations(model, domain or Domain(zeros(n + m) + 1, identity(n)), precision)
     space, unmix = equations.space, inverse(channels, "the proof's channels")
     ring = fmpq_mpoly_ctx.get(("v", n + 2 * m + len(space.signs)), "lex")
-    parts = [_Channel(space, ring, degrees) for _ in range(n)]
+    parts = [_Channel(space, ring, degrees, equations.approximated) for _ in range(n)]
     for part, weights in zip(parts, unmix, strict=True):
         shares = [(weight, i) for i, weight in enumerate(weights) if weight]
         part.add(total(space, (equations.means[i].times(weight) for weight, i in shares)))
@@ -160,6 +160,19 @@ class _Equations:
                 ball, label = (0, self._label(column)) if model.deviations else (1 + i, column)
                 self.deviations[i].append((ball, label, row.times(rational(posterior.eta))))
         self.means = [self._at_rest(mean) for mean in self.means]
+        self.approximated = self._approximated(trees)
+
+    def _approximated(self, trees: Sequence[Expression]) -> list[int]:
+        """The states and inputs on which a series' error can depend: those in an atom or in a product."""
+        model, count = self._model, len(self._point)
+        names = frozenset().union(*map(names_in, trees))
+        used = np.array([name in names for name in (*model.states, *model.inputs)])
+        for atom in model.atoms:
+            used[: len(model.states)] |= np.array(atom.weights) != 0 if isinstance(atom, Atom) else False
+        for polynomial in (*model.known, *(feature for each in model.unknown for feature in each.features)):
+            powers = polynomial.powers
+            used |= powers[powers.sum(axis=1) > 1, :count].any(axis=0)
+        return np.flatnonzero(used).tolist()
 
     def _parameters(self) -> dict[str, Series]:
         deviations, space = self._model.deviations, self.space
@@ -204,7 +217,8 @@ class _Channel:
     The terms of one degree d in a ball's `w` are a part, by Cauchy-Schwarz: sum(multinomial(a) w^(2a)) = |w|^(2d).
     """
 
-    def __init__(self, space: Space, ring: Any, degrees: Degrees) -> None:
+    def __init__(self, space: Space, ring: Any, degrees: Degrees, approximated: Sequence[int]) -> None:
+        self._approximated = approximated
         self._space, self._ring, self._degrees, self._n = space, ring, degrees, len(space.domain.frame)
         self._padding = (0,) * (len(ring.gens()) - space.offsets)
         self.mean: dict[Powers, fmpq] = {}
@@ -279,6 +293,7 @@ class _Channel:
             sides = {
                 tuple(power * (i == j) for j in range(count)): upper(error / box[i] ** power)
                 for i, power in enumerate(powers)
+                if i in self._approximated or not degree
             }
             parts.append(list(sides.items()))
         return parts

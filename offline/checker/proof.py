@@ -138,13 +138,16 @@ class _Proof:
             require(settled_level <= highest, "the level is not one that the proof covers")
             highest = self.top
         else:
-            self.prove_moved("start", "a start in the region is covered", loop, loop.shift_steps, start, self.top)
+            self.prove_moved("start", "a start in the region is covered", loop, loop.starting_steps, start, self.top)
             self.prove_moved("outer", "V stays below outer_level", loop, loop.shift_steps, self.top, highest)
         if guards is None:
             return
         handover, trip = rational(guards.handover) + rounding, rational(guards.trip) - rounding
         require(0 < guards.catch <= guards.handover and handover <= start, "the guard's levels are out of order")
         self.prove_moved("handover", "the guard keeps the region", loop, loop.guarded_steps, handover, start)
+        if loop.shift is not None:
+            steps = np.hstack([loop.guarded_steps, loop.shift_steps])
+            self.prove_moved("handback", "the controller can take over from the guard", loop, steps, handover, self.top)
         self.prove_moved("trip", "the rig trips only outside", loop, loop.judged_steps, highest, trip)
 
     def prove_moved(self, key: str, text: str, loop: Sampled, steps: Numbers, start: fmpq, end: fmpq) -> None:

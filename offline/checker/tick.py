@@ -131,8 +131,9 @@ class Flow:
         return sum((weight * row**2 for weight, row in rows), self.inclusion.zero)
 
     @functools.cached_property
-    def nonlinear_sizes(self) -> Numbers:
-        return np.array([nonlinear() for nonlinear, _ in self._sizes])
+    def nonlinear_parts(self) -> list[tuple[Exact, fmpq]]:
+        """The terms of low degree, and a bound on the rest."""
+        return [(low, Size(rest, self.domain)()) for low, rest in map(self.inclusion.split, self.nonlinear)]
 
     def gammas(self, box: Numbers | None = None, radius: fmpq | int = 1) -> Numbers:
         """Bounds each channel's gamma, in the domain or a smaller one."""

@@ -97,7 +97,7 @@ def _designs(setting: Setting, start: Certificate | None, report: Progress) -> l
     if fixed and not setting.model.inputs and not setting.has_inner_set:
         return first_designs(setting)  # only the level is free, and proving finds it
     if fixed or setting.lyapunov_degree == 2:
-        return _search(_starts(setting, report), report)
+        return _search(_starts(setting, report), report, rough=bool(setting.hardware) and setting.n > 3)
     # A quadratic V is cheap to search, and gets the region's proportions right.
     simple = replace(setting, lyapunov_degree=2, controller_degree=1)
     quadratic = _search(_starts(simple, report), report, rough=True)

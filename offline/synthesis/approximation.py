@@ -24,7 +24,7 @@ _SAMPLED_SHARE = 0.3  # of the model's own scale: about what a region covers
 def degrees(model: Model, room: Array, lyapunov: int, controller: int, is_sampled: bool) -> Degrees:
     """Every polynomial term is kept. Other functions get the lowest order that is accurate, as far as size allows."""
     n, m = len(model.states), len(model.inputs)
-    highest = 7 if n <= 2 else 5 if n == 3 else 3
+    highest = 7 if n <= 2 else 5 if n <= 4 else 3
     features = [feature for posterior in model.unknown for feature in posterior.features]
 
     def weighted(polynomial: Polynomial) -> int:

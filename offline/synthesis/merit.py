@@ -16,6 +16,8 @@ from offline.synthesis.design import Design, Forms
 from offline.synthesis.rays import Rays
 
 _INNER_WEIGHT = 4.0  # times the cube of the inner set's mean radius over the region's
+_SAMPLED_INNER_WEIGHT = 0.6  # the checker then finds a far smaller inner set within that of V
+_ANGLE_WEIGHT = 4
 _UNPROVEN = -1e3  # so that any design at full severity beats any other
 _SIZE_WHILE_UNPROVEN = 0.25  # a larger region drowns the sensors' errors, which a step cannot see
 
@@ -27,7 +29,7 @@ def merit(design: Design) -> float:
     log_size = (1 - weight) * log_volume / rays.n + weight * log_reach
     if design.severity < 1:
         return _UNPROVEN + math.log(max(design.severity, 1e-300)) + _SIZE_WHILE_UNPROVEN * log_size
-    return log_size - _INNER_WEIGHT * _inner_share(rays) ** 3
+    return log_size - _inner_weight(design) * _inner_share(rays) ** 3
 
 
 def merit_gradient(rays: Rays, forms: Forms) -> Array:
@@ -43,7 +45,7 @@ def merit_gradient(rays: Rays, forms: Forms) -> Array:
     if design.inner:
         radii = rays.radii_at(design.inner)
         inner = _outward_move(forms.lyapunov - forms.inner, rays.monomials(degree, radii), radii**rays.n)
-        gradient = gradient - 3 * _INNER_WEIGHT * _inner_share(rays) ** 3 * (inner - outer)
+        gradient = gradient - 3 * _inner_weight(design) * _inner_share(rays) ** 3 * (inner - outer)
     return gradient
 
 
@@ -53,8 +55,15 @@ def _ends_from_rest(design: Design) -> tuple[float, Array]:
     positions = np.eye(setting.n)[[setting.model.rate_state(i) is not None for i in range(setting.n)]]
     if not (setting.model.inputs and len(positions)):
         return 0.0, positions
+    # What users ask first is how far the machine may lean, so an angle counts for more than a cart's travel.
+    angles = positions[positions @ np.isin(setting.model.states, setting.problem.angles) > 0]
+    positions = np.vstack([positions, *[angles] * (_ANGLE_WEIGHT - 1)])
     axes = np.vstack([positions, -positions])
     return setting.problem.synthesis.reach_weight, axes * crossing(design.lyapunov, design.level, axes)[:, None]
+
+
+def _inner_weight(design: Design) -> float:
+    return _SAMPLED_INNER_WEIGHT if design.setting.problem.hardware and design.setting.model.inputs else _INNER_WEIGHT
 
 
 def _inner_share(rays: Rays) -> float:

@@ -47,9 +47,9 @@ def with_sampling(certificate: Certificate, design: Design, bounds: Bounds, fall
 
     level = highest = design.level
     if loop.shift is not None:
-        level = _highest_start(design, loop, loop.shift_steps, design.level)
+        level = _highest_start(design, loop, loop.starting_steps, design.level)
         highest = _highest_end(design, loop, loop.shift_steps, design.level)
-        witnesses |= _moved("start", design, loop, loop.shift_steps, level, design.level)
+        witnesses |= _moved("start", design, loop, loop.starting_steps, level, design.level)
         witnesses |= _moved("outer", design, loop, loop.shift_steps, design.level, highest)
     inner_level = float(settled.level) if loop.shift is not None else min(float(settled.level), settled_level)
     if inner_level >= level:
@@ -88,10 +88,15 @@ def with_sampling(certificate: Certificate, design: Design, bounds: Bounds, fall
 def _guards(design: Design, loop: Sampled, level: float, highest: float) -> tuple[GuardLevels, Stored]:
     rounding = float(loop.rounding(loop.lyapunov))
     handover = _highest_start(design, loop, loop.guarded_steps, EXPLORED_SHARE * level)
+    shifted_steps = np.hstack([loop.guarded_steps, loop.shift_steps])
+    if loop.shift is not None:
+        handover = min(handover, _highest_start(design, loop, shifted_steps, design.level))
     trip = max(_highest_end(design, loop, loop.judged_steps, highest), highest * _MARGIN)
     if handover - rounding < _LEAST_SHARE * level:
         raise Rejected("no estimate is safely inside")
     witnesses = _moved("handover", design, loop, loop.guarded_steps, handover, level)
+    if loop.shift is not None:
+        witnesses |= _moved("handback", design, loop, shifted_steps, handover, design.level)
     witnesses |= _moved("trip", design, loop, loop.judged_steps, highest, trip)
     return GuardLevels(CATCH_SHARE * (handover - rounding), handover - rounding, trip + rounding), witnesses
 
