@@ -5,6 +5,7 @@ import os
 import re
 import tempfile
 import tomllib
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -19,10 +20,19 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+# What Windows, DOS and older systems save text in. A few letters fit many pages, so the commoner ones come first.
+_CODE_PAGES = (
+    *("cp1252", "cp932", "cp1251", "gb18030", "cp949", "cp950", "cp1250", "cp1253", "cp1254", "cp1257"),
+    *("cp1255", "cp1256", "cp874", "cp850", "cp866", "koi8_r", "euc_jp", "mac_roman"),
+)
+_SAMPLE_BYTES = 50_000
 
 
-def read_text(path: str | Path, max_bytes: int | None = None) -> str:
-    """The file's text with `\\n` line ends, whatever its encoding."""
+def read_text(path: str | Path, max_bytes: int | None = None, merit: Callable[[str], int] | None = None) -> str:
+    """The file's text with `\\n` line ends, whatever its encoding.
+
+    Where the bytes could be in several code pages, `merit` rates the start of each reading. By default, TOML wins.
+    """
     try:
         with open(path, "rb") as file:
             data = file.read(-1 if max_bytes is None else max_bytes + 1)
@@ -34,10 +44,14 @@ def read_text(path: str | Path, max_bytes: int | None = None) -> str:
         raise InputError(
             f"{path}: is larger than the limit of {max_bytes / 1e6:g} MB. Check that it is the right file."
         )
-    return _decode(data).replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
+    return _tidy(_decode(data, merit or _is_toml))
 
 
-def _decode(data: bytes) -> str:
+def _tidy(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
+
+
+def _decode(data: bytes, merit: Callable[[str], int]) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding, errors="replace")
@@ -48,8 +62,29 @@ def _decode(data: bytes) -> str:
     try:
         return data.decode("utf-8")
     except UnicodeDecodeError:
-        # Keys and numbers are ASCII in every code page, so a wrong guess can only change a comment or a label.
-        return data.decode("cp1252", errors="replace")
+        start = data[:MAX_TOML_BYTES]
+        page = max(_likely_code_pages(start), key=lambda page: merit(_tidy(start.decode(page, errors="replace"))))
+        return data.decode(page, errors="replace")
+
+
+def _likely_code_pages(data: bytes) -> list[str]:
+    """Likeliest first. UTF-8 comes last, for a file in which only some bytes are garbled, as on a serial line."""
+    from charset_normalizer import from_bytes
+
+    # Rows of digits say nothing, and would drown the few letters that do.
+    sample = b"\n".join(line for line in data.splitlines() if not line.isascii())[:_SAMPLE_BYTES]
+    found = from_bytes(sample, cp_isolation=list(_CODE_PAGES), threshold=1.0, preemptive_behaviour=False)
+    mess = {page: match.chaos for match in found for page in match.could_be_from_charset}
+    pages = sorted((page for page in _CODE_PAGES if page in mess), key=lambda page: mess[page] // 0.15)
+    return list(dict.fromkeys([*pages, "cp1252", "utf-8"]))
+
+
+def _is_toml(text: str) -> bool:
+    try:
+        tomllib.loads(text.replace("\u00a0", " "))
+    except (ValueError, RecursionError):
+        return False
+    return True
 
 
 def read_toml(path: str | Path) -> dict[str, Any]:

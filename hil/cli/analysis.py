@@ -15,7 +15,7 @@ from offline.errors import InputError
 
 def fit(
     problem: options.Problem,
-    logs: Annotated[list[Path] | None, Argument(metavar="LOG...", help="CSV, TSV, .npz or .mat files.")] = None,
+    logs: Annotated[list[Path] | None, Argument(metavar="LOG...", help="CSV, JSON, xlsx, .mat or NumPy files.")] = None,
     more_logs: Annotated[list[Path] | None, Option("--log", hidden=True)] = None,
     plot: Annotated[Path | None, Option(metavar="FILE", help="Draw the fit to a .png, .svg or .pdf file.")] = None,
     out: Annotated[Path | None, Option("--out", "-o", metavar="DIR", help="Write fit.json and fit.png there.")] = None,

@@ -1,4 +1,4 @@
-"""Reads logs as Upright and other programs write them: CSV, TSV, `.npz` and `.mat`."""
+"""Reads logs as Upright and other programs write them. Start at `reading`; `formats` picks each file's reader."""
 
 from offline.logfiles.reading import read_log
 

@@ -1,5 +1,6 @@
-"""NumPy's `.npz` and MATLAB's `.mat`: named arrays, however they are nested."""
+"""Named arrays, however they are nested: what MATLAB, NumPy, HDF5 and JSON files all come down to."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,77 +8,138 @@ from typing import Any
 import numpy as np
 
 from offline.errors import InputError
-from offline.logfiles.headings import Heading
+from offline.logfiles.cells import decimal_mark, value_of
+from offline.logfiles.headings import Heading, is_time
+from offline.logfiles.table import Column, Samples, joined
 from offline.polynomial import Array
+
+_MOST_COLUMNS = 500  # of one matrix or list; more than that is no set of signals
+
+Runs = tuple[Column, ...]
 
 
 @dataclass(frozen=True)
 class ArrayTable:
     source: str
     headings: tuple[Heading, ...]
-    arrays: tuple[Any, ...]
+    arrays: tuple[Runs, ...]
+    unreadable: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
-    def read(self, columns: Sequence[int]) -> tuple[Array, Array, list[str]]:
-        """The values, each row's number, and notes."""
-        lengths = {self.headings[i].text: len(self.arrays[i]) for i in columns}
-        longest = max(lengths.values())
-        if longest - min(lengths.values()) > 1:
+    def read(self, columns: Sequence[int]) -> Samples:
+        counts = {self.headings[i].text: len(self.arrays[i]) for i in columns}
+        if len(set(counts.values())) > 1:
+            raise InputError(f"{self.source}: the arrays differ in their number of runs: {counts}. Give each as many.")
+        samples = joined([self._run(columns, run) for run in range(max(counts.values()))])
+        return Samples(samples.values, samples.rows, (*self.notes, *samples.notes), samples.starts)
+
+    def _run(self, columns: Sequence[int], run: int) -> Samples:
+        arrays = [self._numbers(column, run) for column in columns]
+        clocks = {at: self._own_clock(column, columns[0], run) for at, column in enumerate(columns)}
+        apart = {at: clock for at, clock in clocks.items() if clock is not None and len(clock) == len(arrays[at])}
+        lengths = {self.headings[i].text: len(arrays[at]) for at, i in enumerate(columns) if at not in apart}
+        longest, shortest = max(lengths.values()), min(lengths.values())
+        if longest - shortest > 1:
             raise InputError(f"{self.source}: the arrays differ in length: {lengths}. Give each one value a sample.")
-        # Simulators often keep one input fewer than states. The last sample's input never acts, so any value will do.
-        padded = [np.pad(self.arrays[i].astype(float), (0, longest - len(self.arrays[i])), "edge") for i in columns]
-        short = [name for name, length in lengths.items() if length < longest]
-        notes = [f"{self.source}: {', '.join(short)} has one value fewer, so the last row was left out."] * bool(short)
-        rows = longest - bool(short)
-        return np.column_stack(padded)[:rows], np.arange(1.0, rows + 1), notes
+        # Simulators often keep one input fewer than states. The last sample's input never acts, so nothing is lost.
+        short = ", ".join(name for name, length in lengths.items() if length < longest)
+        notes = (f"{self.source}: {short} has one value fewer, so the last row was left out.",) if short else ()
+        blank = np.full(shortest, np.nan)
+        blocks = [np.column_stack([blank if at in apart else array[:shortest] for at, array in enumerate(arrays)])]
+        for at, clock in apart.items():  # rows of their own, as in a file with one topic a row
+            blocks.append(np.full((len(clock), len(columns)), np.nan))
+            blocks[-1][:, 0], blocks[-1][:, at] = clock, arrays[at]
+        values = np.vstack(blocks)
+        return Samples(values, np.arange(1.0, len(values) + 1), notes)
+
+    def _own_clock(self, column: int, time: int, run: int) -> Array | None:
+        """The times that are stored beside a column, where they are not those of the log."""
+        name = self.headings[time].text.rpartition(".")[2]
+        clocks = [i for i, heading in enumerate(self.headings) if heading.text.rpartition(".")[2] == name]
+        if not is_time(self.headings[time]) or len(clocks) < 2:
+            return None
+        own = nearest(self.headings, column, [time, *clocks])
+        if own == time or run >= len(self.arrays[own]):
+            return None
+        clock = self._numbers(own, run)
+        return None if np.array_equal(clock, self._numbers(time, run), equal_nan=True) else clock
+
+    def _numbers(self, column: int, run: int) -> Array:
+        cells = self.arrays[column][run]
+        if cells.dtype != object:
+            return np.asarray(cells, dtype=float)
+        sample = cells[:: max(len(cells) // 500, 1)]
+        decimal = decimal_mark([cell for cell in sample if isinstance(cell, str)], self.source)
+        values = np.empty(len(cells))
+        for row, cell in enumerate(cells):
+            try:
+                values[row] = value_of(cell.strip(), decimal) if isinstance(cell, str) else cell
+            except (ValueError, TypeError, OverflowError):
+                raise InputError(
+                    f"{self.source}: sample {row + 1}: {str(cell)[:40]!r} under {self.headings[column].text!r} is not "
+                    "a number. Mend or remove it; write dates as 2024-01-31 12:00:00.000."
+                ) from None
+        return values
 
 
-def parse_npz(source: str) -> ArrayTable:
-    try:
-        with np.load(source, allow_pickle=False) as archive:
-            names, found = archive.files, {}
-            for name in names:
-                try:
-                    found[name] = archive[name]
-                except ValueError:
-                    continue  # pickled, and unpickling would run the file's code
-    except Exception as error:  # a damaged archive fails in zipfile, zlib or numpy, each in its own way
-        raise InputError(f"{source}: is not a readable .npz file ({error}). Save it again with numpy.savez.") from None
-    return _table(found, source)
+def nearest(headings: Sequence[Heading], column: int, others: Sequence[int]) -> int:
+    """The first of `others` in the innermost struct that also holds `column`."""
+
+    def depth(other: int) -> int:
+        struct = headings[other].text.rpartition(".")[0]
+        return len(struct) if not struct or headings[column].text.startswith(f"{struct}.") else -1
+
+    return max(others, key=depth)
 
 
-def parse_mat(source: str) -> ArrayTable:
-    from scipy.io import loadmat
-
-    try:
-        found = loadmat(source, simplify_cells=True, appendmat=False)
-    except NotImplementedError:
-        raise InputError(f"{source}: is a version 7.3 MAT-file. Save it again with save(..., '-v7').") from None
-    except Exception as error:  # as above
-        raise InputError(f"{source}: is not a readable MAT-file ({error}). Save it with save(..., '-v7').") from None
-    return _table({name: value for name, value in found.items() if not name.startswith("__")}, source)
-
-
-def _table(found: Mapping[str, Any], source: str) -> ArrayTable:
+def array_table(found: Any, source: str, unreadable: Sequence[str] = (), notes: Sequence[str] = ()) -> ArrayTable:
     columns = dict(_columns(found, ""))
     if not columns:
-        raise InputError(f"{source}: holds no arrays of real numbers. Save one plain array for each column.")
-    headings = (Heading(path, (last := Heading.of(path.rpartition(".")[2])).name, last.unit) for path in columns)
-    return ArrayTable(source, tuple(headings), tuple(columns.values()))
+        mend = " ".join(unreadable) or "Save one plain array for each column."
+        raise InputError(f"{source}: holds no arrays of real numbers. {mend}")
+    headings = []
+    for path in columns:
+        last = Heading.of(path.rpartition(".")[2])
+        headings.append(Heading(path, last.name, last.unit))
+    return ArrayTable(source, tuple(headings), tuple(columns.values()), tuple(unreadable), tuple(notes))
 
 
-def _columns(value: Any, path: str) -> Iterator[tuple[str, Any]]:
-    """A struct's fields are `name.field`, and a matrix's columns are `name[0]`, `name[1]` and so on."""
+def _columns(value: Any, path: str) -> Iterator[tuple[str, Runs]]:
+    """A struct's fields are `name.field`. A matrix's columns are `name[0]`, `name[1]`, or "1", "2" with no name."""
     if isinstance(value, np.ndarray) and value.dtype.names:
         value = {field: value[field] for field in value.dtype.names}
     if isinstance(value, Mapping):
         for name, part in value.items():
             yield from _columns(part, f"{path}.{name}" if path else name)
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "fiubMm" and value.size > 1:
+    elif isinstance(value, list):
+        yield from _cells(value, path)
+    elif isinstance(value, np.ndarray) and value.dtype.kind in "fiubMmO" and value.size > 1:
         value = value.squeeze()
         if value.dtype.kind in "Mm":
             value = (value - value.flat[0]) / np.timedelta64(1, "s")
         if value.ndim == 1:
-            yield path, value
+            yield path or "1", (value,)
         elif value.ndim == 2:
             for index, column in enumerate(value.T if value.shape[0] >= value.shape[1] else value):
-                yield f"{path}[{index}]", column
+                yield f"{path}[{index}]" if path else str(index + 1), (column,)
+
+
+def _cells(cells: Sequence[Any], path: str) -> Iterator[tuple[str, Runs]]:
+    """Each cell is a run of `name`. As cells may be separate signals instead, each is also `name{1}`, `name{2}`."""
+    if cells and all(isinstance(cell, int | float | np.number) for cell in cells):
+        yield from _columns(np.array(cells), path)
+        return
+    if cells and all(isinstance(cell, Mapping) and _is_one_sample(cell) for cell in cells):
+        yield from _columns({name: [cell.get(name, math.nan) for cell in cells] for name in cells[0]}, path)
+        return
+    parts = [part for cell in cells if (part := dict(_columns(cell, path)))]
+    for name in dict.fromkeys(name for part in parts for name in part):
+        yield name, tuple(run for part in parts for run in part.get(name, ()))
+    if 1 < len(cells) <= _MOST_COLUMNS:
+        for number, cell in enumerate(cells, 1):
+            if isinstance(cell, np.ndarray):
+                yield from _columns(cell, f"{path}{{{number}}}")
+
+
+def _is_one_sample(struct: Mapping[str, Any]) -> bool:
+    return not any(isinstance(part, list | Mapping) or np.size(part) > 1 for part in struct.values())

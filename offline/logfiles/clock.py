@@ -1,5 +1,7 @@
 """Makes time stamps rise strictly, whatever the logger's clock did."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from offline.errors import InputError
@@ -12,6 +14,15 @@ def seconds_per_unit(stamps: Array) -> float:
         if 1e9 <= stamps[0] / 10**power < 1e10:
             return 10.0**-power
     return 1.0
+
+
+def end_to_end(runs: Sequence[Array]) -> Array:
+    """The times of several runs, each moved to start a gap after the last."""
+    moved = [runs[0]]
+    for time in runs[1:]:
+        gap = 100 * max(np.median(np.diff(run)) for run in (moved[-1], time) if len(run) > 1)
+        moved.append(time - time[0] + moved[-1][-1] + gap)
+    return np.concatenate(moved)
 
 
 def put_in_order(time: Array, values: Array, lines: Array, source: str) -> tuple[Array, Array, list[str]]:

@@ -40,6 +40,10 @@ class Heading:
         return Heading(text, plain(text), "")
 
 
+def is_time(heading: Heading) -> bool:
+    return heading.name in ("time", "t", "timestamp", "seconds", "tout", "millis", "micros")
+
+
 def plain(name: str) -> str:
     """A name without its letter case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name).casefold())

@@ -1,0 +1,153 @@
+"""MAT-files of every version, and other HDF5 files."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from offline.errors import InputError
+from offline.logfiles.arrays import ArrayTable, array_table
+
+_AS_CSV = 't = timetable2table({}); t.Time = seconds(t.Time); writetable(t, "log.csv")'
+_EXPORTS = {
+    "Simulink.SimulationData.Dataset": _AS_CSV.format("extractTimetable(NAME)"),
+    "Simulink.SimulationData.Signal": _AS_CSV.format("extractTimetable(NAME)"),
+    "Simulink.SimulationOutput": _AS_CSV.format("extractTimetable(NAME.logsout)"),
+    "timetable": _AS_CSV.format("NAME"),
+    "timeseries": 'writematrix([NAME.Time, squeeze(NAME.Data)], "log.csv")',
+    "table": 'writetable(NAME, "log.csv")',
+    "duration": 'NAME = seconds(NAME); save("log.mat")',
+    "datetime": 'NAME = seconds(NAME - NAME(1)); save("log.mat")',
+}
+_DEEPEST = 20  # references in HDF5 can go round in a circle
+
+
+@dataclass(frozen=True)
+class _Object:
+    """An instance of a class, whose contents only MATLAB can decode."""
+
+    kind: str
+    name: str = ""  # where the reader does not file it under its name
+
+
+def parse_mat(source: str) -> ArrayTable:
+    from scipy.io import loadmat
+
+    try:
+        with warnings.catch_warnings(action="ignore"):  # it warns of each object, which is named below
+            found = loadmat(source, simplify_cells=True, appendmat=False)
+    except NotImplementedError:
+        return parse_hdf5(source)
+    except Exception as error:  # a damaged file fails in zlib, numpy or scipy, each in its own way
+        raise InputError(f"{source}: is not a readable MAT-file ({error}). Save it with save(..., '-v7').") from None
+    return _table(_from_scipy({name: value for name, value in found.items() if not name.startswith("__")}), source)
+
+
+def parse_hdf5(source: str) -> ArrayTable:
+    try:
+        import h5py
+    except ImportError:
+        raise InputError(
+            f"{source}: is a version 7.3 MAT-file or other HDF5, which needs h5py. Run `pip install h5py`, or save "
+            "it again with save(..., '-v7')."
+        ) from None
+    try:
+        with h5py.File(source, "r") as file:
+            found = _from_hdf5(file, 0)
+    except Exception as error:  # as above
+        raise InputError(f"{source}: is not a readable MAT-file or HDF5 file ({error}). Save it again.") from None
+    return _table(found, source)
+
+
+def _from_scipy(value: Any) -> Any:
+    """Structs as mappings, cells as lists, and objects marked."""
+    from scipy.io.matlab import MatlabObject, MatlabOpaque, mat_struct
+
+    if isinstance(value, MatlabOpaque):
+        fields = {name: _text(value[name].flat[0]) for name in value.dtype.names or () if name != "arr"}
+        return _Object(fields.get("s2") or fields.get("_Class", "object"), fields.get("s0", ""))
+    if isinstance(value, MatlabObject):
+        return _Object(value.classname)
+    if isinstance(value, mat_struct):
+        value = {name: getattr(value, name) for name in value._fieldnames}
+    if isinstance(value, Mapping):
+        return {name: _from_scipy(part) for name, part in value.items()}
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = list(value.ravel(order="F"))
+    return [_from_scipy(part) for part in value] if isinstance(value, list) else value
+
+
+def _from_hdf5(node: Any, depth: int) -> Any:
+    """The same form from version 7.3, which stores matrices transposed, and cells as references."""
+    import h5py
+
+    kind = _text(node.attrs.get("MATLAB_class", ""))
+    if depth > _DEEPEST:
+        raise ValueError("it is nested too deeply")
+    if "MATLAB_object_decode" in node.attrs:
+        return _Object(kind)
+    if "MATLAB_empty" in node.attrs or "MATLAB_sparse" in node.attrs:
+        return None
+    if isinstance(node, h5py.Group):
+        names = [n for n in node if not n.startswith("#") and isinstance(node.get(n, getlink=True), h5py.HardLink)]
+        fields = {name: _from_hdf5(node[name], depth + 1) for name in names}
+        # An array of structs is stored field by field, as references that have no class of their own.
+        if kind == "struct" and all(isinstance(fields[n], list) and "MATLAB_class" not in node[n].attrs for n in names):
+            return [dict(zip(fields, row, strict=True)) for row in zip(*fields.values(), strict=True)]
+        return fields
+    if not isinstance(node, h5py.Dataset):
+        return None
+    data = np.asarray(node[()])
+    if h5py.check_ref_dtype(node.dtype):
+        return [_from_hdf5(node.file[reference], depth + 1) for reference in data.ravel()]
+    if kind == "char":
+        return data.astype("<u2").tobytes().decode("utf-16-le", errors="replace")
+    if data.dtype.kind not in "fiubV" or (kind and data.dtype.names):  # text, or MATLAB's complex numbers
+        return None
+    return data.item() if data.size == 1 else data.T if kind else data
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _table(found: Any, source: str) -> ArrayTable:
+    return array_table(_with_labels(found), source, list(dict.fromkeys(_export_advice(found, ""))))
+
+
+def _with_labels(value: Any) -> Any:
+    """Simulink's "structure with time" keeps its signals in a list. Each becomes a field, named by its label."""
+    if isinstance(value, list):
+        return [_with_labels(part) for part in value]
+    if not isinstance(value, Mapping):
+        return value
+    signals = value.get("signals")
+    signals = signals if isinstance(signals, list) else [signals]
+    if not all(isinstance(signal, Mapping) and "values" in signal for signal in signals):
+        return {name: _with_labels(part) for name, part in value.items()}
+    fields = {name: part for name, part in value.items() if name != "signals"}
+    for number, signal in enumerate(signals, 1):
+        labels = [signal.get(key) for key in ("label", "title")]
+        label = next((text.strip("<> ") for text in labels if isinstance(text, str) and text.strip("<> ")), "")
+        fields[label if label and label not in fields else f"signal{number}"] = signal["values"]
+    if len(signals) == 1:  # a lone signal goes by its place in the struct as well
+        fields["signals"] = {"values": signals[0]["values"]}
+    return fields
+
+
+def _export_advice(value: Any, path: str) -> list[str]:
+    if isinstance(value, _Object):
+        name = value.name or path
+        if value.kind not in _EXPORTS:
+            return [f"{name!r} is a {value.kind}, which only MATLAB can read. Save its numbers as plain arrays."]
+        line = re.sub("NAME", lambda _: name, _EXPORTS[value.kind])
+        return [f"{name!r} is a {value.kind}, which only MATLAB can read. Export it there with:\n  {line}\n"]
+    parts = {}
+    if isinstance(value, Mapping):
+        parts = {f"{path}.{name}" if path else name: part for name, part in value.items()}
+    elif isinstance(value, list):
+        parts = {f"{path}{{{number}}}": part for number, part in enumerate(value[:3], 1)}
+    return [advice for name, part in parts.items() for advice in _export_advice(part, name)]
