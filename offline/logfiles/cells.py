@@ -49,15 +49,15 @@ def is_value(cell: str) -> bool:
 
 
 def value_of(cell: str, decimal: str) -> float:
-    if ":" in cell:
-        return _clock_seconds(cell.replace(",", "."))
-    if decimal == ".":
-        try:
-            return float(cell)
-        except ValueError:
-            pass
     if cell.casefold() in _MISSING:
         return math.nan
+    if ":" in cell:
+        return _clock_seconds(cell.replace(",", "."))
+    if decimal == "." or "." not in cell:
+        try:
+            return float(cell if decimal == "." else cell.replace(",", "."))
+        except ValueError:
+            pass
     cell = _tidy(cell.removesuffix(" sec"))  # as MATLAB writes a duration
     if decimal == "either":
         decimal = "," if cell.rfind(",") > cell.rfind(".") else "."

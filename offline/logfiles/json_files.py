@@ -19,7 +19,7 @@ _PLAIN = {int, float, bool, type(None)}
 
 def is_json(lines: Sequence[str]) -> bool:
     """Also where a board's greeting comes before the records."""
-    head = [line.strip() for line in itertools.islice(filter(str.strip, lines), 200)]
+    head = [line.strip() for line in itertools.islice(filter(_has_content, lines), 200)]
     records = sum(line.startswith('{"') for line in head)
     return records > len(head) / 2 or bool(re.match(r'\{\s*"|\[\s*[\[{]', "".join(line[:99] for line in head[:9])))
 
@@ -28,7 +28,8 @@ def parse_json(lines: Sequence[str], source: str) -> ArrayTable:
     try:
         if sum(_is_whole(line) for line in lines[:200]) > 1 and not _opens_a_document(lines):
             return _parse_lines(lines, source)
-        return array_table(_as_arrays(json.loads("\n".join(lines), object_pairs_hook=_unique)), source)
+        text = "\n".join(line if _has_content(line) else "" for line in lines)
+        return array_table(_as_arrays(json.loads(text, object_pairs_hook=_unique)), source)
     except json.JSONDecodeError as error:
         raise InputError(
             f"{source}: line {error.lineno}, column {error.colno}, is not valid JSON ({error.msg}). Mend it there, "
@@ -38,6 +39,10 @@ def parse_json(lines: Sequence[str], source: str) -> ArrayTable:
         raise InputError(f"{source}: its brackets are nested too deeply. Check that it is the right file.") from None
     except (ValueError, OverflowError) as error:
         raise InputError(f"{source}: {error}. Mend the file.") from None
+
+
+def _has_content(line: str) -> bool:
+    return bool(line.strip()) and not line.startswith(("//", "#", "```"))
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -53,7 +58,7 @@ def _is_whole(line: str) -> bool:
 
 
 def _opens_a_document(lines: Sequence[str]) -> bool:
-    first = next(filter(str.strip, lines)).strip()
+    first = next(filter(_has_content, lines)).strip()
     return first[0] in "{[" and first.count("{") + first.count("[") > first.count("}") + first.count("]")
 
 

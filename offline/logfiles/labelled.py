@@ -14,8 +14,8 @@ from offline.polynomial import Array
 
 _BLOCK_LINES = 20_000
 _VALUE = re.compile(r"[:=][ \t]*([-+]?(?:\d+(?:[.,]\d*(?<!,))?|\.\d+)(?:[eE][-+]?\d+)?|-?(?:nan|inf|ovf)\b)")
-_START = re.compile(r"[\s>]*[^\W\d][^:=,;\t]*[:=]\s*[-+.]?\d")
-_SEPARATORS = " \t,;|>"
+_START = re.compile(r"[\s>\"]*[^\W\d][^:=,;\t]*[:=]\s*[-+.]?\d")
+_SEPARATORS = ' \t,;|>"'
 
 
 def is_labelled(lines: Sequence[str]) -> bool:
@@ -68,7 +68,7 @@ def _names(between: Sequence[str], place: str) -> tuple[str, ...]:
             raise InputError(f"{place} has several values under {names[-1]!r}. Print a name before each value.")
         if re.match(r"[.:\d]", text):
             return ()
-        unit, *rest = re.split(r"[\s,;|]+", text.strip(" \t"), maxsplit=1)
+        unit, *rest = re.split(r"[\s,;|\"]+", text.strip(" \t"), maxsplit=1)
         is_last, name = number == len(between) - 1, "".join(rest).strip(_SEPARATORS)
         if unit and (name or is_last) and si_factor(unit):
             names[-1] += f" [{unit}]"

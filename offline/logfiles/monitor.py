@@ -13,8 +13,8 @@ from offline.logfiles.headings import Heading
 from offline.logfiles.table import Samples, Table
 from offline.polynomial import Array
 
-# As the Arduino IDE, PlatformIO and Tera Term write them.
-_STAMP = re.compile(r"\[?(?:\d{4}-\d\d-\d\d )?(\d\d:\d\d:\d\d[.,:]\d{3})(?: -?>|\]) ?")
+# As the Arduino IDE, PlatformIO and Tera Term write them. A spreadsheet may have quoted the first cell.
+_STAMP = re.compile(r'("?)\[?(?:\d{4}-\d\d-\d\d )?(\d\d:\d\d:\d\d[.,:]\d{3})(?: -?>|\]) ?')
 _DIGITS = np.array([36000, 3600, 0, 600, 60, 0, 10, 1, 0, 0.1, 0.01, 0.001])  # the seconds in each character
 _DAY = 86400
 
@@ -51,7 +51,7 @@ def strip_stamps(lines: list[str]) -> Array | None:
     stamps = np.zeros(len(lines), dtype="S12")
     for index, line in enumerate(lines):
         if match := _STAMP.match(line):
-            stamps[index], lines[index] = match[1].encode("ascii", "replace"), line[match.end() :]
+            stamps[index], lines[index] = match[2].encode("ascii", "replace"), match[1] + line[match.end() :]
     characters, stamped = stamps.view(np.uint8).reshape(-1, 12), stamps != b""
     seconds = np.full(len(lines), np.nan)
     of_day = (characters[stamped] - ord("0")) @ _DIGITS

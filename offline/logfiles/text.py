@@ -1,5 +1,6 @@
 """Delimited text, as programs and spreadsheets save it."""
 
+import contextlib
 import csv
 import itertools
 import math
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from offline.errors import InputError
 from offline.logfiles.cells import decimal_mark, is_value, value_of
@@ -73,15 +75,21 @@ class TextTable:
             widths = np.array([len(line.split()) for line in lines])
         else:
             widths = np.array([line.count(self.delimiter) for line in lines])
-        usual = np.flatnonzero(widths == np.bincount(widths).argmax())
         values, is_read = np.empty((len(lines), len(columns))), np.zeros(len(lines), dtype=bool)
-        self._read_at_once(lines, usual, columns, decimal, values, is_read)
+        for width in np.unique(widths):
+            self._read_at_once(lines, np.flatnonzero(widths == width), columns, decimal, values, is_read)
         for index in np.flatnonzero(~is_read).tolist():
             values[index] = self._row(numbers[index], columns, decimal, last)
         return values
 
     def _read_at_once(
-        self, lines: Sequence[str], chosen: Any, columns: Sequence[int], decimal: str, values: Array, is_read: Any
+        self,
+        lines: Sequence[str],
+        chosen: NDArray[np.intp],
+        columns: Sequence[int],
+        decimal: str,
+        values: Array,
+        is_read: NDArray[np.bool_],
     ) -> None:
         try:
             values[chosen] = self._load([lines[index] for index in chosen.tolist()], columns, decimal)
@@ -92,28 +100,22 @@ class TextTable:
                     self._read_at_once(lines, part, columns, decimal, values, is_read)
 
     def _load(self, lines: Sequence[str], columns: Sequence[int], decimal: str) -> Array:
-        """Lines of one width. Raises ValueError for anything but plain numbers, stamps and empty cells."""
+        """Lines of one width. Raises ValueError unless every wanted cell is a number, a stamp or missing."""
         cells, mark, text = _split(lines[0], self.delimiter), self.delimiter, "\n".join(lines)
         is_short = len(cells) <= max(columns) or (mark == " " and len(cells) < len(self.headings))
         if is_short or any(cells[len(self.headings) :]):
             raise ValueError("the lines do not match the headings")
-        odd = [column for column in columns if ":" in cells[column] or cells[column].endswith(" sec")]
-        if decimal != "." and (mark == "," or "." in text):
-            odd = list(columns)
-        elif decimal != ".":
-            text = text.replace(",", ".")
+        if decimal != "." and mark != "," and "." not in text:
+            text, decimal = text.replace(",", "."), "."
         if mark != " ":
             text = f"\n{text}\n".replace(mark + mark, f"{mark}nan{mark}").replace(mark + mark, f"{mark}nan{mark}")
             text = text.replace(f"\n{mark}", f"\nnan{mark}").replace(f"{mark}\n", f"{mark}nan\n")[1:-1]
-        converters: dict[int | str, Any] = dict.fromkeys(odd, lambda cell: value_of(cell.strip(), decimal))
+        options: dict[str, Any] = {"delimiter": mark.strip(" ") or None, "quotechar": '"', "comments": None, "ndmin": 2}
+        if decimal == ".":
+            with contextlib.suppress(ValueError):
+                return np.loadtxt(text.split("\n"), usecols=columns, **options)
         return np.loadtxt(
-            text.split("\n"),
-            delimiter=None if mark == " " else mark,
-            usecols=columns,
-            converters=converters,
-            quotechar='"',
-            comments=None,
-            ndmin=2,
+            text.split("\n"), usecols=columns, converters=lambda cell: value_of(cell.strip(), decimal), **options
         )
 
     def _row(self, number: int, columns: Sequence[int], decimal: str, last: int) -> list[float]:

@@ -136,6 +136,9 @@ FORMATS = {
         lambda t, a, u: f"Time = {t * 1000:.0f} ms\tAngle: {math.degrees(a)} deg  mode:hold u: {u}", "Ready.\nKp=3\n"
     ),
     "labels with decimal commas": text(lambda t, a, u: f"t:{t};angle:{a};u:{u}".replace(".", ",")),
+    "labels and stamps, quoted by a spreadsheet": text(lambda t, a, u: f'"{stamp(t)} -> t:{t}","angle:{a}","u:{u}"'),
+    "JSON below a comment": lambda path: path.write_text("// exported\n" + json.dumps(RECORDS)),
+    "topics with NA": text(lambda t, a, u: f"{t}, {a}, NA\n{t}, , {u}", "time,angle,u\n"),
     "a label a line": text(lambda t, a, u: f">time:{t}\n>angle:{a}\n>u:{u}"),
     "stamps and labels": text(lambda t, a, u: f"{stamp(t)} -> angle:{a} u:{u}"),
     "stamps and a header": text(lambda t, a, u: f"[{stamp(t)}] {t * 1e6:.0f},{a},{u}", f"[{stamp(0)}] t,angle,u\n"),
