@@ -1,12 +1,14 @@
 """Makes a problem describe the rig as a board really runs it, so that its certificate covers the board."""
 
 import math
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 
 from firmware_bridge.boards import BOARDS, DEFAULT_BOARD, nucleo
 from firmware_bridge.boards.bridges import BRIDGES, Bridge, bridge_error, bridge_for, hardware_error, input_scale
 from firmware_bridge.boards.wiring import wire
+from firmware_bridge.hanging import hanging_pose
 from firmware_bridge.rig_config import RigConfig, rig_config
 from offline.errors import InputError
 from offline.problems.expression import suggestion
@@ -137,9 +139,20 @@ def _hardware(problem: Problem) -> Hardware:
 def _with_delay_and_encoders(problem: Problem, angles: tuple[str, ...]) -> Hardware:
     hardware = _hardware(problem)
     counts = {**dict.fromkeys(angles, DEFAULT_ENCODER_COUNTS), **hardware.encoder_counts}
-    # Counting starts at power-on, when an unstable angle is at its far side. Taking that for 0 would catch it there.
-    zero = {**{name: math.pi for name in problem.angles if name in counts}, **hardware.encoder_zero}
+    zero = {**_usual_zeros(problem, counts), **hardware.encoder_zero}
     return replace(hardware, delay_ticks=max(hardware.delay_ticks, 1), encoder_counts=counts, encoder_zero=zero)
+
+
+def _usual_zeros(problem: Problem, counted: Collection[str]) -> dict[str, float]:
+    """Counting starts at power-on, when an unstable angle hangs. Taking that for 0 would catch it there."""
+    model, zeros = problem.model, {}
+    centre = model.operating_point[: len(problem.states)]
+    # A plain model's zeros must stay as they are: rigs have stored their bring-up marks with them.
+    pose = hanging_pose(problem) if model.equations or centre.any() else None
+    for i, name in enumerate(problem.states):
+        if name in counted and name in problem.angles:
+            zeros[name] = float(centre[i] + math.pi if pose is None else pose[i])
+    return zeros
 
 
 def _require_parts(problem: Problem, hardware: Hardware, board: str) -> None:

@@ -34,8 +34,7 @@ _TOOL_ARGUMENTS = {
 }
 _TOOL_TIMEOUT_S = 120
 _RETRY_S = 0.25
-_STOP_S = 0.5
-_USUAL_BAUDS = (115200, 230400, 460800, 921600)
+_STOP_S = 2.5  # time to try each baud rate, and to outlast an erase
 _ST_VENDOR, _ST_LINK_PRODUCTS = 0x0483, (0x374B, 0x3752)
 _BOARD_CODE = "0777"  # the Nucleo-F446RE's, in the link that MBED.HTM holds
 
@@ -83,16 +82,14 @@ def flash_image(
 def _stop_first(port: str, problem: Problem) -> None:
     """A debugger halts the processor and leaves its timers running, so the motor would keep its last input."""
     assert problem.hardware is not None
-    for baud in dict.fromkeys((problem.hardware.baud, *_USUAL_BAUDS)):  # the old firmware's may be another
-        try:
-            opened = open_port(port, baud)
-        except PortBusy as error:
-            raise InputError(f"{error} The rig may be running, so it was not flashed.") from None
-        except InputError:  # the handshake after flashing says why, if it lasts
-            return
-        with contextlib.suppress(LinkLost, InputError):  # a new board, or one with other firmware
-            insist_on_stop(port, baud, opened, _STOP_S)
-            return
+    try:
+        opened = open_port(port, problem.hardware.baud)
+    except PortBusy as error:
+        raise InputError(f"{error} The rig may be running, so it was not flashed.") from None
+    except InputError:  # the handshake after flashing says why, if it lasts
+        return
+    with contextlib.suppress(LinkLost, InputError):  # a new board, or one with other firmware
+        insist_on_stop(port, problem.hardware.baud, opened, _STOP_S)
 
 
 def _choose_method(method: str | None, drive: str | Path | None) -> tuple[str, Path]:

@@ -42,8 +42,11 @@ MOST_RESUMES = 3
 PROBE_STEPS, PROBE_S = 16, 5.0
 
 
-def connect(port: str | os.PathLike[str] | Port, baud: int = 115200) -> Client:
-    """Shake hands with the rig on a device, at a pyserial URL, or on a port that is already open."""
+def connect(port: str | os.PathLike[str] | Port, baud: int = 115200, *, search: bool = False) -> Client:
+    """Shake hands with the rig on a device, at a pyserial URL, or on a port that is already open.
+
+    With `search`, the other usual baud rates are tried too.
+    """
     if isinstance(port, str | os.PathLike):
         name, opened = os.fspath(port), open_port(os.fspath(port), baud)
         patience_s = SILENT_BOOT_S
@@ -51,7 +54,7 @@ def connect(port: str | os.PathLike[str] | Port, baud: int = 115200) -> Client:
         name, opened = str(getattr(port, "name", "the rig's port")), port
         patience_s = PATIENCE_S
     try:
-        return Client(Link(opened, name, baud), patience_s)
+        return Client(Link(opened, name, baud, search), patience_s)
     except BaseException:
         opened.close()
         raise

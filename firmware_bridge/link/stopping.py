@@ -10,9 +10,9 @@ INSIST_S = 12.0
 
 
 def insist_on_stop(name: str, baud: int, port: Port | None = None, seconds: float | None = None) -> Status:
-    """Send STOP, which needs no handshake, until the rig confirms it. The status has the mode and the fault."""
+    """Send STOP, which needs no handshake, at each usual baud rate until the rig confirms it."""
     with contextlib.closing(port or open_port(name, baud)) as opened:
-        link = Link(opened, name, baud)
+        link = Link(opened, name, baud, search=True)
         try:
             return link.request(Request.STOP, patience_s=seconds or INSIST_S).status
         except PortGone:

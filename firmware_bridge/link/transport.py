@@ -3,6 +3,7 @@
 On a clean link each frame sent depends only on the frames received, never on the clock, so emulated runs repeat.
 """
 
+import contextlib
 import struct
 import time
 from collections import deque
@@ -30,6 +31,7 @@ PATIENCE_S = 4.0  # outlasts the erasing of a flash sector
 SILENT_BOOT_S = 12.0  # for a board that opening the port may have reset
 SLOW_BOOT_S = 30.0  # for one that was heard to start, and may be aligning a motor
 QUIET_S = 1.0
+USUAL_BAUDS = (115200, 460800, 921600, 230400)
 LATENCY_S = 0.08  # allowed to a USB adapter and a busy host
 READ_S = 0.02
 LONGEST_FRAME_BYTES = 520
@@ -41,8 +43,10 @@ class PortGone(LinkLost):
 
 
 class Link:
-    def __init__(self, port: Port, name: str, baud: int) -> None:
+    def __init__(self, port: Port, name: str, baud: int, search: bool = False) -> None:
+        """With `search`, the usual baud rates are tried in turn until the rig first answers."""
         self.port, self.name, self.baud = port, name, baud
+        self._bauds = deque(dict.fromkeys((baud, *USUAL_BAUDS)) if search and hasattr(port, "baudrate") else [baud])
         self.now: Callable[[], float] = getattr(port, "monotonic", time.monotonic)
         self.damaged_frames = self.retries = 0
         self._rate_hz, self._sequence, self._bytes_read = 1.0, 0, 0
@@ -76,6 +80,7 @@ class Link:
         while True:
             message = self.receive(retry_at)
             if message and message.startswith(wanted):
+                self._bauds = deque([self._bauds[0]])
                 return self._read(message)
             waited_s = self.now() - began
             if not self._greeted and waited_s > QUIET_S:
@@ -84,6 +89,7 @@ class Link:
                 raise self._no_answer(self._bytes_read - read_before, waited_s)
             if message is None:
                 self._unfinished = b""
+                self._try_next_baud()
             elif message not in (b"", bytes([ANSWER_DAMAGED])) or self._frames or prompt_retries == PROMPT_RETRIES:
                 continue
             else:
@@ -91,6 +97,12 @@ class Link:
             self.retries += 1
             self.send(b"\0" + frame)
             retry_at = self.now() + attempt_s
+
+    def _try_next_baud(self) -> None:
+        if len(self._bauds) > 1:
+            self._bauds.rotate(-1)
+            with contextlib.suppress(OSError, ValueError):  # this adapter cannot make it
+                setattr(self.port, "baudrate", self._bauds[0])  # noqa: B010
 
     def _boots(self, waited_s: float) -> bool:
         """A boot loader prints a few lines and falls silent. Another kind of device goes on."""
@@ -155,10 +167,11 @@ class Link:
             return LinkLost(
                 f"{self.name}: another program, {who}, reads the port and takes the rig's answers. Close it."
             )
+        bauds = " or ".join(map(str, sorted(self._bauds)))
         if bytes_read > self._greeted * LONGEST_FRAME_BYTES:  # more than an answer cut short
             return LinkLost(
                 f"{self.name}: sent {bytes_read} bytes in {waited_s:.0f} s, but no answer of Upright's. Check that "
-                f"this is the rig's port, that it runs Upright's firmware at {self.baud} baud, and the cable."
+                f"this is the rig's port, that it runs Upright's firmware at {bauds} baud, and the cable."
             )
         mend = "its cable and power" if self._greeted else "that this is its port, that it has power, and is flashed"
         return LinkLost(f"{self.name}: the rig did not answer in {waited_s:.0f} s. Check {mend}.")

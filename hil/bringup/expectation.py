@@ -1,12 +1,12 @@
 """What the rig file leads one to expect of the machine at rest."""
 
-import itertools
 import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from firmware_bridge.hanging import hanging_pose, model_arguments
 from hil.bringup.layout import Layout
 from hil.bringup.nudging import MOST_EFFORT
 from offline.polynomial import Array
@@ -14,9 +14,6 @@ from offline.problems.hardware import encoders
 from offline.problems.problem import Problem
 
 ANGLE_TOLERANCE = math.radians(1.5)
-_TRIAL_ANGLES = np.array([0.3, 1.1, 2.0])
-_TRIAL_STEP = 1e-4
-_FURTHEST_BALANCE = 0.1  # radians from a pose, for that to count as where the model hangs
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,34 +31,13 @@ class Expectation:
         """An angle that falls away from the equilibrium."""
         return coordinate in self.layout.angles and self.stiffness[self.layout.equation(coordinate), coordinate] > 0
 
-    def knows_hanging(self, angle: int) -> bool:
-        """Whether the angle's equation repeats with each turn, and so claims to hold all the way round."""
-        unit, row = np.eye(len(self.centre))[angle], self.layout.equation(angle)
-        states = self.centre + np.outer(_TRIAL_ANGLES, unit)
-        return bool(np.allclose(self._mean(states)[:, row], self._mean(states + math.tau * unit)[:, row], rtol=1e-6))
-
     @cached_property
     def hanging(self) -> Array:
-        """The equilibrium, with each angle as it is with the motor off. The second link of an arm hangs straight."""
-        angles = sorted(self.layout.angles)
-        each_alone = self.centre + [math.pi * self.topples(i) for i in range(len(self.centre))]
-        if not (angles and all(self.knows_hanging(i) for i in angles)):
-            return each_alone
-        candidates = [dict.fromkeys((self.centre[i] + math.pi, self.centre[i], math.pi, 0.0)) for i in angles]
-        for choice in itertools.product(*candidates):
-            pose = self.centre.copy()
-            pose[angles] = choice
-            if self._swings_back(pose, angles):
-                return pose
-        return each_alone
-
-    def _swings_back(self, pose: Array, angles: list[int]) -> bool:
-        rows, steps = [self.layout.equation(i) for i in angles], _TRIAL_STEP * np.eye(len(pose))[angles]
-        above, below = self._mean(pose + steps)[:, rows], self._mean(pose - steps)[:, rows]
-        pull = (above - below) / (2 * _TRIAL_STEP)
-        if not np.isfinite(pull).all() or np.linalg.eigvals(pull).real.max() >= 0:
-            return False
-        return bool(np.abs(np.linalg.solve(pull.T, (above + below)[0] / 2)).max() < _FURTHEST_BALANCE)
+        """The equilibrium, with each angle as it is with the motor off."""
+        pose = hanging_pose(self.problem)
+        if pose is None:
+            return self.centre + [math.pi * self.topples(i) for i in range(len(self.centre))]
+        return pose
 
     def is_far(self, rest: Array, angle: int) -> bool:
         return bool(abs(self.layout.from_rest(rest, self.centre)[angle]) > math.pi / 2)
@@ -77,7 +53,7 @@ class Expectation:
     @property
     def may_nudge(self) -> bool:
         """Whether it stays where it is with no input, and can be pushed both ways from there."""
-        if getattr(self.problem.exploration, "from_rest", None) is False or not self.layout.input_reach.all():
+        if self.problem.exploration.from_rest is False or not self.layout.input_reach.all():
             return False
         return bool((self.hanging != self.centre).any() or not self.holding_inputs.any())
 
@@ -114,22 +90,18 @@ class Expectation:
         enough = 1 / max(np.max(moves / layout.allowances()), 1e-300)
         return float(min(MOST_EFFORT * layout.input_reach[input_index], enough) / 8)
 
-    def _arguments(self, states: Array, inputs: Array | None) -> tuple[Array, Array | None]:
-        inputs = np.zeros((len(states), len(self.layout.inputs))) if inputs is None else inputs
-        return (np.hstack([states, inputs]), None) if self.problem.synthesis.input_as_state else (states, inputs)
-
     def _mean(self, states: Array, inputs: Array | None = None) -> Array:
-        return self.problem.model.mean(*self._arguments(states, inputs))[:, : len(self.stiffness)]
+        return self.problem.model.mean(*model_arguments(self.problem, states, inputs))[:, : len(self.stiffness)]
 
     def _bound(self, states: Array, inputs: Array | None = None) -> Array:
-        return self.problem.model.bound(*self._arguments(states, inputs))[:, : len(self.stiffness)]
+        return self.problem.model.bound(*model_arguments(self.problem, states, inputs))[:, : len(self.stiffness)]
 
 
 def expect(problem: Problem) -> Expectation:
     assert problem.hardware
     model, n = problem.model, len(problem.states)
     a, b = model.linearization()
-    point = getattr(model, "operating_point", np.zeros(n + len(problem.inputs)))
+    point = model.operating_point
     centre, holding_inputs = point[:n], point[n : n + len(problem.inputs)]
     velocities = {i: j for i in range(n) for j in range(n) if i != j and j == model.rate_state(i)}
     layout = Layout(

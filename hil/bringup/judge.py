@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from firmware_bridge.hanging import knows_hanging
 from hil.bringup.expectation import ANGLE_TOLERANCE, Expectation
 from hil.bringup.findings import Finding
 from hil.bringup.response import CLEAR, Response, state_rows
@@ -36,7 +37,7 @@ def judge_input(expected: Expectation, rest: Array, responses: Responses, index:
     """The motor's sign, and the scale of each sensor that it moves."""
     problem, hardware = expected.problem, _hardware(expected)
     name, hanging = problem.inputs[index], hanging_angles(expected, rest, responses)
-    known = [i for i in hanging if expected.knows_hanging(i)]
+    known = [i for i in hanging if knows_hanging(problem, i)]
     gains, doubts = expected.gain_at(_pose(expected, known), index)
     driven = [i for i in expected.layout.coordinates if abs(gains[expected.layout.equation(i)]) > 0]
     ratios = {

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from firmware_bridge.hanging import knows_hanging
 from firmware_bridge.rig_config import MAX_INPUTS, MAX_STATES, RigConfig, Sensing
 from hil.bringup.expectation import Expectation
 from hil.bringup.layout import Layout
@@ -71,7 +72,7 @@ def _is_a_stop(from_upright: float) -> bool:
 
 def _hanging_signs(expected: Expectation, index: int) -> Array:
     layout = expected.layout
-    unknown = [i for i in layout.angles if expected.falls_to_hang(i) and not expected.knows_hanging(i)]
+    unknown = [i for i in layout.angles if expected.falls_to_hang(i) and not knows_hanging(expected.problem, i)]
     pose = expected.hanging.copy()
     pose[unknown] = expected.centre[unknown]
     gains = expected.gain_at(pose, index)[0]

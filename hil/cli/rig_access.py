@@ -92,7 +92,8 @@ def reached(
     if port is not None and rig is None:
         require_no_emulation(plant, faults)
         own = controller and controller.own_problem()
-        with open_client(port, baud or (own.hardware.baud if own and own.hardware else Hardware.baud)) as client:
+        baud = baud or (own.hardware.baud if own and own.hardware else Hardware.baud)
+        with open_client(port, baud, search=True) as client:
             yield Reached(client, port, None)
         return
     if controller and port is None:

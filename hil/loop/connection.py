@@ -82,10 +82,10 @@ def emulated_client(rig: rigs.EmulatedRig) -> Client:
     return client
 
 
-def open_client(port: str, baud: int) -> Client:
+def open_client(port: str, baud: int, search: bool = False) -> Client:
     if not port.strip():
         raise InputError("--port is empty. Name the rig's serial port, or leave the option out to emulate the rig.")
-    return firmware_bridge.connect(port, baud)
+    return firmware_bridge.connect(port, baud, search=search)
 
 
 def emulate(

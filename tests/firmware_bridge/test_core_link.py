@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from firmware_bridge import LinkLost, Mode, RigReset, connect
 from firmware_bridge.bundles.packing import pack_unverified
 from firmware_bridge.link.protocol import Request, Result, decode_frame, encode_frame, read_answer
+from firmware_bridge.link.stopping import insist_on_stop
 from offline import InputError
 from tests.firmware_bridge.bench import Bench, chain, lqr_certificate, pendulum, pendulum_bundle
 
@@ -130,6 +131,23 @@ def test_a_dead_or_babbling_port_ends_in_a_message_within_seconds(say, message):
     with pytest.raises(LinkLost, match=message):
         connect(port)
     assert port.seconds < 4.5 and len(port.writes) < 50 and port.closed
+
+
+def test_stop_and_a_searching_handshake_find_the_rigs_baud_rate():
+    class Fast(Bench):
+        baudrate = 921600
+
+        def write(self, data):
+            super().write(data if self.baudrate == 921600 else b"")
+
+    bench = Fast(pendulum())
+    bench.connect(pendulum_bundle(), arm=True)
+    bench.baudrate = 115200
+    with pytest.raises(LinkLost):
+        connect(bench)
+    assert insist_on_stop("bench", 115200, bench).mode == Mode.OFF
+    bench.baudrate = 115200
+    assert connect(bench, search=True).status().mode == Mode.OFF
 
 
 def test_firmware_of_another_version_is_named():

@@ -7,6 +7,7 @@ import pytest
 
 import rigs
 from firmware_bridge import Mode, make_bundle
+from firmware_bridge.boards import adapt_to_board
 from hil.bringup import check_rig, require_sound_zero
 from offline import Refusal
 
@@ -14,6 +15,15 @@ ENCODER = (rigs.find_rig("bench").parents[1] / "tests/rigs/encoder.toml").read_t
 HANGING = ENCODER.replace("[plant]", 'encoder_zero = { theta = "180 deg" }\n[plant]')
 STICKY = rigs.find_rig("bench").read_text().replace("friction = 0.16", "friction = 0.35")
 ABSOLUTE = HANGING.replace("[plant]", 'sensor = { theta = "as5048a" }\n[plant]')
+UNHUNG = HANGING + "\n[exploration]\nfrom_rest = false\n"
+LEVITATED = """
+states = ["gap", "v"]
+inputs = ["current"]
+model = { gap = "v", v = "9.8 - 1e-3*current^2/gap^2" }
+equilibrium.gap = 0.01
+limits = { current = [0, 3], gap = [0.002, 0.02] }
+hardware.rate_hz = 500
+"""
 DOUBLE = """
 states = ["a", "p", "b", "q"]
 inputs = ["u"]
@@ -145,6 +155,37 @@ def test_the_second_link_of_an_arm_hangs_at_zero(start):
     rig = start(DOUBLE, "wrong-zero=b:6deg")
     with pytest.raises(Refusal, match="zero of b is wrong"):
         require_sound_zero(rig.connect(), rig.problem)
+
+
+@pytest.mark.parametrize("text", [LEVITATED, UNHUNG], ids=["one way", "from_rest"])
+def test_a_machine_that_cannot_hang_is_neither_nudged_nor_refused(start, text):
+    rig, said = start(text), []
+    client = rig.connect()
+    checkup = check_rig(client, rig.problem)
+    assert checkup.ok and "not nudged" in checkup.summary()
+    require_sound_zero(client, None, said.append)
+    assert client.status().zero_tested and "not tested" in said[0] and not rig.truth().motor_on.any()
+
+
+def test_one_that_lies_on_a_stop_must_read_it(start):
+    rig = start(UNHUNG.replace('"180 deg"', '"50 deg"').replace("[emulation]", '[emulation]\nrest.theta = "50 deg"'))
+    require_sound_zero(rig.connect(), rig.problem)
+    with pytest.raises(Refusal, match=r"away from 50\.0 degrees"):
+        require_sound_zero(reset_while_off_by(rig, -50), rig.problem)
+    assert not rig.truth().motor_on.any()
+
+
+def test_an_angle_that_is_pi_when_upright_hangs_at_zero(start):
+    text = ENCODER.replace('"19', '"-19').replace('theta = "45 deg"', "theta = [2.4, 3.9]").split("[emulation]")[0]
+    text = text.replace("theta = 0.3,", '"sin(theta)" = 0.3,') + '[equilibrium]\ntheta = "pi"\n'
+    rig = start(text)
+    assert adapt_to_board(rig.problem).hardware.encoder_zero == {"theta": 0}
+    client = rig.connect()
+    assert not check_rig(client, rig.problem).failures
+    require_sound_zero(client, None)
+    rig.advance(6)
+    with pytest.raises(Refusal, match="zero of theta is wrong"):
+        require_sound_zero(reset_while_off_by(rig, 8), rig.problem)
 
 
 def test_an_absolute_sensors_zero_is_found_and_outlives_a_reset_anywhere(start):

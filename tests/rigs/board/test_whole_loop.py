@@ -1,6 +1,8 @@
 import math
+from pathlib import Path
 
 import numpy as np
+import pytest
 
 import hil
 import offline
@@ -8,8 +10,9 @@ from offline.region import volume
 from rigs import EmulatedRig
 
 
-def test_the_image_learns_a_larger_region_and_never_leaves_it(tmp_path):
-    with EmulatedRig("pendulum", board="nucleo-f446re") as rig:
+@pytest.mark.parametrize("name", ["pendulum", Path(__file__).with_name("h-bridge.toml")], ids=["current", "voltage"])
+def test_the_image_learns_a_larger_region_and_never_leaves_it(tmp_path, name):
+    with EmulatedRig(name, board="nucleo-f446re") as rig:
         run = hil.learn(rig, rounds=1, seconds=2, out=tmp_path / "run", report=False)
         truth = rig.truth()
     first, last = (round_.certificate for round_ in run.rounds)

@@ -20,6 +20,7 @@ public:
             sample();
             drive(0.0f, false, mayDrive);
         }
+        idle(); // nothing feeds its watchdog until the first tick
     }
 
     // Asking at the edge gives every sample the same age. ODriveCAN::request would fail when micros() wraps.
