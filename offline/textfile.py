@@ -68,7 +68,7 @@ def _decode(data: bytes, merit: Callable[[str], int]) -> str:
 
 
 def _likely_code_pages(data: bytes) -> list[str]:
-    """Likeliest first. UTF-8 comes last, for a file in which only some bytes are garbled, as on a serial line."""
+    """Likeliest first. UTF-8 is among them, for a file in which only some bytes are garbled, as on a serial line."""
     from charset_normalizer import from_bytes
 
     # Rows of digits say nothing, and would drown the few letters that do.
@@ -76,6 +76,9 @@ def _likely_code_pages(data: bytes) -> list[str]:
     found = from_bytes(sample, cp_isolation=list(_CODE_PAGES), threshold=1.0, preemptive_behaviour=False)
     mess = {page: match.chaos for match in found for page in match.could_be_from_charset}
     pages = sorted((page for page in _CODE_PAGES if page in mess), key=lambda page: mess[page] // 0.15)
+    as_utf8 = re.sub(r"[\0-\x7f]", "", sample.decode("utf-8", errors="replace"))
+    if as_utf8.count("\ufffd") < len(as_utf8) / 3:
+        pages.insert(0, "utf-8")
     return list(dict.fromkeys([*pages, "cp1252", "utf-8"]))
 
 

@@ -1,6 +1,7 @@
 """Named arrays, however they are nested: what MATLAB, NumPy, HDF5 and JSON files all come down to."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -99,7 +100,7 @@ def array_table(found: Any, source: str, unreadable: Sequence[str] = (), notes: 
         raise InputError(f"{source}: holds no arrays of real numbers. {mend}")
     headings = []
     for path in columns:
-        last = Heading.of(path.rpartition(".")[2])
+        last = Heading.of(re.split(r"\.(?![^(\[]*[)\]])", path)[-1])  # not at the dot of a unit, as in [N.m]
         headings.append(Heading(path, last.name, last.unit))
     return ArrayTable(source, tuple(headings), tuple(columns.values()), tuple(unreadable), tuple(notes))
 

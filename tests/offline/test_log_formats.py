@@ -150,6 +150,7 @@ FORMATS = {
     "JSON with dates": document(
         [{**r, "time": (START + datetime.timedelta(seconds=r["time"])).isoformat()} for r in RECORDS]
     ),
+    "JSON with units": document({"t_ms": [*TIME * 1e3], "pole": {"angle": [*ANGLE]}, "u [mN.m]": [*U * 1e3]}),
     "JSON columns": document({name: values.tolist() for name, values in COLUMNS.items()}),
     "JSON numbered rows": document({n: dict(enumerate(values.tolist())) for n, values in COLUMNS.items()}),
     "JSON split": document({"columns": list(COLUMNS), "index": list(range(len(ROWS))), "data": ROWS}),
@@ -380,6 +381,11 @@ def test_a_problem_file_in_a_legacy_code_page(tmp_path, name, page):
     (tmp_path / "rig.toml").write_bytes(content.encode(page))
     assert offline.load_problem(tmp_path / "rig.toml").name == name
     assert read_text(tmp_path / "rig.toml") == content, "a run folder keeps this copy"
+
+
+def test_one_garbled_byte_does_not_make_utf8_a_code_page(tmp_path):
+    (tmp_path / "rig.toml").write_bytes('name = "Größe über 20°" # '.encode() + b"\xe9\n")
+    assert read_text(tmp_path / "rig.toml").startswith('name = "Größe über 20°"')
 
 
 @pytest.mark.parametrize(
