@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from firmware_bridge.link.client import Client
+from firmware_bridge.link.note import Note
 from firmware_bridge.link.protocol import Mode
 from hil.bringup.expectation import expect
 from hil.bringup.nudging import LISTEN_S, PATIENCE_S, Strayed, mean_reading, moving, nudges
@@ -36,8 +37,10 @@ def require_sound_zero(client: Client, problem: Problem | None, say: Callable[[s
     note = client.note()
     kept = plan_from_memo(client.rig, note.memo) if note else None
     plan = _with_measured_signs(plan_from_file(expect(problem)), kept) if problem else kept
+    if problem and plan:
+        _require_stored_zeros(problem, plan, note)
     if plan is None:
-        say("The motor's sign is not tested, as that needs the rig file. Name it, or run `upright check`.")
+        say("The motor's sign is not tested, as that needs the rig file. Name it, to have that tested too.")
     if plan and not plan.posed:
         say("This machine does not hang at rest, so its zeros and signs are not tested. Be ready to stop it.")
     tested = plan or plan_from_firmware(client.rig)
@@ -52,6 +55,14 @@ def require_sound_zero(client: Client, problem: Problem | None, say: Callable[[s
         client.keep_note(dataclasses.replace(note, memo=plan.to_memo()))
     if plan:
         client.mark_zero_tested()
+
+
+def _require_stored_zeros(problem: Problem, plan: RestPlan, note: Note | None) -> None:
+    """An absolute sensor is mounted at any angle, and where nothing pulls its state to one place no test shows that."""
+    assert problem.hardware
+    for i, name in enumerate(problem.states):
+        if problem.hardware.is_absolute(name) and i not in plan.posed and not (note and note.zeros[i].turn_counts):
+            raise Refusal(f"The rig was not armed: it has no zero for the sensor of {name}. Run `upright check`.")
 
 
 def _with_measured_signs(plan: RestPlan, kept: RestPlan | None) -> RestPlan:

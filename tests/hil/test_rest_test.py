@@ -167,6 +167,16 @@ def test_a_machine_that_cannot_hang_is_neither_nudged_nor_refused(start, text):
     assert client.status().zero_tested and "not tested" in said[0] and not rig.truth().motor_on.any()
 
 
+def test_an_absolute_sensor_that_no_test_can_judge_needs_a_stored_zero(start):
+    rig = start(LEVITATED + 'hardware.sensor.gap = "as5600"\nhardware.travel_per_turn.gap = 0.1', "wrong-zero=gap:0.03")
+    client = rig.connect()
+    with pytest.raises(Refusal, match="no zero for the sensor of gap"):
+        require_sound_zero(client, rig.problem)
+    assert "Stored" in check_rig(client, rig.problem).summary()
+    require_sound_zero(client, rig.problem)
+    assert client.status().state["gap"] == pytest.approx(0, abs=1e-4)  # its encoder_zero
+
+
 def test_one_that_lies_on_a_stop_must_read_it(start):
     rig = start(UNHUNG.replace('"180 deg"', '"50 deg"').replace("[emulation]", '[emulation]\nrest.theta = "50 deg"'))
     require_sound_zero(rig.connect(), rig.problem)

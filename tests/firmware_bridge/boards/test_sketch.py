@@ -102,7 +102,7 @@ def test_flash_is_written_only_while_off_and_keeps_controller_mark_and_zero(star
 @pytest.mark.parametrize(
     ("name", "faults", "amps"),
     [
-        ("quadrature-simplefoc-shunts", [], 0.37 / 0.25),
+        ("quadrature-simplefoc-shunts", [], 0.6 * 0.37 / 0.25),
         ("quadrature-simplefoc-shunts", ["emergency-stop"], 0),
         ("as5048a-simplefoc-aligned", [], 0),
     ],

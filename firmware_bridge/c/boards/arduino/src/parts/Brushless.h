@@ -39,8 +39,8 @@ public:
         motor.torque_controller = currents ? TorqueControlType::foc_current : TorqueControlType::estimated_current;
         motor.current_limit = settings.mostAmps;
         motor.voltage_limit = settings.supplyVolts / 2;
-        // Aligning sets a voltage, and knows nothing of current_limit.
-        motor.voltage_sensor_align = settings.mostAmps * settings.resistance;
+        // Aligning sets a voltage, and knows nothing of current_limit. The rest is for the back-EMF of a swinging load.
+        motor.voltage_sensor_align = ALIGNING_SHARE * settings.mostAmps * settings.resistance;
         motor.zero_electric_angle = settings.zeroElectricAngle;
         motor.sensor_direction = settings.sensorDirection;
         if (mayMove && (!currents || beginCurrents(*currents))) {
@@ -72,7 +72,7 @@ public:
     bool ok() const { return ready; }
 
 private:
-    static constexpr float CURRENT_LOOP_PER_S = 1000.0f;
+    static constexpr float CURRENT_LOOP_PER_S = 1000.0f, ALIGNING_SHARE = 0.6f;
 
     bool isAligned() const { return _isset(settings.zeroElectricAngle); }
 
