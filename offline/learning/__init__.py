@@ -4,13 +4,14 @@ from offline.learning.findings import Check, Finding
 from offline.learning.fitting import fit
 from offline.learning.log_check import check_log
 from offline.learning.priors import fit_prior, widen_prior
-from offline.learning.result import EquationFit, Fit, RegressionData, Stretch, Term
+from offline.learning.result import EquationFit, Fit, Parameter, RegressionData, Stretch, Term
 
 __all__ = [
     "Check",
     "EquationFit",
     "Finding",
     "Fit",
+    "Parameter",
     "RegressionData",
     "Stretch",
     "Term",

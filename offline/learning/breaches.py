@@ -9,7 +9,7 @@ from offline.learning.gp import rms
 from offline.learning.motion import Layout, Motion
 from offline.learning.windows import FEWEST_STEPS, Windows, cut_windows, usable_seconds
 from offline.polynomial import Array, Polynomial
-from offline.problems.model import Posterior
+from offline.problems.model import Model, Posterior
 
 _QUADRATURE = 1e-3  # of the state's rate: the least allowed for summing over steps, not integrating
 
@@ -39,8 +39,13 @@ def certain_equations(motion: Motion, layout: Layout) -> list[Posterior]:
     ]
 
 
-def breaches(motion: Motion, layout: Layout, posterior: Posterior, errors: Array) -> Breaches | None:
-    """`errors` bounds that of each physical state and input. None where the log is too short to judge."""
+def breaches(
+    motion: Motion, layout: Layout, posterior: Posterior, errors: Array, exact: Model | None = None
+) -> Breaches | None:
+    """None where the log is too short to judge.
+
+    `errors` bounds that of each physical state and input. `exact` is the model of which the layout has a linearisation.
+    """
     model, seconds = layout.model, window_seconds(motion)
     windows = cut_windows([motion], layout, posterior.state, seconds)
     if not len(windows):
@@ -67,6 +72,10 @@ def breaches(motion: Motion, layout: Layout, posterior: Posterior, errors: Array
         return np.linalg.norm(posterior.feature_values(at) @ posterior.factor, axis=-1)
 
     band = posterior.eta * windows.average(sigma)
+    if exact and exact.deviations and posterior.eta:
+        states, inputs = np.split(np.arange(len(exact.operating_point)), [len(exact.states)])
+        bent = windows.average(lambda at: exact.bound(at[:, states], at[:, inputs])[:, posterior.state])
+        band = np.fmax(band, bent)
     friction = sum(np.abs(windows.average(mean.derivative(i))) for i in signs)
     slack = windows.gain * errors[windows.sensed] + windows.average(sensitivity) + 2 * windows.stillness * friction
     slack += max(_QUADRATURE, (motion.step / motion.time_scale) ** 2) * rms(windows.rate)

@@ -7,23 +7,28 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from offline.errors import InputError
-from offline.learning import model_check, plausibility
+from offline.learning import model_check, parameters, plausibility
 from offline.learning.disturbances import stretch_numbers
 from offline.learning.findings import Check
 from offline.learning.identifiability import unidentified
-from offline.learning.motion import Layout, Motion, prepare
+from offline.learning.linearised import linearised, parameters_in, rejoined
+from offline.learning.motion import Layout, Motion, Undefined, prepare
 from offline.learning.periodic import continue_periodically
 from offline.learning.posterior import blend, explain_widening, posterior_of
 from offline.learning.regression import Regression, regress
 from offline.learning.result import EquationFit, Fit, RegressionData, Stretch, Term
 from offline.learning.rows import with_input_timing
+from offline.learning.shared_fit import fit_shared
 from offline.learning.slips import name_slips
 from offline.learning.velocity import UnitMismatch
 from offline.log import Log
 from offline.logfiles import read_log
+from offline.polynomial import Array
+from offline.problems.equilibrium import balanced
 from offline.problems.hardware import encoders
-from offline.problems.model import Posterior, confidence_radius
-from offline.problems.problem import Problem
+from offline.problems.model import Model, Posterior
+from offline.problems.problem import UNLIMITED, Problem
+from offline.problems.problem_model import with_risk
 from offline.threads import one_blas_thread
 
 LogSource = Log | str | os.PathLike[str]
@@ -31,7 +36,7 @@ LogSource = Log | str | os.PathLike[str]
 
 @one_blas_thread()
 def fit(problem: Problem, logs: LogSource | Iterable[LogSource] = (), *, certificates: int = 1) -> Fit:
-    """Learn the problem's unknown terms from logs, given as `Log` values or files, and check the result.
+    """Learn the parameters and unknown terms from logs, given as `Log` values or files, and check the result.
 
     `certificates` is how many certificates share the risk `1 - confidence`. A prior that the data contradict raises
     nothing: the result says that it is `refuted`, and why.
@@ -42,14 +47,14 @@ def fit(problem: Problem, logs: LogSource | Iterable[LogSource] = (), *, certifi
         raise InputError(f"fit: got a {type(problem).__name__} for the problem. Read a file with load_problem first.")
     given = list(logs) if isinstance(logs, Iterable) and not isinstance(logs, str) else [logs]
     read = [_as_log(log, problem) for log in given]
-    if read and not problem.model.unknown:
+    if read and not problem.model.is_uncertain:
         raise InputError(
-            f"{problem.source}: has no [unknown.STATE] table, so a log can teach it nothing. Add one for each "
-            "uncertain equation, with `variances` or `terms`."
+            f"{problem.source}: has no [unknown.STATE] table and no [tolerances], so a log can teach it nothing. Give "
+            'each doubtful parameter a tolerance, such as "25%", or each uncertain equation `variances` or `terms`.'
         )
     try:
         fitted = _fit_as_read(problem, read, certificates)
-    except UnitMismatch as error:
+    except (UnitMismatch, Undefined) as error:
         slips = name_slips(problem, read, None, _fit_as_read)
         raise InputError("\n".join([str(error), *(slip.message for slip in slips)])) from None
     if slips := name_slips(problem, read, fitted, _fit_as_read):
@@ -63,31 +68,45 @@ def _fit_as_read(problem: Problem, read: Sequence[Log], certificates: int = 1) -
     estimated = [encoder.velocity for encoder in encoders(problem)]
     layout = Layout.of(problem.model, problem.angles, estimated)
     numbers = np.array([number for number, log in enumerate(read) if len(log) > 1], dtype=np.int64)
-    motions = [prepare(read[number], layout) for number in numbers]
+    motions: Sequence[Motion] = [prepare(read[number], layout) for number in numbers]
     model, notes = continue_periodically(layout, motions)
-    priors = tuple(_with_shared_risk(prior, problem, certificates) for prior in model.unknown)
-    layout = dataclasses.replace(layout, model=dataclasses.replace(model, unknown=priors))
-    motions = [with_input_timing(motion, layout) for motion in motions]
+    model = with_risk(rejoined(model), problem.synthesis, certificates)
+    limits = problem.limits_of((*problem.states, *problem.inputs))
+    reach = np.abs(np.array(limits) - layout.centre[:, None]).max(axis=1)
+
+    shared, findings, unknowable = None, [], []
+    if model.deviations:
+        shared = fit_shared(problem, model, layout, motions, certificates, reach)
+        layout, motions, regressions, posteriors = shared.layout, shared.motions, shared.regressions, shared.posteriors
+        learned = shared.model
+        if shared.blocks:
+            findings.append(parameters.check_weights(model, shared))
+            unknowable += parameters.unidentified_weights(model, shared)
+    else:
+        layout = dataclasses.replace(layout, model=linearised(model))
+        motions = [with_input_timing(motion, layout) for motion in motions]
+        regressions = {prior.state: regress(motions, layout, prior) for prior in layout.model.unknown}
+        posteriors = [_posterior(prior, regressions[prior.state], layout, reach) for prior in layout.model.unknown]
+        own = [
+            dataclasses.replace(new, features=old.features) for old, new in zip(model.unknown, posteriors, strict=True)
+        ]
+        learned = dataclasses.replace(model, unknown=tuple(own))
     notes += [note for motion in motions for note in (*motion.log.notes, *motion.notes)]
 
-    limits = np.abs(problem.limits_of((*problem.states, *problem.inputs))).max(axis=1)
-    posteriors, equations, findings, aside, unknowable = [], [], [], [], []
-    for prior in priors:
-        state, regressions = model.states[prior.state], regress(motions, layout, prior)
-        regression = regressions[0][1] if regressions else None
-        parts = [(share, posterior_of(prior, each, layout, limits)) for share, each in regressions]
-        posterior = blend(parts) if parts else prior
+    equations, aside = [], []
+    for prior, posterior in zip(layout.model.unknown, posteriors, strict=True):
+        state, regression = model.states[prior.state], next((each for _, each in regressions[prior.state]), None)
         data = _data(regression, posterior, layout)
-        posteriors.append(posterior)
         equations.append(
             _equation(state, prior, posterior, regression, dataclasses.replace(data, log=numbers[data.log]))
         )
         if regression:
-            kind = model_check.check_kind(regression, data, model, posterior)
-            findings += [model_check.check_size(regression, prior, state), kind]
-            findings += model_check.check_share(data, [motion.log.source for motion in motions], state)
+            if not shared:
+                findings.append(model_check.check_size(regression, prior, state))
+                unknowable += unidentified(regression, layout, prior)
+            kind = model_check.check_kind(regression, data, layout.model, posterior)
+            findings += [kind, *model_check.check_share(data, [motion.log.source for motion in motions], state)]
             aside += _stretches(regression, data, motions, state)
-            unknowable += unidentified(regression, layout, prior)
             if kind.ok and (advice := model_check.lacking_advice(regression, state)):
                 notes.append(advice)
             notes += explain_widening(prior, posterior, regression, state)
@@ -97,20 +116,38 @@ def _fit_as_read(problem: Problem, read: Sequence[Log], certificates: int = 1) -
                 "Record a longer run in which the machine moves."
             )
     findings += [finding for motion in motions for finding in model_check.check_certain(motion, layout)]
-    learned = dataclasses.replace(model, unknown=tuple(posteriors))
     findings += [finding for motion in motions for finding in plausibility.check_step(motion.log, model)]
+    if read:
+        learned = balanced(learned, problem.solved_inputs, (*limits, *[UNLIMITED] * len(model.inputs)))
     reversals = plausibility.reversals(learned, model)
-    untaught = plausibility.untaught(learned, equations) if read else []
+    told = parameters.told_names(model, shared) if shared else []
+    view = dataclasses.replace(layout.model, unknown=tuple(posteriors))
+    untaught = plausibility.untaught(view, equations, told) if read else []
     return Fit(
         model=learned,
-        equations=tuple(equations),
+        equations=tuple(_without_parameters(equation, model) for equation in equations),
         check=Check(tuple(findings)),
         set_aside=tuple(aside),
         unidentified=tuple(dict.fromkeys(unknowable)),
         notes=(*notes, *reversals),
         reversals=tuple(reversals),
         untaught=tuple(untaught),
+        parameters=parameters.learned_parameters(model, shared) if shared else (),
+        _blocks=tuple(shared.blocks) if shared else (),
     )
+
+
+def _posterior(
+    prior: Posterior, regressions: Sequence[tuple[float, Regression]], layout: Layout, reach: Array
+) -> Posterior:
+    parts = [(share, posterior_of(prior, each, layout, reach)) for share, each in regressions]
+    return blend(parts) if parts else prior
+
+
+def _without_parameters(equation: EquationFit, model: Model) -> EquationFit:
+    """The parameters belong to no one equation, and are listed apart."""
+    count = len(parameters_in(model, model.states.index(equation.state)))
+    return dataclasses.replace(equation, terms=equation.terms[count:])
 
 
 def _as_log(log: object, problem: Problem) -> Log:
@@ -123,12 +160,6 @@ def _as_log(log: object, problem: Problem) -> Log:
     return log
 
 
-def _with_shared_risk(prior: Posterior, problem: Problem, certificates: int) -> Posterior:
-    shares = certificates * len(problem.model.unknown)
-    eta = problem.synthesis.eta or confidence_radius(len(prior.names), problem.synthesis.confidence, shares)
-    return dataclasses.replace(prior, eta=eta)
-
-
 def _data(regression: Regression | None, posterior: Posterior, layout: Layout) -> RegressionData:
     count, inputs = len(layout.states), len(layout.model.inputs)
     if regression is None:
@@ -139,7 +170,8 @@ def _data(regression: Regression | None, posterior: Posterior, layout: Layout) -
     rows, windows = regression.rows, regression.rows.windows
     places = windows.average(lambda at: at[:, : count + inputs])
     for angle in layout.angles:  # a plain average would put a window across the wrap at the origin
-        places[:, angle] = np.angle(windows.average(lambda at: np.exp(1j * at[:, angle])))  # noqa: B023
+        centre = layout.centre[angle]
+        places[:, angle] = centre + np.angle(windows.average(lambda at: np.exp(1j * (at[:, angle] - centre))))  # noqa: B023
     band = windows.average(lambda at: np.linalg.norm(posterior.feature_values(at) @ posterior.factor, axis=-1))
     return RegressionData(
         log=windows.log,

@@ -9,10 +9,12 @@ from offline.certificate import Certificate, Sampling
 from offline.learning.breaches import Breaches, breaches, certain_equations, residual, window_seconds
 from offline.learning.findings import Check, Finding
 from offline.learning.gp import loose_fit
+from offline.learning.linearised import linearised
 from offline.learning.motion import Layout, Motion, prepare
 from offline.learning.windows import cut_windows
 from offline.log import Log
 from offline.polynomial import Array
+from offline.problems.model import Model
 
 _FLOAT32 = 2.0**-22  # the rig computes and reports in single precision
 
@@ -23,7 +25,7 @@ def check_log(certificate: Certificate, log: Log) -> Check:
         return Check()
     sampling = certificate.sampling
     estimated = [encoder.velocity for encoder in sampling.encoders] if sampling else []
-    layout = Layout.of(certificate.model, certificate.angles, estimated)
+    layout = Layout.of(linearised(certificate.model), certificate.angles, estimated)
     motion = prepare(log, layout)
     logged = np.column_stack([log.states.get(name, motion.states[:, i]) for i, name in enumerate(layout.states)])
     states = layout.variables(layout.wrapped(logged), motion.inputs)[:, : len(certificate.states)]
@@ -32,17 +34,20 @@ def check_log(certificate: Certificate, log: Log) -> Check:
         errors[len(layout.states) :] += sampling.staleness[len(layout.states) :]
     input_errors = sampling.input_error if sampling else np.zeros(len(certificate.inputs))
     doubts = np.append(errors[: len(layout.states)], input_errors)
-    equations = [*certificate.model.unknown, *certain_equations(motion, layout)]
-    findings = [_bound(found) for equation in equations if (found := breaches(motion, layout, equation, doubts))]
+    findings = []
+    for equation in (*layout.model.unknown, *certain_equations(motion, layout)):
+        if found := breaches(motion, layout, equation, doubts, certificate.model):
+            findings.append(_bound(found, certificate.model))
     if sampling:
-        findings += [_rate(motion, sampling), *_estimation(motion, layout, logged, errors)]
+        findings += [_rate(motion, sampling), *_estimation(motion, layout, certificate.model, logged, errors)]
         findings += _delay(motion, layout, sampling)
     findings += [_limits(certificate, motion, states, errors), _region(certificate, log, states, errors)]
     return Check(tuple(findings))
 
 
-def _bound(found: Breaches) -> Finding:
+def _bound(found: Breaches, model: Model) -> Finding:
     name = found.state
+    tables = f"[tolerances] or [unknown.{name}]" if model.deviations else f"[unknown.{name}]"
     if not found.count:
         return Finding("bound", True, f"{name}' stayed within the certificate's bound in all {found.windows} windows.")
     return Finding(
@@ -50,7 +55,7 @@ def _bound(found: Breaches) -> Finding:
         False,
         f"{name}' broke the certificate's bound in {found.count} of {found.windows} windows. At {found.time:.2f} s it "
         f"was off by {found.error:.3g}, and the bound is {found.band:.3g}. Something pushed or changed the rig, or "
-        f"[unknown.{name}] is too narrow or missing.",
+        f"{tables} is too narrow or missing.",
     )
 
 
@@ -68,9 +73,9 @@ def _rate(motion: Motion, sampling: Sampling) -> Finding:
     return Finding("rate", True, f"The log is sampled at {sampling.rate_hz:g} Hz, with {lost} samples missing.")
 
 
-def _estimation(motion: Motion, layout: Layout, logged: Array, errors: Array) -> list[Finding]:
+def _estimation(motion: Motion, layout: Layout, model: Model, logged: Array, errors: Array) -> list[Finding]:
     """A central difference has no lag, and its own error is bounded. So it bounds a velocity's error from below."""
-    model, time, findings = layout.model, motion.log.time, []
+    time, findings = motion.log.time, []
     at = layout.variables(layout.wrapped(motion.states), motion.inputs)
     x, u = at[:, : len(model.states)], at[:, len(model.states) : len(model.states) + len(model.inputs)]
     fastest = 1.5 * (np.abs(model.mean(x, u)) + model.bound(x, u)).max(axis=0)
@@ -136,12 +141,12 @@ def _limits(certificate: Certificate, motion: Motion, states: Array, errors: Arr
 
 def _region(certificate: Certificate, log: Log, states: Array, errors: Array) -> Finding:
     """A sample counts as outside only if no error within the stated ones puts it inside."""
-    values = certificate.lyapunov(states)
-    outside = np.flatnonzero(values > certificate.level * (1 + 1e-5))
+    values, level = certificate.lyapunov(states), certificate.highest_level
+    outside = np.flatnonzero(values > level * (1 + 1e-5))
     for signs in itertools.product((0.0, -1.0, 1.0), repeat=len(errors)):
         if outside.size:
-            outside = outside[certificate.lyapunov(states[outside] + errors * signs) > certificate.level]
-    peak = f"V reached {values.max() / certificate.level:.3g} times its level"
+            outside = outside[certificate.lyapunov(states[outside] + errors * signs) > level]
+    peak = f"V reached {values.max() / level:.3g} times its level"
     if not outside.size:
         return Finding("region", True, f"The state stayed in the certified region: {peak}.")
     return Finding(

@@ -22,7 +22,10 @@ _MOST_TERMS = 8
 
 @dataclass(frozen=True)
 class Candidate:
-    """`polynomial * atom`. Each of `drifts` is (feature, monomial) whose product it is; none means it is lacking."""
+    """Each of `drifts` is (feature, monomial) whose product it is; none means it is lacking.
+
+    An `atom` that is none of the model's variables has the `polynomial` 1.
+    """
 
     name: str
     polynomial: Polynomial
@@ -30,24 +33,26 @@ class Candidate:
     drifts: tuple[tuple[int, Powers], ...] = ()
 
     def __call__(self, variables: Array) -> Array:
-        values = self.polynomial(variables)
-        return values * self.atom(variables[:, : len(self.atom.weights)]) if self.atom else values
+        if self.atom and not self.polynomial.degree:
+            return self.atom(variables[:, : len(self.atom.weights)])
+        return self.polynomial(variables)
 
 
 def candidates(layout: Layout, prior: Posterior, extent: Array) -> list[Candidate]:
-    """`extent` is how far the data go in each state."""
+    """`extent` is how far the data go from the equilibrium in each state."""
     model, count = layout.model, prior.features[0].variables
     physical, one = (*layout.states, *model.inputs), Polynomial.constant(count, 1.0)
+    labels, offsets = _offsets(layout, count)
 
     def of_state(function: str, index: int) -> Candidate:
         atom = Atom(function, tuple(float(i == index) for i in range(len(model.states))))
         if atom in model.atoms:
             variable = len(model.states) + len(model.inputs) + model.atoms.index(atom)
-            return Candidate(atom.format(model.states), Polynomial.variable(count, variable))
+            return Candidate(atom.format(model.states), Polynomial.variable(count, variable), atom)
         return Candidate(atom.format(model.states), one, atom)
 
     lacking = [Candidate("1", one)]
-    lacking += [Candidate(name, Polynomial.variable(count, i)) for i, name in enumerate(physical)]
+    lacking += map(Candidate, labels, offsets)
     lacking += [of_state("sign", index) for index in sorted({prior.state, *layout.positions})]
     # In small swings these would only stand in for powers of the angle, and hide a drift that must be covered.
     lacking += [
@@ -55,30 +60,48 @@ def candidates(layout: Layout, prior: Posterior, extent: Array) -> list[Candidat
     ]
     products: dict[Polynomial, list[tuple[int, Powers]]] = {}
     for short in monomials(len(physical), 1, 2):
-        powers = short + (0,) * (count - len(physical))
+        monomial = Polynomial(len(physical), {short: 1.0}).compose(offsets)
         for index, feature in enumerate(prior.features):
-            product = feature * Polynomial(count, {powers: 1.0})
+            product = feature * monomial
             in_inputs = product.powers[:, len(layout.states) : len(physical)].sum(axis=1).max(initial=0)
             if in_inputs <= 1 and product not in prior.features:
                 products.setdefault(product, []).append((index, short))
-    names = [*model.states, *model.inputs, *(atom.format(model.states) for atom in model.atoms)]
+    is_plain, names = (
+        model.is_plain,
+        [*model.states, *model.inputs, *(atom.format(model.states) for atom in model.atoms)],
+    )
+
+    def name_of(product: Polynomial) -> str:
+        if is_plain:
+            return product.format(names)
+        index, short = products[product][0]
+        return f"{prior.names[index]}*{Polynomial(len(physical), {short: 1.0}).format(labels)}"
+
     # Where there are too many, the products of few variables are the likelier physics.
     simplest = sorted(products, key=lambda product: (np.count_nonzero(product.powers.any(axis=0)), product.degree))
-    drifting = [Candidate(p.format(names), p, drifts=tuple(products[p])) for p in simplest[:_MOST_CANDIDATES]]
+    drifting = [Candidate(name_of(p), p, drifts=tuple(products[p])) for p in simplest[:_MOST_CANDIDATES]]
     # First, so that a term that is both (the state, in a prior with a bias) is taken as the drift that can be covered.
-    return drifting + [term for term in lacking if term.atom or term.polynomial not in products]
+    return drifting + [term for term in lacking if term.polynomial not in products]
 
 
 def next_powers(layout: Layout, prior: Posterior) -> list[Candidate]:
     """Where the features hold powers of a state, the terms with which that series would go on."""
     found = []
-    for state, name in enumerate(layout.states):
-        bare = Polynomial.variable(prior.features[0].variables, state)
+    labels, offsets = _offsets(layout, prior.features[0].variables)
+    for state in range(len(layout.states)):
+        name, bare = labels[state], offsets[state]
         powers = {f.degree: index for index, f in enumerate(prior.features) if f.degree and f == bare**f.degree}
         square = tuple(2 * (i == state) for i in range(len(layout.states) + len(layout.model.inputs)))
         for degree in (degree for degree in powers if degree + 2 > max(powers)):
             found.append(Candidate(f"{name}^{degree + 2}", bare ** (degree + 2), drifts=((powers[degree], square),)))
     return found
+
+
+def _offsets(layout: Layout, variables: int) -> tuple[list[str], list[Polynomial]]:
+    """Each physical state and input, measured from the equilibrium: as a user would write it, and as a polynomial."""
+    places = list(zip((*layout.states, *layout.model.inputs), layout.centre.tolist(), strict=True))
+    labels = [f"({name} {-at:+g})" if at else name for name, at in places]
+    return labels, [Polynomial.variable(variables, index) - at for index, (_, at) in enumerate(places)]
 
 
 def values_of(terms: Sequence[Candidate], variables: Array) -> Array:
@@ -116,7 +139,7 @@ def select(design: Array, targets: Array, columns: Array, least_noise: float) ->
 
 
 def drift_radii(sizes: Mapping[Candidate, float], features: Array, reach: Array) -> Array:
-    """How far each weight can drift where `|variables| <= reach`, given a bound on each term's coefficient."""
+    """How far each weight can drift within `reach` of the equilibrium, given a bound on each term's coefficient."""
     radii = np.zeros(features.shape[1])
     for term, size in sizes.items():
         options = [(index, float(np.prod(reach ** np.array(powers)))) for index, powers in term.drifts]
@@ -128,11 +151,12 @@ def drift_radii(sizes: Mapping[Candidate, float], features: Array, reach: Array)
 def cover(factor: Array, radii: Array, features: Array) -> Array:
     """A factor whose ellipsoid holds that of `factor` plus the box `radii`, and is narrow on `features`."""
     edges = [np.diag(radii)[:, [index]] for index in np.flatnonzero(radii)]
-    return square_factor(_sum([factor, _sum(edges, features)], features)) if edges else factor
+    return square_factor(summed([factor, summed(edges, features)], features)) if edges else factor
 
 
-def _sum(factors: Sequence[Array], features: Array) -> Array:
+def summed(factors: Sequence[Array], features: Array, least_share: float = 0.1) -> Array:
     """For any a_i > 0, the sum of the ellipsoids Q_i lies in (sum a_i) (sum Q_i / a_i)."""
     sizes = np.array([np.linalg.norm(features @ factor) for factor in factors])
-    sizes = np.maximum(sizes, 0.1 * sizes.max() + 1e-300)  # away from the data, a small part may be the large one
+    # Away from the data, a small part may be the large one.
+    sizes = np.maximum(sizes, least_share * sizes.max() + 1e-300)
     return np.hstack([factor * np.sqrt(sizes.sum() / size) for factor, size in zip(factors, sizes, strict=True)])

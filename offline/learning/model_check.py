@@ -14,7 +14,7 @@ from offline.problems.model import Model, Posterior, confidence_radius
 
 _MOST_OUTSIDE = 0.03  # of the windows; noise alone puts less than 1 in 1000 outside
 _MOST_ASIDE = 0.5  # of one log
-_FOREIGN = "For another program's log, check the units, signs and zeros under [log] as well."
+FOREIGN = "For another program's log, check the units, signs and zeros under [log] as well."
 
 
 def check_size(regression: Regression, prior: Posterior, state: str) -> Finding:
@@ -35,7 +35,7 @@ def check_size(regression: Regression, prior: Posterior, state: str) -> Finding:
         "prior",
         False,
         f"The data contradict the prior of {state}': they ask for {shown}. "
-        f"Correct [model], or widen [unknown.{state}]. {_FOREIGN}",
+        f"Correct [model], or widen [unknown.{state}]. {FOREIGN}",
     )
 
 
@@ -53,16 +53,18 @@ def check_kind(regression: Regression, data: RegressionData, model: Model, poste
     elif regression.lasting_noise > 2 * (expected := rms(known) + rms(band)):
         cause = f"it is off by {regression.lasting_noise:.2g}, where the model allows a rate of {expected:.2g} in all"
     elif offset > 0.25 * regression.rows.negligible:
-        cause = f"at the origin it is off by {offset:.2g} more than its band allows"
+        place = "equilibrium" if model.operating_point.any() else "origin"
+        cause = f"at the {place} it is off by {offset:.2g} more than its band allows"
     else:
         return Finding("band", True, f"The band of {state}' holds the data.")
     mend = lacking_advice(regression, state) or f"Correct [model], or give [unknown.{state}] more or wider terms."
-    return Finding("band", False, f"The data contradict the model of {state}': {cause}. {mend} {_FOREIGN}")
+    return Finding("band", False, f"The data contradict the model of {state}': {cause}. {mend} {FOREIGN}")
 
 
 def _uncovered_at_origin(regression: Regression, model: Model, posterior: Posterior) -> float:
     """A bias or dry friction is there at the origin too, where a band without such a term has no width."""
-    near = model.variables(1e-100 * np.outer([1, -1], np.linspace(1, 2, len(model.states))))
+    count = len(model.states)
+    near = model.variables(model.operating_point[:count] + 1e-100 * np.outer([1, -1], np.linspace(1, 2, count)))
     lacking = sum((size * term(near) for term, size in regression.lacking.items()), np.zeros(2))
     band = posterior.eta * np.linalg.norm(posterior.feature_values(near) @ posterior.factor, axis=1)
     return float(np.max(np.abs(lacking) - band))
@@ -104,7 +106,7 @@ def check_certain(motion: Motion, layout: Layout) -> list[Finding]:
             False,
             f"The data contradict {each.state}', which the problem takes as certain: {motion.log.source} is off by up "
             f"to {each.error:.2g}, in {each.count} of {each.windows} windows. Correct [model], or add "
-            f"[unknown.{each.state}]. {_FOREIGN}",
+            f"[unknown.{each.state}]. {FOREIGN}",
         )
         for each in found
         if each and each.count > 0.25 * each.windows

@@ -16,6 +16,10 @@ from offline.problems.model import Model
 _LARGEST_VALUE = 1e15  # its powers must stay within a float
 
 
+class Undefined(InputError):
+    """A log goes where the equations have no value."""
+
+
 @dataclass(frozen=True)
 class Layout:
     """How a log's columns stand to a model's variables. Indices are into the physical states."""
@@ -45,10 +49,16 @@ class Layout:
         atoms = enumerate(self.model.atoms, len(self.model.states) + len(self.model.inputs))
         return [index for index, atom in atoms if atom.function == "sign"]
 
+    @property
+    def centre(self) -> Array:
+        """The equilibrium, over the physical states and inputs."""
+        return self.model.operating_point[: len(self.states) + len(self.model.inputs)]
+
     def wrapped(self, states: Array) -> Array:
+        """With each angle within half a turn of the equilibrium."""
         states = states.copy()
         for angle in self.angles:
-            states[:, angle] -= math.tau * np.round(states[:, angle] / math.tau)
+            states[:, angle] -= math.tau * np.round((states[:, angle] - self.centre[angle]) / math.tau)
         return states
 
     def variables(self, states: Array, inputs: Array) -> Array:
@@ -109,6 +119,8 @@ def prepare(log: Log, layout: Layout) -> Motion:
     if any(name not in log.states and i not in derived for i, name in enumerate(layout.states)):
         runs = runs[:0]  # too short or too broken to differentiate
     runs = runs[runs[:, 1] > runs[:, 0]]
+    if layout.model.equations and len(runs):
+        _require_defined(log, layout, layout.wrapped(states), inputs)
     return Motion(log, states, inputs, log.held_inputs is not False, step, time_scale, runs, derived, tuple(notes))
 
 
@@ -128,6 +140,18 @@ def _require_columns(log: Log, layout: Layout) -> None:
                 f"{log.source}: {name} reaches {sizes.max():.3g} at {log.time[sizes.argmax()]:g} s, too large to "
                 "compute with. Remove that sample, or use a larger unit."
             )
+
+
+def _require_defined(log: Log, layout: Layout, states: Array, inputs: Array) -> None:
+    is_defined = (np.abs(layout.variables(states, inputs)) < _LARGEST_VALUE**2).all(axis=1)
+    if not is_defined.all():
+        row = int(is_defined.argmin())
+        values = zip((*layout.states, *layout.model.inputs), (*states[row], *inputs[row]), strict=True)
+        raise Undefined(
+            f"{log.source}: the equations have no value at {log.time[row]:g} s, where "
+            f"{', '.join(f'{name} = {value:.4g}' for name, value in values)}. Check the units and zeros under [log], "
+            "or cut that part from the log."
+        )
 
 
 def _time_scale(model: Model, step: float, seconds: float) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 
 from offline.learning.motion import Layout, Motion
 from offline.polynomial import Polynomial
+from offline.problems.atoms import Formula
 from offline.problems.model import Atom, Model, Posterior
 
 
@@ -26,6 +27,8 @@ def continue_periodically(layout: Layout, motions: Sequence[Motion]) -> tuple[Mo
 def with_sines(layout: Layout, angles: Sequence[int]) -> tuple[Model, list[str]]:
     model, notes = layout.model, []
     for angle in angles:
+        if model.operating_point[angle]:  # the series that a user cuts short is the one about 0
+            continue
         name = model.states[angle]
         extended, sine = with_atom(model, Atom("sin", tuple(float(i == angle) for i in range(len(model.states)))))
         known, unknown = list(extended.known), []
@@ -39,7 +42,7 @@ def with_sines(layout: Layout, angles: Sequence[int]) -> tuple[Model, list[str]]
     return model, notes
 
 
-def with_atom(model: Model, atom: Atom) -> tuple[Model, int]:
+def with_atom(model: Model, atom: Atom | Formula) -> tuple[Model, int]:
     """The same model with `atom` among its variables, and the index of that variable."""
     plain = len(model.states) + len(model.inputs)
     if atom in model.atoms:
@@ -49,7 +52,9 @@ def with_atom(model: Model, atom: Atom) -> tuple[Model, int]:
         return Polynomial(polynomial.variables + 1, {(*powers, 0): c for powers, c in polynomial.terms.items()})
 
     unknown = tuple(dataclasses.replace(p, features=tuple(map(pad, p.features))) for p in model.unknown)
-    extended = Model(model.states, model.inputs, (*model.atoms, atom), tuple(map(pad, model.known)), unknown)
+    extended = dataclasses.replace(
+        model, atoms=(*model.atoms, atom), known=tuple(map(pad, model.known)), unknown=unknown
+    )
     return extended, plain + len(model.atoms)
 
 
@@ -68,7 +73,9 @@ def _features_with_sine(prior: Posterior, angle: int, sine: int, name: str) -> P
     count = prior.features[0].variables
     bare, periodic = Polynomial.variable(count, angle), Polynomial.variable(count, sine)
     merged: dict[Polynomial, tuple[str, float]] = {}
-    for label, feature, deviation in zip(prior.names, prior.features, np.diag(prior.factor), strict=True):
+    for label, feature, deviation in zip(
+        prior.names, prior.features, np.linalg.norm(prior.factor, axis=1), strict=True
+    ):
         if feature == bare:
             label, feature = f"sin({name})", periodic
         merged[feature] = (label, math.hypot(deviation, merged.get(feature, ("", 0.0))[1]))

@@ -1,11 +1,12 @@
 """What a wide prior lets pass, and a user must still hear of: a machine of another kind, or nothing learnt."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
 from offline.learning.findings import Finding
+from offline.learning.linearised import uncertain_equations
 from offline.learning.result import EquationFit
 from offline.log import Log
 from offline.polynomial import Array
@@ -55,8 +56,7 @@ def reversals(fitted: Model, believed: Model) -> list[str]:
             f"{new[row, column]:.3g} in {names[row]}', where [model] has {old[row, column]:.3g}. "
             "Check the log's zeros and its unit of time before you trust this fit."
         )
-    for posterior in fitted.unknown:
-        row = posterior.state
+    for row in uncertain_equations(fitted):
         for column, name in enumerate(names):
             is_gain = name in fitted.inputs and old[row, column]
             if is_gain and not _REMOVED < new[row, column] / old[row, column] < _INFLATED:
@@ -79,14 +79,18 @@ def _most_changed(new: Array, old: Array, count: int) -> tuple[int, int]:
     return int(row), int(column)
 
 
-def untaught(fitted: Model, equations: Sequence[EquationFit]) -> list[str]:
-    """The terms that decide how the machine falls or answers its input, and that are as doubtful as before."""
+def untaught(fitted: Model, equations: Sequence[EquationFit], told: Collection[str] = ()) -> list[str]:
+    """The terms that decide how the machine falls or answers its input, and that are as doubtful as before.
+
+    Those that the data have `told` of in some combination do not count.
+    """
     found = []
     for posterior, equation in zip(fitted.unknown, equations, strict=True):
         names = []
         for index, term in enumerate(equation.terms):
             doubt = posterior.eta * term.prior_deviation
-            if term.deviation > _UNTAUGHT * term.prior_deviation and _matters(fitted, posterior, index, doubt):
+            is_doubtful = term.deviation > _UNTAUGHT * term.prior_deviation and term.name not in told
+            if is_doubtful and _matters(fitted, posterior, index, doubt):
                 names.append(term.name)
         if names or not equation.windows:
             subject = f"{', '.join(names)} in {equation.state}'" if equation.windows else f"{equation.state}'"

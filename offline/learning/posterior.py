@@ -19,7 +19,7 @@ _UNSEEN_DRIFT = 0.05  # of the prior's band, for a limited state that is not an 
 
 
 def posterior_of(prior: Posterior, regression: Regression, layout: Layout, limits: Array) -> Posterior:
-    """`limits` bounds the size of each physical state and input, and is infinite where nothing does."""
+    """`limits` bounds each physical state and input about the equilibrium, and is infinite where nothing does."""
     count, deviations = len(prior.names), np.append(np.diag(prior.factor), regression.drift_scales)
     joint = dataclasses.replace(prior, mean=np.zeros(len(deviations)), factor=np.diag(deviations))
     columns = np.hstack([regression.design, regression.drift_design]) / np.where(deviations, deviations, 1.0)
@@ -28,17 +28,22 @@ def posterior_of(prior: Posterior, regression: Regression, layout: Layout, limit
     # the prior. At a quarter of the variance, the worst such error still moves the mean by less than the band.
     mean = condition(joint, columns, regression.targets, regression.independent + regression.systematic / 4).mean
     plain = dataclasses.replace(prior, mean=mean[:count], factor=square_factor(factor[:count]))
-    seen = np.abs(regression.rows.windows.nodes[:, : len(limits)]).max(axis=0)
+    features = regression.rows.features[regression.kept]
+    radii = drift_radii(prior, plain, regression, layout, limits) + _quadrature_radii(regression, plain, layout)
+    factor = misfit.cover(plain.factor, np.minimum(radii / prior.eta, deviations[:count]), features)
+    return dataclasses.replace(plain, factor=factor, noise_variance=regression.sample_variance)
+
+
+def drift_radii(prior: Posterior, plain: Posterior, regression: Regression, layout: Layout, limits: Array) -> Array:
+    """How far each weight of the `plain` posterior may drift within the limits, for the terms beyond the prior."""
+    seen = np.abs(regression.rows.windows.nodes[:, : len(limits)] - layout.centre).max(axis=0)
     reach = np.where(np.isfinite(limits), limits, _REACH_WITHOUT_LIMIT * seen)
     # One and a half times each drift as measured against the real residual, which may be far below the stated noise.
     sizes = dict(zip(regression.drifting, regression.drift_scales / 2, strict=True))
     sizes = {term: size for term, size in sizes.items() if term not in regression.faint}
     for term, possible in regression.possible.items():
         sizes[term] = min(possible, _plausible(term, prior, plain, layout, limits))
-    features = regression.rows.features[regression.kept]
-    radii = misfit.drift_radii(sizes, features, reach) + _quadrature_radii(regression, plain, layout)
-    factor = misfit.cover(plain.factor, np.minimum(radii / prior.eta, deviations[:count]), features)
-    return dataclasses.replace(plain, factor=factor, noise_variance=regression.sample_variance)
+    return misfit.drift_radii(sizes, regression.rows.features[regression.kept], reach)
 
 
 def blend(parts: Sequence[tuple[float, Posterior]]) -> Posterior:
@@ -86,6 +91,6 @@ def _plausible(term: misfit.Candidate, prior: Posterior, plain: Posterior, layou
     if state not in layout.angles:
         return float(_UNSEEN_DRIFT * prior.eta * prior.factor[index, index] / limits[state] ** 2)
     # A polynomial in an angle is a periodic function cut short. Let its series go on as a sine's does, with room.
-    written = layout.model.known[prior.state].terms.get(next(iter(feature.terms)), 0.0)
+    written = layout.model.known[prior.state].terms.get(max(feature.terms, key=sum), 0.0)
     coefficient = abs(written + plain.mean[index]) + prior.eta * np.linalg.norm(plain.factor[index])
     return float(1.5 * coefficient / ((feature.degree + 1) * (feature.degree + 2)))

@@ -1,20 +1,23 @@
 """New priors from data: wide enough for what was seen, or the likeliest."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 
 import numpy as np
 from scipy.optimize import minimize
 
 from offline.learning.fitting import LogSource, fit
 from offline.learning.gp import log_evidence, rms
+from offline.learning.linearised import prior_deviations, rejoined
 from offline.learning.misfit import Candidate
 from offline.learning.periodic import with_atom
 from offline.learning.regression import Regression
 from offline.learning.result import EquationFit, Fit
+from offline.learning.stacking import Stack
 from offline.polynomial import Array, Polynomial
-from offline.problems.model import Model, Posterior, confidence_radius
+from offline.problems.model import Model, Posterior
 from offline.problems.problem import Prior, Problem
+from offline.problems.problem_model import with_parameters, with_risk
 
 
 def widen_prior(problem: Problem, fitted: Fit) -> Problem:
@@ -22,25 +25,63 @@ def widen_prior(problem: Problem, fitted: Fit) -> Problem:
 
     Fit again with it, and look at `refuted` again: no widening mends logs that contradict each other.
     """
+    problem = _likeliest(problem, fitted, lowest=1.0)
     for equation in fitted.equations:
         if regression := equation._regression:
-            problem = _rescaled(problem, equation, _likeliest_scales(problem, equation, regression, lowest=1.0))
             windows, enough = regression.rows.windows, 0.1 * regression.rows.negligible
             for term, size in regression.lacking.items():
                 if rms(size * windows.average(term)) > enough:
-                    problem = _with_term(problem, fitted, equation.state, term, 2 * abs(size))
-    return problem
+                    problem = _with_term(problem, equation.state, term, 2 * abs(size))
+    return dataclasses.replace(problem, model=with_risk(rejoined(problem.model), problem.synthesis))
 
 
 def fit_prior(problem: Problem, logs: LogSource | Iterable[LogSource]) -> Problem:
-    """The problem with the kernel variances and term deviations of the highest marginal likelihood.
+    """The problem with the tolerances, kernel variances and term deviations of the highest marginal likelihood.
 
     None falls below a tenth of the deviation given: that one log did not show a term is little proof of its absence.
     """
-    for equation in fit(problem, logs).equations:
+    return _likeliest(problem, fit(problem, logs), lowest=0.1)
+
+
+def _likeliest(problem: Problem, fitted: Fit, lowest: float) -> Problem:
+    """With each deviation at least `lowest` times what it was."""
+    if problem.model.deviations:
+        return _likeliest_shared(problem, fitted, lowest) if fitted._blocks else problem
+    for equation in fitted.equations:
         if regression := equation._regression:
-            problem = _rescaled(problem, equation, _likeliest_scales(problem, equation, regression, lowest=0.1))
+            columns, ratios = _fitted_columns(problem, equation)
+            targets, share = _explained(regression, lowest)
+            deviation = np.sqrt(regression.variance * share)
+            parts = (regression.design[:, columns] * ratios, regression.drift_design, targets)
+            scales = _likeliest_scales(Stack(*(p / deviation for p in parts)), _groups(problem, equation.state), lowest)
+            problem = _rescaled(problem, equation.state, scales)
     return problem
+
+
+def _likeliest_shared(problem: Problem, fitted: Fit, lowest: float) -> Problem:
+    deviations, blocks = prior_deviations(problem.model), []
+    for block in fitted._blocks:
+        targets, share = _explained(block.regression, lowest)
+        regression = dataclasses.replace(block.regression, targets=targets)
+        blocks.append(dataclasses.replace(block, regression=regression, share=block.share / share))
+    first, groups = len(deviations), list[Hashable](deviations)
+    columns, ratios = list(range(first)), [1.0] * first
+    with_terms = [equation for equation in fitted.equations if equation.terms]
+    for equation in with_terms:
+        own, own_ratios = _fitted_columns(problem, equation)
+        columns += [first + column for column in own]
+        ratios += own_ratios.tolist()
+        groups += [(equation.state, group) for group in _groups(problem, equation.state)]
+        first += len(equation.terms)
+    stack = Stack.of(blocks, first)
+    scales = _likeliest_scales(dataclasses.replace(stack, design=stack.design[:, columns] * ratios), groups, lowest)
+
+    widths = {name: deviation * scale for (name, deviation), scale in zip(deviations.items(), scales, strict=False)}
+    first = len(deviations)
+    for equation in with_terms:
+        count = len(_groups(problem, equation.state))
+        problem, first = _rescaled(problem, equation.state, scales[first : first + count]), first + count
+    return dataclasses.replace(problem, model=with_risk(with_parameters(problem.model, widths), problem.synthesis))
 
 
 def _posterior_of(model: Model, state: str) -> Posterior:
@@ -53,34 +94,37 @@ def _groups(problem: Problem, state: str) -> list[int | str]:
     return [*(feature.degree for feature in prior.features[: len(prior.features) - len(terms)]), *terms]
 
 
-def _fitted_columns(problem: Problem, equation: EquationFit) -> list[int]:
-    """Where each of the problem's features is in the fit, which may have read an angle as its sine."""
+def _fitted_columns(problem: Problem, equation: EquationFit) -> tuple[list[int], Array]:
+    """Where each of the problem's features is in the fit, which may have read an angle as its sine; and its deviation
+    against the one there."""
     names, prior = [term.name for term in equation.terms], _posterior_of(problem.model, equation.state)
     found = []
     for name, feature in zip(prior.names, prior.features, strict=True):
         twins = [other for other, same in zip(prior.names, prior.features, strict=True) if same == feature]
         found.append(next(names.index(option) for option in (name, *twins, f"sin({name})") if option in names))
-    return found
+    fitted = np.array([term.prior_deviation for term in equation.terms])[found]
+    return found, np.linalg.norm(prior.factor, axis=1) / fitted
 
 
-def _likeliest_scales(problem: Problem, equation: EquationFit, regression: Regression, lowest: float) -> Array:
-    """A factor on each feature's deviation, the same throughout a group."""
-    groups, columns = _groups(problem, equation.state), _fitted_columns(problem, equation)
-    fitted = np.array([term.prior_deviation for term in equation.terms])[columns]
-    design = regression.design[:, columns] * np.diag(_posterior_of(problem.model, equation.state).factor) / fitted
+def _explained(regression: Regression, lowest: float) -> tuple[Array, float]:
+    """The targets that the present terms must explain, and the share of the variance that is left in them."""
+    if lowest < 1 or not regression.lacking:
+        return regression.targets, 1.0
+    # In widening, lacking terms get weights of their own, so the others need not stand in for them.
+    targets = regression.targets
+    for term, size in regression.lacking.items():
+        targets = targets - size * regression.rows.windows.average(term)[regression.kept] * regression.weight
+    return targets, min(regression.noise / regression.residual, 1) ** 2
+
+
+def _likeliest_scales(stack: Stack, groups: Sequence[Hashable], lowest: float) -> Array:
+    """A factor on each weight's deviation, the same throughout a group."""
     member = np.array([[group == other for other in dict.fromkeys(groups)] for group in groups], dtype=float)
 
-    targets, variance = regression.targets, regression.variance
-    if lowest >= 1 and regression.lacking:  # those get terms of their own, so the others need not stand in for them
-        for term, size in regression.lacking.items():
-            targets = targets - size * regression.rows.windows.average(term)[regression.kept] * regression.weight
-        variance *= min(regression.noise / regression.residual, 1) ** 2
-
-    def scaled(logs: Array) -> Array:
-        return np.hstack([design * np.exp(member @ logs), regression.drift_design])
-
     def cost(logs: Array) -> tuple[float, Array]:
-        value, gradient = log_evidence(scaled(logs), targets, variance)
+        value, gradient = log_evidence(
+            np.hstack([stack.design * np.exp(member @ logs), stack.drifts]), stack.targets, 1
+        )
         return -value, -gradient[: len(groups)] @ member
 
     count = member.shape[1]
@@ -91,27 +135,24 @@ def _likeliest_scales(problem: Problem, equation: EquationFit, regression: Regre
     return np.exp(member @ logs)
 
 
-def _rescaled(problem: Problem, equation: EquationFit, scales: Array) -> Problem:
-    state = equation.state
+def _rescaled(problem: Problem, state: str, scales: Array) -> Problem:
     old, table = _posterior_of(problem.model, state), problem.priors[state]
     scale = dict(zip(_groups(problem, state), scales.tolist(), strict=True))
     variances = tuple(variance * scale.get(degree, 1.0) ** 2 for degree, variance in enumerate(table.variances, 1))
     terms = {name: deviation * scale[name] for name, deviation in table.terms.items()}
-    new = dataclasses.replace(old, factor=old.factor * scales)
+    new = dataclasses.replace(old, factor=old.factor * scales[:, None])
     return _replaced(problem, problem.model, new, {state: Prior(variances, terms, table.noise_variance)})
 
 
-def _with_term(problem: Problem, fitted: Fit, state: str, term: Candidate, deviation: float) -> Problem:
-    atom, plain = term.atom, len(problem.model.states) + len(problem.model.inputs)
-    if term.polynomial.powers[:, plain:].any():
-        atom = fitted.model.atoms[int(term.polynomial.powers[0, plain:].argmax())]
-    if atom:
-        model, variable = with_atom(problem.model, atom)
+def _with_term(problem: Problem, state: str, term: Candidate, deviation: float) -> Problem:
+    if term.atom:
+        model, variable = with_atom(problem.model, term.atom)
         feature = Polynomial.variable(model.known[0].variables, variable)
     else:
         model, count = problem.model, problem.model.known[0].variables
-        feature = Polynomial(count, {powers[:count]: 1.0 for powers in term.polynomial.terms})
-    old, table, settings = _posterior_of(model, state), problem.priors[state], problem.synthesis
+        feature = Polynomial(count, {(*powers, *[0] * count)[:count]: c for powers, c in term.polynomial.terms.items()})
+    none = Posterior(model.states.index(state), (), (), np.zeros(0), np.zeros((0, 0)), 1.0)
+    old, table = _posterior_of(model, state) if state in problem.priors else none, problem.priors.get(state, Prior())
     if feature in old.features:
         return problem
     new = dataclasses.replace(
@@ -119,8 +160,7 @@ def _with_term(problem: Problem, fitted: Fit, state: str, term: Candidate, devia
         names=(*old.names, term.name),
         features=(*old.features, feature),
         mean=np.append(old.mean, 0.0),
-        factor=np.diag([*np.diag(old.factor), deviation]),
-        eta=settings.eta or confidence_radius(len(old.names) + 1, settings.confidence, len(model.unknown)),
+        factor=np.diag([*np.linalg.norm(old.factor, axis=1), deviation]),
     )
     return _replaced(
         problem, model, new, {state: dataclasses.replace(table, terms={**table.terms, term.name: deviation})}
@@ -128,7 +168,8 @@ def _with_term(problem: Problem, fitted: Fit, state: str, term: Candidate, devia
 
 
 def _replaced(problem: Problem, model: Model, new: Posterior, tables: Mapping[str, Prior]) -> Problem:
-    unknown = tuple(new if old.state == new.state else old for old in model.unknown)
+    others = [old for old in model.unknown if old.state != new.state]
+    unknown = tuple(sorted([*others, new], key=lambda posterior: posterior.state))
     return dataclasses.replace(
         problem, model=dataclasses.replace(model, unknown=unknown), priors={**problem.priors, **tables}
     )

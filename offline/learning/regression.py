@@ -136,7 +136,7 @@ def _sort_out(
     kept[thinned] = disturbances.clean_core(design[thinned], targets[thinned])
     kept, fitted = disturbances.grow(design, targets, kept, rows.negligible)
     places = rows.windows.average(lambda at: at[:, : len(layout.states) + len(layout.model.inputs)])
-    offered = misfit.candidates(layout, prior, np.abs(places).max(axis=0))
+    offered = misfit.candidates(layout, prior, np.abs(places - layout.centre).max(axis=0))
     searched = rows.windows.take(thinned).average(lambda at: misfit.values_of(offered, at)) * rows.scale[thinned, None]
     for _ in range(4):
         clean = ~disturbances.with_margins(rows.windows, ~kept)

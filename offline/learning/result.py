@@ -3,11 +3,14 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+import numpy as np
+
 from offline.errors import Refusal
 from offline.learning.findings import Check
 from offline.learning.gp import Indices, Mask
 from offline.learning.regression import Regression
-from offline.polynomial import Array
+from offline.learning.stacking import Block
+from offline.polynomial import Array, Polynomial
 from offline.problems.model import Model
 
 FORMAT = 1
@@ -21,6 +24,18 @@ class Term:
     mean: float
     deviation: float
     prior_deviation: float
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One with a tolerance. Where it is not `identified`, its value owes more to the prior than to the data."""
+
+    name: str
+    value: float
+    deviation: float
+    prior_value: float
+    prior_deviation: float
+    identified: bool
 
 
 @dataclass(frozen=True)
@@ -66,8 +81,10 @@ class EquationFit:
         return int(self.data.used.sum())
 
     def __str__(self) -> str:
-        width = max(len(term.name) for term in self.terms)
         basis = f"{self.windows} windows of {self.window_seconds:.3g} s, residual {self.residual:.2g}"
+        if not self.terms:
+            return f"{self.state}' = [model] with the fitted parameters ({basis if self.windows else 'no data'})."
+        width = max(len(term.name) for term in self.terms)
         lines = [f"{self.state}' = [model] plus these terms ({basis if self.windows else 'no data'}):"]
         lines += [
             f"  {term.name:<{width}}  {term.mean:>+11.4g} +- {term.deviation:<8.2g} (prior {term.prior_deviation:.3g})"
@@ -98,6 +115,8 @@ class Fit:
     notes: tuple[str, ...]
     reversals: tuple[str, ...] = ()  # where the fit shows another kind of machine than [model]
     untaught: tuple[str, ...] = ()  # what a proof needs and the logs leave as it was
+    parameters: tuple[Parameter, ...] = ()
+    _blocks: tuple[Block, ...] = ()
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -113,7 +132,7 @@ class Fit:
             raise Refusal(" ".join(finding.message for finding in self.check.failures))
 
     def linearization(self) -> tuple[Array, Array]:
-        """`A` and `B` of the mean at the origin, in the physical states and inputs, without `sign` terms."""
+        """`A` and `B` of the mean at the equilibrium, in the physical states and inputs, without `sign` terms."""
         a, b = self.model.linearization()
         count = len(self._states)
         return (a, b) if count == len(a) else (a[:count, :count], a[:count, count:])
@@ -132,7 +151,9 @@ class Fit:
     def __str__(self) -> str:
         aside = [f"{s.source}, {s.start:.2f} to {s.end:.2f} s: {s.reason}" for s in self.set_aside]
         sections = {
-            "Mean model": repr(self.model).removeprefix("Model(").removesuffix(")").split("; "),
+            "Parameters": self._parameter_lines(),
+            "Near the equilibrium" if self.model.equations else "Mean model": equation_texts(self.model),
+            "Equilibrium": self._equilibrium_lines(),
             "Set aside": aside[:12] + [f"and {len(aside) - 12} more"] * (len(aside) > 12),
             "Not identified": self.unidentified,
             "Notes": [note for note in self.notes if note not in self.warnings],
@@ -142,6 +163,23 @@ class Fit:
         listed = ["\n  ".join([f"{title}:", *lines]) for title, lines in sections.items() if lines]
         return "\n".join([*map(str, self.equations), *listed])
 
+    def _parameter_lines(self) -> list[str]:
+        width = max((len(each.name) for each in self.parameters), default=0)
+        return [
+            f"{each.name:<{width}}  {each.value:>11.4g} +- {each.deviation:<8.2g} (prior {each.prior_value:.4g} +- "
+            f"{each.prior_deviation:.2g}){'' if each.identified else ', not identified'}"
+            for each in self.parameters
+        ]
+
+    def _equilibrium_lines(self) -> list[str]:
+        if not self.model.operating_point.any():
+            return []
+        return [", ".join(f"{name} = {value:.4g}" for name, value in self._equilibrium.items())]
+
+    @property
+    def _equilibrium(self) -> dict[str, float]:
+        return dict(zip((*self._states, *self.model.inputs), self.model.operating_point.tolist(), strict=False))
+
     def to_json(self) -> dict[str, Any]:
         a, b = self.linearization()
         return {
@@ -149,7 +187,9 @@ class Fit:
             "states": self._states,
             "inputs": list(self.model.inputs),
             "linearization": {"A": a.tolist(), "B": b.tolist()},
+            "equilibrium": self._equilibrium,
             "refuted": self.refuted,
+            "parameters": {each.name: _without_name(each) for each in self.parameters},
             "equations": {equation.state: equation.to_json() for equation in self.equations},
             "set_aside": [asdict(stretch) for stretch in self.set_aside],
             "unidentified": list(self.unidentified),
@@ -158,3 +198,20 @@ class Fit:
             "check": self.check.to_json(),
             "model": self.model.to_json(),
         }
+
+
+def _without_name(parameter: Parameter) -> dict[str, Any]:
+    return {key: value for key, value in asdict(parameter).items() if key != "name"}
+
+
+def equation_texts(model: Model) -> list[str]:
+    """Of the mean. One with formulas would only repeat the file, so its linearisation stands for it."""
+    if not model.equations:
+        return repr(model).removeprefix("Model(").removesuffix(")").split("; ")
+    places = zip((*model.states, *model.inputs), model.operating_point, strict=True)
+    labels = [f"({name} {'-' if at > 0 else '+'} {abs(at):.4g})" if at else name for name, at in places]
+    texts = []
+    for state, slopes in zip(model.states, np.hstack(model.linearization()), strict=True):
+        slopes[np.abs(slopes) < 1e-9 * np.abs(slopes).max()] = 0.0  # the rounding of a difference
+        texts.append(f"{state}' = {Polynomial.linear(slopes).format(labels)}")
+    return texts

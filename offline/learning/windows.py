@@ -19,6 +19,7 @@ from offline.learning.gp import Indices, Mask, rms
 from offline.learning.motion import Layout, Motion
 from offline.learning.velocity import count_size
 from offline.polynomial import Array
+from offline.problems.atoms import Atom
 
 FEWEST_STEPS = 4
 _BLOCK_NODES = 32768
@@ -150,7 +151,7 @@ def _nodes(motion: Motion, layout: Layout, state: int, steps: Indices) -> tuple[
     directions = [np.eye(len(model.states))[state]] if state in layout.positions else []
     parts = [model.known[state], *(f for p in model.unknown if p.state == state for f in p.features)]
     for column, atom in enumerate(model.atoms, len(model.states) + len(model.inputs)):
-        if atom.function == "sign" and any(part.powers[:, column].any() for part in parts):
+        if isinstance(atom, Atom) and atom.function == "sign" and any(part.powers[:, column].any() for part in parts):
             directions.append(np.array(atom.weights))
             # The average sign over a step, which is exact for a straight line that crosses zero within it.
             pairs = (nodes[:, : len(model.states)] @ directions[-1]).reshape(-1, 2)

@@ -1,5 +1,6 @@
 """The values of a model's formulas, and of the parts into which learning takes them."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from offline.problems.expression import Call, Expression, Name, Number, apply, c
 _NUDGE = 1e-6  # of a parameter's size
 
 
+@np.errstate(all="ignore")
 def formula_values(
     formulas: Sequence[Formula], equations: Equations, points: Array, deviations: Array, signs_at: Array | None = None
 ) -> dict[Formula, Array]:
@@ -36,24 +38,38 @@ def formula_values(
         for k, name in enumerate(map(deviation_name, equations.uncertain)):
             column = np.where(np.arange(-1, len(nudges)) == k, nudges[k], 0.0)
             values[name] = values[name] + column.reshape(-1, *[1] * (points.ndim - 1))
-    frictions = dry_frictions(trees, equations, points.shape[-1] - len(equations.inputs))
-    passes: dict[Any, dict[str, Array]] = {}
+    frictions = {}
+    if any(formula.without_signs for formula in formulas):
+        frictions = dry_frictions(trees, equations, points.shape[-1] - len(equations.inputs))
 
-    def computed(without_signs: bool, friction: Atom | None = None, side: float = 0.0) -> dict[str, Array]:
-        if (without_signs, friction, side) not in passes:
-            signs = {key: sign * side * (atom == friction) for key, (atom, sign) in frictions.items() if without_signs}
-            shape = (1 + len(nudges), *points.shape[:-1])
-            found = [np.broadcast_to(each, shape) for each in _evaluated(trees, values, {**frozen, **signs})]
-            passes[without_signs, friction, side] = dict(zip(texts, found, strict=True))
-        return passes[without_signs, friction, side]
+    @functools.cache
+    def computed(friction: Atom | None = None, side: float = 0.0) -> dict[str, Array]:
+        """As written; or with one dry friction set to `side`, and the others to 0."""
+        signs = {key: sign * side * (atom == friction) for key, (atom, sign) in frictions.items() if friction}
+        shape = (1 + len(nudges), *points.shape[:-1])
+        found = [np.broadcast_to(each, shape) for each in _evaluated(trees, values, {**frozen, **signs})]
+        return dict(zip(texts, found, strict=True))
+
+    @functools.cache
+    def factor(text: str, friction: Atom) -> Array:
+        return (computed(friction, 1.0)[text] - computed(friction, -1.0)[text]) / 2
+
+    @functools.cache
+    def smooth(text: str) -> Array:
+        """What is left beside the frictions, so that the parts add up to the whole however a sign() enters."""
+        rest, at = computed()[text], points if signs_at is None else signs_at
+        for atom in dict.fromkeys(atom for atom, _ in frictions.values()):
+            rest = rest - factor(text, atom) * atom(at[..., : len(atom.weights)])
+        return rest
 
     result = {}
     for formula in formulas:
         if formula.factor_of:
-            forward, backward = (computed(True, formula.factor_of, side)[formula.text] for side in (1.0, -1.0))
-            layers = (forward - backward) / 2
+            layers = factor(formula.text, formula.factor_of)
+        elif formula.without_signs:
+            layers = smooth(formula.text)
         else:
-            layers = computed(formula.without_signs)[formula.text]
+            layers = computed()[formula.text]
         along = formula.along
         result[formula] = layers[0] if along is None else (layers[1 + along] - layers[0]) / nudges[along]
     return result

@@ -93,7 +93,11 @@ def of_state(name: str, given: Guess, raw: Array, problem: Problem) -> list[Gues
     for stored in of_storage(given, raw):
         for scaled in _scales(name, stored, raw, problem):
             for signed in (scaled, scaled.changed(1.5, scale=-scaled.entry.scale)):
-                found += _zeros(signed, raw) if name in problem.angles else [signed]
+                found += (
+                    _zeros(signed, raw, problem.model.operating_point[problem.states.index(name)])
+                    if name in problem.angles
+                    else [signed]
+                )
     return found
 
 
@@ -111,10 +115,10 @@ def _scales(name: str, given: Guess, raw: Array, problem: Problem) -> list[Guess
     return list({guess.entry: guess for guess in reversed(found)}.values())[::-1]
 
 
-def _zeros(given: Guess, raw: Array) -> list[Guess]:
-    """Zero upright, hanging or level; or anywhere, for a log that stays about hanging or upright."""
+def _zeros(given: Guess, raw: Array, held: float) -> list[Guess]:
+    """Zero upright, hanging or level; or anywhere, for a log that stays about the angle to be `held` or opposite."""
     angles = given.entry.convert(raw) - given.entry.offset
-    centre = float(np.angle(np.mean(np.exp(1j * angles))))
+    centre = float(np.angle(np.mean(np.exp(1j * (angles - held)))))
     hanging, upright = round(math.remainder(math.pi - centre, math.tau), 3), round(-centre, 3)
     found = [given]
     for offset, cost in ((0.0, 1), (-math.pi, 1), (math.pi / 2, 2), (-math.pi / 2, 2), (hanging, 3), (upright, 3)):

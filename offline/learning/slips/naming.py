@@ -9,7 +9,8 @@ import numpy as np
 from offline.errors import InputError
 from offline.learning.findings import Finding
 from offline.learning.gp import rms
-from offline.learning.result import Fit
+from offline.learning.linearised import uncertain_equations
+from offline.learning.result import Fit, equation_texts
 from offline.learning.slips import guesses
 from offline.learning.slips.guesses import Guess, Reading
 from offline.learning.slips.screening import Ranked, rank_readings
@@ -50,7 +51,10 @@ def _is_amiss(fitted: Fit | None, logs: Sequence[Log]) -> bool:
 
 
 def _taught_something(fitted: Fit) -> bool:
-    return any(term.deviation < 0.7 * term.prior_deviation for each in fitted.equations for term in each.terms)
+    terms = [term for each in fitted.equations for term in each.terms]
+    if any(term.deviation < 0.7 * term.prior_deviation for term in terms):
+        return True
+    return any(each.deviation < 0.9 * each.prior_deviation for each in fitted.parameters)  # a gauge keeps them wide
 
 
 def _attempt(problem: Problem, log: Log, fitter: Fitter) -> Fit | None:
@@ -111,8 +115,8 @@ def _message(problem: Problem, log: Log, reading: Reading, after: Fit) -> str:
         mend = [f"Write this under [log] in {problem.source}:", *(f"  {_line(n, reading[n])}" for n in changed)]
     else:
         mend = ["Convert the log so:", *(f"  {_formula(name, reading[name].entry)}" for name in changed)]
-    equations = repr(after.model).removeprefix("Model(").removesuffix(")").split("; ")
-    learned = [equations[posterior.state] for posterior in after.model.unknown]
+    equations = equation_texts(after.model)
+    learned = [equations[state] for state in uncertain_equations(after.model)]
     shown = "; ".join(equation for equation in learned if len(equation) < 160)
     outcome = "come far nearer to [model]" if after.refuted else "agree with [model]"
     return "\n".join(

@@ -116,7 +116,7 @@ def _excerpt(layout: Layout, raw: Mapping[str, Array], time: Guess) -> _Excerpt:
 
 def _judge(excerpt: _Excerpt, reading: Reading, free: bool) -> Ranked:
     """With `free`, each input also takes the sign and the unit that suit this reading of the states."""
-    rates, drift, pushes = _terms(excerpt, reading)
+    rates, drift, pushes, powers = _terms(excerpt, reading)
     columns = np.column_stack([drift.ravel(), *(push.ravel() for push in pushes)])
     if not (np.isfinite(columns).all() and np.isfinite(rates).all() and rates.any()):
         return Ranked(reading, 1.0, 0.0)
@@ -126,8 +126,9 @@ def _judge(excerpt: _Excerpt, reading: Reading, free: bool) -> Ranked:
     reading = dict(reading)
     for index, name in enumerate(excerpt.layout.model.inputs, 1):
         if free and abs(factors[index]) * sizes[index] > 0.01 * np.linalg.norm(rates):
-            suited = _suited_input(reading[name], float(factors[index]))
-            change = suited.entry.scale / reading[name].entry.scale
+            power = powers[index - 1]
+            suited = _suited_input(reading[name], math.copysign(abs(factors[index]) ** (1 / power), factors[index]))
+            change = (suited.entry.scale / reading[name].entry.scale) ** power
             reading[name] = suited
             columns[:, index] *= change
             factors[index] /= change
@@ -155,8 +156,11 @@ def _suited_input(given: Guess, factor: float) -> Guess:
     return Guess(suited.entry, suited.cost + 1, estimated=True)
 
 
-def _terms(excerpt: _Excerpt, reading: Reading) -> tuple[Array, Array, list[Array]]:
-    """Smoothed alike, a column an equation: the measured rates, the model's without input, and each input's part."""
+def _terms(excerpt: _Excerpt, reading: Reading) -> tuple[Array, Array, list[Array], list[int]]:
+    """Smoothed alike, a column an equation: the measured rates, the model's without input, and each input's part.
+
+    Then the power with which each input acts: a magnet's current counts squared.
+    """
     layout, time, model = excerpt.layout, excerpt.time, excerpt.layout.model
     states = np.zeros((len(time), len(layout.states)))
     for index, name in enumerate(layout.states):
@@ -176,11 +180,13 @@ def _terms(excerpt: _Excerpt, reading: Reading) -> tuple[Array, Array, list[Arra
         return model.mean(states, inputs)[:, equations]
 
     none = np.zeros((len(time), len(model.inputs)))
-    drift, pushes = predicted(none), []
+    drift, pushes, powers = predicted(none), [], []
     for index, name in enumerate(model.inputs):
         applied, inputs = reading[name].entry.convert(excerpt.raw[name]), none.copy()
         inputs[:, index] = np.add.reduceat(applied, excerpt.rows) / np.diff(excerpt.rows, append=len(applied))
         pushes.append(predicted(inputs) - drift)
+        is_squared = not model.is_plain and np.abs(predicted(2 * inputs) - drift).sum() > 3 * np.abs(pushes[-1]).sum()
+        powers.append(2 if is_squared else 1)
     steps = np.diff(time, prepend=-np.inf)
     breaks = steps > 5 * np.median(steps)
     breaks[-1] = True
@@ -188,7 +194,7 @@ def _terms(excerpt: _Excerpt, reading: Reading) -> tuple[Array, Array, list[Arra
     smoothed = [convolve1d(part, excerpt.bump, axis=0)[whole] for part in (rates, drift, *pushes)]
     sizes = np.linalg.norm(smoothed[0], axis=0)
     rates, drift, *pushes = (part / np.where(sizes > 0, sizes, 1.0) for part in smoothed)
-    return rates, drift, pushes
+    return rates, drift, pushes, powers
 
 
 def _with_velocities(ranked: Ranked, layout: Layout, raw: Mapping[str, Array]) -> Ranked:
