@@ -4,6 +4,7 @@ That model only advises the explorer. Safety rests on the guard, which does not 
 """
 
 import dataclasses
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -24,10 +25,6 @@ def in_offsets(certificate: Certificate) -> Certificate:
     model, n = certificate.model, len(certificate.states)
     if model.is_plain and not model.deviations:
         return certificate
-
-    def shifted(limits: tuple[Interval, ...], centre: Array) -> tuple[Interval, ...]:
-        return tuple((low - at, high - at) for (low, high), at in zip(limits, centre.tolist(), strict=True))
-
     return dataclasses.replace(
         certificate,
         lyapunov=certificate.lyapunov.local,
@@ -37,6 +34,10 @@ def in_offsets(certificate: Certificate) -> Certificate:
         input_limits=shifted(certificate.input_limits, model.operating_point[n:]),
         inner_set=None,
     )
+
+
+def shifted(limits: Sequence[Interval], centre: Array) -> tuple[Interval, ...]:
+    return tuple((low - at, high - at) for (low, high), at in zip(limits, centre.tolist(), strict=True))
 
 
 def _samples(certificate: Certificate) -> Array:

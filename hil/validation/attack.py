@@ -3,7 +3,7 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from offline import region
 from offline.certificate import Certificate, load_certificate
 from offline.errors import InputError
 from offline.polynomial import Array
+from offline.problems.problem import Interval
 from rigs.physics.tape import trace_polynomial
 from rigs.rig import Rig, load_rig
 
@@ -23,9 +24,10 @@ KINDS = {
     Outcome.LEFT: "left the region",
     Outcome.LIMIT: "broke a limit",
     Outcome.ROSE: "V rose",
+    Outcome.TRIPPED: "tripped the guard",
     Outcome.STALLED: "failed to settle",
 }
-CLAIMS = (Outcome.LEFT, Outcome.LIMIT, Outcome.ROSE)
+CLAIMS = (Outcome.LEFT, Outcome.LIMIT, Outcome.ROSE, Outcome.TRIPPED)
 _MOST_STARTS = 1_000_000
 _CONFIRMED = 256  # suspects that are run again with more care
 _SHOWN = 3  # of each kind
@@ -139,7 +141,7 @@ def settled_level(loop: ClosedLoop) -> float:
 
 
 def starting_states(loop: ClosedLoop, count: int, rng: np.random.Generator) -> Array:
-    """Half on the edge; the rest throughout, near the origin, around the inner set, and on any islands of the set."""
+    """Offsets. Half are on the edge; the rest throughout, near the centre, around the inner set, and on any islands."""
     n, part = len(loop.frame), count // 8
     even = np.resize(region.directions(n, 2 * part), (2 * part, n))
     rays = np.vstack([even, rng.standard_normal((count - len(even), n))]) @ loop.frame.T
@@ -169,7 +171,8 @@ def _confirm(
         ends = simulation(loop, (outcome, Outcome.LEFT), settled_level(loop), care=4)(starts)
         failed = np.flatnonzero(ends.outcomes == outcome)
         for k in failed[:: max(1, math.ceil(len(failed) / _SHOWN))]:
-            start, state = (dict(zip(certificate.states, x.tolist(), strict=True)) for x in (starts[k], ends.states[k]))
+            points = loop.equilibrium + np.array([starts[k], ends.states[k]])
+            start, state = (dict(zip(certificate.states, x, strict=True)) for x in points.tolist())
             detail = _detail(certificate, loop, outcome, ends.states[k])
             finite = {name: float(np.nan_to_num(value)) for name, value in state.items()}  # JSON has no NaN
             examples.append(Counterexample(kind, start, float(ends.times_s[k]), finite, detail))
@@ -182,13 +185,26 @@ def _detail(certificate: Certificate, loop: ClosedLoop, outcome: Outcome, state:
     if outcome == Outcome.LIMIT:
         demands = evaluate(lambda x: [trace_polynomial(law, x) for law in loop.controller], state[None])[0]
         inputs = [f"the rate of {name}" if loop.input_as_state else name for name in certificate.inputs]
-        named = zip(
-            (*certificate.states, *inputs), (*state, *demands), (*loop.state_limits, *loop.input_limits), strict=True
-        )
-        name, value, (low, high) = max(named, key=lambda entry: max(entry[1] / end for end in entry[2] if end))
-        return f"{name} is {value:.6g}, outside [{low:.6g}, {high:.6g}]"
-    where = f"{float(loop.lyapunov(state)) / loop.level:.6g} of the level"
-    return f"V has stopped falling, at {where}" if outcome == Outcome.STALLED else f"V is rising, at {where}"
+        names, limits = (*certificate.states, *inputs), (*loop.state_limits, *loop.input_limits)
+        return _farthest_outside(certificate, names, np.append(state, demands), limits)
+    value = float(loop.lyapunov(state))
+    where = f"{value / loop.level:.6g} of the level"
+    if outcome == Outcome.TRIPPED:
+        return f"the rig's estimate is beyond the trip level, with V at {where}"
+    if outcome != Outcome.STALLED:
+        return f"V is rising, at {where}"
+    if loop.estimation and loop.estimation.inner_set and value < settled_level(loop):
+        return _farthest_outside(certificate, certificate.states, state, loop.estimation.inner_set)
+    return f"V has stopped falling, at {where}"
+
+
+def _farthest_outside(
+    certificate: Certificate, names: Sequence[str], offsets: Array, limits: Sequence[Interval]
+) -> str:
+    shares = [max(offset / (end or math.inf) for end in ends) for offset, ends in zip(offsets, limits, strict=True)]
+    k = int(np.argmax(shares))
+    value, low, high = certificate.model.operating_point[k] + np.array([offsets[k], *limits[k]])
+    return f"{names[k]} is {value:.6g}, outside [{low:.6g}, {high:.6g}]"
 
 
 def _certified_share(loop: ClosedLoop, count: int, trusted: bool) -> tuple[float, bool]:

@@ -1,4 +1,7 @@
-"""The true plant under a controller, and the claims to test on it, as equations on a tape."""
+"""The true plant under a controller, and the claims to test on it, as equations on a tape.
+
+States, inputs and their limits are all in offsets from the equilibrium.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +13,10 @@ from enum import IntEnum
 
 import numpy as np
 
+from firmware_bridge.bundles.guards import observer_of
+from firmware_bridge.bundles.surrogate import shifted
 from offline import region
-from offline.certificate import Certificate, Sampling
+from offline.certificate import Certificate, Observer, Sampling
 from offline.errors import InputError, Refusal
 from offline.polynomial import Array, Polynomial
 from offline.problems.expression import Expression
@@ -39,6 +44,7 @@ class Outcome(IntEnum):
     STALLED = 5
     UNDECIDED = 6  # V was still falling when the budget of steps ran out
     LOST = 7  # beyond a state limit, fallen over, or far away
+    TRIPPED = 8  # the rig would have switched its actuator off
 
 
 @dataclass(frozen=True)
@@ -51,6 +57,16 @@ class Sensors:
     encoders: tuple[Encoder, ...]
     noise: tuple[float, ...]
     offsets: Mapping[str, float]  # by state or input; none is 0
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """The observer of a certificate, and what it claims beyond V."""
+
+    observer: Observer
+    delay_ticks: int  # that it predicts through
+    trip_level: float | None
+    inner_set: tuple[Interval, ...] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,8 +82,19 @@ class ClosedLoop:
     level: float
     inner_level: float
     frame: Array  # takes the unit ball to about the region, so that tolerances do not depend on units
+    centre: tuple[float, ...]  # the equilibrium of the plant's states and inputs
     input_as_state: bool = False
     sensors: Sensors | None = None
+    estimation: Estimation | None = None
+    outer_level: float = 0.0
+
+    @property
+    def highest_level(self) -> float:
+        return max(self.level, self.outer_level)
+
+    @property
+    def equilibrium(self) -> Array:
+        return np.array(self.centre[: len(self.frame)])
 
     @property
     def scales(self) -> list[float]:
@@ -95,7 +122,11 @@ class ClosedLoop:
 
         On the ramp it takes the values in [-1, 1] that sticking friction does, and it never aids the motion.
         """
-        return self.plant.trace(x, u, lambda term, g: clip(g / widths[term], -1, 1) if term in widths else 0.0)
+        return self._trace(x, u, lambda term, g: clip(g / widths[term], -1, 1) if term in widths else 0.0)
+
+    def _trace(self, x: Vector, u: Vector, sign: Callable[[Expression, Value], Value]) -> Vector:
+        point = [offset + at for offset, at in zip([*x, *u], self.centre, strict=True)]
+        return self.plant.trace(point[: len(x)], point[len(x) :], sign)
 
     def ramp_widths(self, share: float, step_s: float = 0.0) -> dict[Expression, float]:
         """This share of each sign()'s argument; wider if a fixed step of `step_s` could jump the ramp."""
@@ -111,7 +142,7 @@ class ClosedLoop:
                     seen.append(argument)
                     return side
 
-                return self.plant.trace(state, u, sign)
+                return self._trace(state, u, sign)
 
             after = []
             for side in (1.0, -1.0):
@@ -129,16 +160,17 @@ class ClosedLoop:
         return dot(y, y)
 
     def breaks_limit(self, x: Vector, value: Value) -> Value:
-        """Whether this is a state of the region at which a state, or the controller's demand, is past its limit."""
+        """Whether a state is past its limit where the certificate covers it, or the controller's demand is."""
         demands = [trace_polynomial(law, x) for law in self.controller]
-        return less(value, self.level) * _beyond([*x, *demands], [*self.state_limits, *self.input_limits])
+        states = less(value, self.highest_level) * beyond(x, self.state_limits)
+        return states + less(value, self.level) * beyond(demands, self.input_limits)
 
     def is_lost(self, x: Vector) -> Value:
-        fallen = _beyond([x[i] for i in self.angles], [(-math.pi, math.pi)] * len(self.angles))
-        return _beyond(x, self.state_limits) + fallen + (1 - less(self.size_squared(x), _ESCAPED**2))
+        fallen = beyond([x[i] for i in self.angles], [(-math.pi, math.pi)] * len(self.angles))
+        return beyond(x, self.state_limits) + fallen + (1 - less(self.size_squared(x), _ESCAPED**2))
 
 
-def _beyond(values: Sequence[Value], limits: Sequence[Interval]) -> Value:
+def beyond(values: Sequence[Value], limits: Sequence[Interval]) -> Value:
     broken: Value = 0.0
     for value, (low, high) in zip(values, limits, strict=True):
         broken += less(value, low * (1 + ROUNDING)) if math.isfinite(low) else 0.0
@@ -187,19 +219,31 @@ def close_loop(certificate: Certificate, rig: Rig) -> ClosedLoop:
             f"is for {list(certificate.states)} and {list(certificate.inputs)}. Name the rig that it was made for."
         )
     own_inputs = certificate.input_limits if certificate.input_as_state else problem.limits_of(problem.inputs)
+    point = certificate.model.operating_point
     return ClosedLoop(
         plant=rig.plant,
         angles=tuple(states.index(name) for name in problem.angles),
-        controller=tuple(certificate.controller[name] for name in certificate.inputs),
-        state_limits=_tighter(certificate.state_limits, problem.limits_of(states)),
-        input_limits=_tighter(certificate.input_limits, own_inputs),
-        lyapunov=certificate.lyapunov,
+        controller=tuple(certificate.controller[name].local for name in certificate.inputs),
+        state_limits=shifted(_tighter(certificate.state_limits, problem.limits_of(states)), certificate.equilibrium),
+        input_limits=shifted(_tighter(certificate.input_limits, own_inputs), point[len(states) :]),
+        lyapunov=certificate.lyapunov.local,
         level=certificate.level,
         inner_level=certificate.inner_level,
         frame=_frame(certificate),
+        centre=tuple(point[: len(problem.states) + len(problem.inputs)].tolist()),
         input_as_state=certificate.input_as_state,
         sensors=_sensors(certificate, rig),
+        estimation=_estimation(certificate),
+        outer_level=certificate.outer_level,
     )
+
+
+def _estimation(certificate: Certificate) -> Estimation | None:
+    sampling, observer = certificate.sampling, observer_of(certificate)
+    if not (sampling and observer):
+        return None
+    inner_set = certificate.inner_set and shifted(certificate.inner_set, certificate.equilibrium)
+    return Estimation(observer, sampling.delay_ticks, sampling.guards.trip if sampling.guards else None, inner_set)
 
 
 def _tighter(first: Sequence[Interval], second: Sequence[Interval]) -> tuple[Interval, ...]:
@@ -207,7 +251,7 @@ def _tighter(first: Sequence[Interval], second: Sequence[Interval]) -> tuple[Int
 
 
 def _frame(certificate: Certificate) -> Array:
-    lyapunov, level = certificate.lyapunov, certificate.level
+    lyapunov, level = certificate.lyapunov.local, certificate.level
     with np.errstate(all="ignore"):
         try:
             frame = region.frame_of(lyapunov, level)
@@ -217,7 +261,9 @@ def _frame(certificate: Certificate) -> Array:
                 return frame
         except ValueError:  # numpy's LinAlgError is one
             pass
-    raise Refusal("The certificate is false: its region is not a bounded set around the origin, so it has no edge.")
+    raise Refusal(
+        "The certificate is false: its region is not a bounded set around the equilibrium, so it has no edge."
+    )
 
 
 def _sensors(certificate: Certificate, rig: Rig) -> Sensors | None:

@@ -1,4 +1,4 @@
-"""Follows a closed loop as the firmware runs it: encoders, velocity estimate, noise, offsets, delay and hold."""
+"""Follows a closed loop as the firmware runs it: encoders, estimator, noise, offsets, delay and hold."""
 
 import functools
 import math
@@ -6,8 +6,18 @@ from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
-from hil.validation.closed_loop import ClosedLoop, Outcome, Sensors, evaluate, first_outcome, improves, jacobians
+from hil.validation.closed_loop import (
+    ClosedLoop,
+    Outcome,
+    Sensors,
+    beyond,
+    evaluate,
+    first_outcome,
+    improves,
+    jacobians,
+)
 from hil.validation.continuous import Ends
+from hil.validation.observer import correct, predict, settled_start, slowest_decay
 from offline.polynomial import Array
 from rigs.physics.lanes import iterate
 from rigs.physics.program import Op, Program
@@ -17,6 +27,7 @@ from rigs.physics.tape import Tape, Value, apply, clip, dot, less, select, trace
 _MOST_TICKS = 60_000
 _MOST_EXPLICIT_STEPS = 24  # in a tick; a stiffer plant gets the implicit formula
 _IMPLICIT_STEPS = 8
+_LEAST_INNER_SHARE = 1e-3  # of the region's size: an inner set is not followed further in
 _MODULUS, _MULTIPLIER = 2**31 - 1, 48271  # Park and Miller's generator, which is exact in doubles
 
 
@@ -28,11 +39,16 @@ class SampledRun:
     ) -> None:
         self._loop, self._sensors, self._watched, self._target = loop, sensors, watched, target
         self._differenced = {each: each.velocity for each in sensors.encoders if each.velocity is not None}
+        decay = _slowest_decay(loop) * sensors.tick_s
+        if loop.estimation:
+            is_read = np.any(loop.estimation.observer.correction, axis=0)
+            self._differenced = {each: velocity for each, velocity in self._differenced.items() if is_read[velocity]}
+            decay = min(decay, slowest_decay(loop.estimation))
         steps = math.ceil(sensors.tick_s * _fastest_rate(loop) / 0.25)
         self._implicit = steps > _MOST_EXPLICIT_STEPS
         self._steps = (_IMPLICIT_STEPS if self._implicit else max(steps, 1)) * care
         self._widths = loop.ramp_widths(1e-6, sensors.tick_s / self._steps)
-        self._time_constant_ticks = 1 / max(_slowest_decay(loop) * sensors.tick_s, 1 / _MOST_TICKS)
+        self._time_constant_ticks = 1 / max(decay, 1 / _MOST_TICKS)
         self.program = functools.cache(self._assemble)
 
     def __call__(self, starts: Array) -> Ends:
@@ -40,11 +56,14 @@ class SampledRun:
         return Ends(rows[:, 0], (rows[:, 1] - 1) * self._sensors.tick_s, rows[:, 7 : 7 + starts.shape[1]])
 
     def first_rows(self, starts: Array) -> Array:
-        """Before the start, each state is taken to have moved steadily, with the controller already acting."""
+        """Before the start, each state is taken to have moved steadily, with the controller already acting.
+
+        An observer has settled on the start, and has queued the inputs for what it predicts.
+        """
         loop, sensors, count = self._loop, self._sensors, len(starts)
         ago_s = sensors.tick_s * np.arange(1, sensors.window_ticks + 1)
         offsets = self._worst_offsets(starts)
-        seen = starts[:, : len(loop.plant.states)].copy()
+        seen = (starts + loop.equilibrium)[:, : len(loop.plant.states)]
         for i, name in enumerate(loop.plant.states):
             seen[:, i] += offsets.get(name, 0.0)
         positions = [
@@ -52,6 +71,8 @@ class SampledRun:
             for e, velocity in self._differenced.items()
         ]
         commands = [evaluate(loop.control, starts)] * sensors.delay_ticks
+        if loop.estimation:
+            commands = [evaluate(functools.partial(settled_start, loop, sensors.delay_ticks), starts)]
         seeds = np.random.default_rng(0).integers(1, _MODULUS, count)
         counters = [np.zeros((count, 4)), np.full((count, 2), 1e300), seeds]
         return np.column_stack([*counters, starts, *positions, *commands, *offsets.values()])
@@ -78,10 +99,19 @@ class SampledRun:
         _, ticks, idle, dwell, best, before, seed, *x = tape.arguments(7 + len(loop.frame))
         histories = [tape.arguments(sensors.window_ticks) for _ in self._differenced]
         queue = tape.arguments(m * sensors.delay_ticks)
+        expected = tape.arguments(len(x) if loop.estimation else 0)
         offsets = dict(zip(sensors.offsets, tape.arguments(len(sensors.offsets)), strict=True))
 
         estimate, histories, seed = self._estimate(x, histories, seed, offsets)
-        queue += loop.control(estimate)
+        if loop.estimation:
+            # It knows nothing of any delay that the rig has beyond the certificate's.
+            known = len(queue) - m * loop.estimation.delay_ticks
+            now = correct(loop.estimation, expected, estimate)
+            estimate = predict(loop.estimation, now, queue[known:])
+            queue += loop.control(estimate)
+            expected = predict(loop.estimation, now, queue[known : known + m])
+        else:
+            queue += loop.control(estimate)
         applied = queue[:m]
         if loop.input_as_state:
             sums = zip(x[n:], applied, loop.state_limits[n:], strict=True)
@@ -91,28 +121,42 @@ class SampledRun:
         )
 
         value = trace_polynomial(loop.lyapunov, x)
-        better, settled = improves(value, best), less(apply(Op.ABS, value), self._target)
-        idle, dwell = select(better + settled, 0.0, idle + 1), settled * (dwell + 1)
+        better, settled = improves(value, best), self._is_settled(x, value)
+        # With an observer V need not fall, so a state that keeps coming out of the inner set has stalled.
+        idle, dwell = select(better if loop.estimation else better + settled, 0.0, idle + 1), settled * (dwell + 1)
         claims = {
             Outcome.LOST: loop.is_lost(x),
-            Outcome.LEFT: 1 - less(value, loop.level * (1 + 1e-6)),
+            Outcome.LEFT: 1 - less(value, loop.highest_level * (1 + 1e-6)),
             Outcome.LIMIT: loop.breaks_limit(x, value),
-            Outcome.ROSE: less(before, loop.level) * less(apply(Op.MAX, before, self._target) * (1 + 1e-6), value),
         }
+        if not loop.estimation:
+            floor = apply(Op.MAX, before, self._target)
+            claims[Outcome.ROSE] = less(before, loop.level) * less(floor * (1 + 1e-6), value)
+        elif loop.estimation.trip_level is not None:
+            claims[Outcome.TRIPPED] = less(loop.estimation.trip_level, trace_polynomial(loop.lyapunov, estimate))
         # Where the question is only whether a start is recovered, arriving is enough.
         stay_ticks = min(max(2 * self._time_constant_ticks, 100), 2000) if Outcome.LOST not in self._watched else 0
         outcome = first_outcome(
             {
                 **{name: broken for name, broken in claims.items() if name in self._watched},
                 Outcome.SETTLED: less(stay_ticks, dwell),
-                Outcome.STALLED: less(max(10 * self._time_constant_ticks, 500), idle),
+                Outcome.STALLED: less(max(10 * self._time_constant_ticks, 500), idle) * (1 - settled),
                 Outcome.UNDECIDED: less(min(max(60 * self._time_constant_ticks, 2000), _MOST_TICKS), ticks),
             }
         )
         x = [select(outcome, old, new) for old, new in zip(x, end, strict=True)]
         counters = [outcome, ticks + 1, idle, dwell, select(better, value, best), value, seed]
         counts = [count for history in histories for count in history]
-        return tape.assemble([*counters, *x, *counts, *queue[m:], *offsets.values()])
+        return tape.assemble([*counters, *x, *counts, *queue[m:], *expected, *offsets.values()])
+
+    def _is_settled(self, x: Vector, value: Value) -> Value:
+        loop, settled = self._loop, less(apply(Op.ABS, value), self._target)
+        if not (loop.estimation and loop.estimation.inner_set) or Outcome.LOST in self._watched:
+            return settled
+        least = _LEAST_INNER_SHARE * np.array(loop.scales)
+        low, high = np.array(loop.estimation.inner_set).T
+        box = zip(np.minimum(low, -least).tolist(), np.maximum(high, least).tolist(), strict=True)
+        return select(beyond(x, list(box)), 0.0, settled)
 
     def _estimate(
         self, x: Vector, histories: list[Vector], seed: Value, offsets: Mapping[str, Value]
@@ -125,8 +169,9 @@ class SampledRun:
                 seed = seed - _MODULUS * apply(Op.ROUND, seed / _MODULUS)
                 estimate[i] += seed * (2 * bound / _MODULUS)
         for encoder in sensors.encoders:
-            counts[encoder] = apply(Op.ROUND, estimate[encoder.position] / encoder.step)
-            estimate[encoder.position] = counts[encoder] * encoder.step
+            centre = self._loop.centre[encoder.position]
+            counts[encoder] = apply(Op.ROUND, (estimate[encoder.position] + centre) / encoder.step)
+            estimate[encoder.position] = counts[encoder] * encoder.step - centre
         shifted = []
         for (encoder, velocity), history in zip(self._differenced.items(), histories, strict=True):
             estimate[velocity] = (counts[encoder] - history[-1]) * (encoder.step / len(history) / sensors.tick_s)
@@ -160,6 +205,6 @@ def _fastest_rate(loop: ClosedLoop) -> float:
 
 
 def _slowest_decay(loop: ClosedLoop) -> float:
-    """Of the closed loop at the origin, in 1/s."""
+    """Of the closed loop at the equilibrium, in 1/s."""
     slopes = jacobians(lambda x: loop.flow(x, {}), np.zeros((1, len(loop.frame))), 1e-4 * np.array(loop.scales))
     return float(np.abs(np.linalg.eigvals(np.nan_to_num(slopes, posinf=0, neginf=0)).real).min())

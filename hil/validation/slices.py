@@ -1,4 +1,4 @@
-"""True regions on a plane through the origin, to draw beside a certified one."""
+"""True regions on a plane through the equilibrium, to draw beside a certified one."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
+from firmware_bridge.bundles.surrogate import shifted
 from hil.validation.attack import settled_level, simulation
 from hil.validation.closed_loop import ClosedLoop, Outcome, close_loop, evaluate, jacobians
 from offline import region
@@ -21,11 +22,12 @@ Mask = NDArray[np.bool_]
 _LAWS = 18
 _COARSE = 41
 _RESIZES = 6
+_NEWTON_STEPS = 6
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Slice:
-    """`inside[j, i]` is about the state with `x[i]` and `y[j]` on its axes and zero elsewhere."""
+    """`inside[j, i]` is about the state with `x[i]` and `y[j]` on its axes and the equilibrium elsewhere."""
 
     axes: tuple[str, str]
     x: Array
@@ -71,10 +73,11 @@ def recoverable_slice(
         own = dataclasses.replace(close_loop(certificate, rig), sensors=None)
         guess = 1.5 * np.array(own.scales[:n])
         loops = [] if certificate.input_as_state else [own]
-    sizes = _sizes(rig, guess)
-    loops += _clipped_laws(rig, sizes)
+    centre = _true_centre(rig, certificate, guess)
+    sizes = _sizes(rig, centre, guess)
+    loops += _clipped_laws(rig, centre, sizes)
     if not loops:
-        raise Refusal(f"{rig.path}: no linear controller holds the plant at the origin, so no set was found.")
+        raise Refusal(f"{rig.path}: no linear controller holds the plant at its equilibrium, so no set was found.")
     notion = (
         "States from which some input within its limits recovers the true plant within the state limits. "
         "Each was shown by simulation; the true set may be larger."
@@ -112,7 +115,8 @@ def _slice(
         box = np.clip(used + np.diff(box) / _COARSE * (-2.5, 2.5), box[:, :1], box[:, 1:])
     centres, inside = survey(box, points)
     cut_off = bool((_touches(inside) & (box != walls)).any())
-    return Slice((names[i], names[j]), centres[0], centres[1], inside, cut_off, notion)
+    x, y = centres + loops[0].equilibrium[[i, j], None]
+    return Slice((names[i], names[j]), x, y, inside, cut_off, notion)
 
 
 def _walls(loop: ClosedLoop, index: int) -> Interval:
@@ -142,33 +146,43 @@ def _widened(mask: Mask, cells: int = 2) -> Mask:
     return np.asarray(np.lib.stride_tricks.sliding_window_view(np.pad(mask, cells), window).any(axis=(2, 3)))
 
 
-def _sizes(rig: Rig, guess: Array) -> Array:
+def _true_centre(rig: Rig, certificate: Certificate | None, sizes: Array) -> Array:
+    """The states to hold, and the inputs that hold the true plant there. The model's may be a little off."""
+    n, model = len(sizes), certificate.model if certificate else rig.problem.model
+    centre = model.operating_point[: n + len(rig.problem.inputs)].copy()
+    for _ in range(_NEWTON_STEPS if centre.any() else 0):
+        rates, (_, b) = rig.plant.rates(centre[:n], centre[n:]), _linearised(rig, centre, sizes)
+        centre[n:] -= _efforts(rig, centre) * np.linalg.lstsq(b, rates / sizes)[0]
+    return centre
+
+
+def _sizes(rig: Rig, centre: Array, guess: Array) -> Array:
     """How far each state may range: by the limits where they tell, else by the guess."""
-    reach = np.abs(rig.problem.limits_of(rig.problem.states)).max(axis=1)
+    reach = np.abs(shifted(rig.problem.limits_of(rig.problem.states), centre[: len(guess)])).max(axis=1)
     sizes = np.where(np.isfinite(reach), reach, guess)
-    rate = np.abs(np.linalg.eigvals(_linearised(rig, sizes)[0])).max() or 1.0
+    rate = np.abs(np.linalg.eigvals(_linearised(rig, centre, sizes)[0])).max() or 1.0
     for position, velocity in enumerate(rig.velocities()):
         if velocity is not None and np.isinf(reach[velocity]):
             sizes[velocity] = rate * sizes[position]
     return sizes
 
 
-def _efforts(rig: Rig) -> Array:
-    reach = np.abs(np.reshape(rig.plant.input_limits, (-1, 2))).min(axis=1)
+def _efforts(rig: Rig, centre: Array) -> Array:
+    reach = np.abs(np.reshape(rig.plant.input_limits, (-1, 2)) - centre[len(rig.plant.states) :, None]).min(axis=1)
     return np.where(np.isfinite(reach), reach, 1.0)
 
 
-def _linearised(rig: Rig, sizes: Array) -> tuple[Array, Array]:
+def _linearised(rig: Rig, centre: Array, sizes: Array) -> tuple[Array, Array]:
     """A and B of the true plant without its sign() terms, in units of `sizes` and of the input limits."""
-    n, units = len(sizes), np.concatenate([sizes, _efforts(rig)])
-    slopes = jacobians(lambda z: rig.plant.trace(z[:n], z[n:], lambda *_: 0.0), 0 * units[None], 1e-6 * units)[0]
+    n, units = len(sizes), np.concatenate([sizes, _efforts(rig, centre)])
+    slopes = jacobians(lambda z: rig.plant.trace(z[:n], z[n:], lambda *_: 0.0), centre[None], 1e-6 * units)[0]
     scaled = np.nan_to_num(slopes) * units / sizes[:, None]
     return scaled[:, :n], scaled[:, n:]
 
 
-def _clipped_laws(rig: Rig, sizes: Array) -> list[ClosedLoop]:
+def _clipped_laws(rig: Rig, centre: Array, sizes: Array) -> list[ClosedLoop]:
     """LQR under assorted weights, with the gain then raised so that it uses the whole input."""
-    (a, b), rng, loops = _linearised(rig, sizes), np.random.default_rng(0), []
+    (a, b), rng, loops = _linearised(rig, centre, sizes), np.random.default_rng(0), []
     for k in range(_LAWS if b.size else 1):
         weights = np.diag(10 ** rng.uniform(-3, 1.5, len(a)) if k else np.full(len(a), 0.01))
         try:
@@ -179,13 +193,13 @@ def _clipped_laws(rig: Rig, sizes: Array) -> list[ClosedLoop]:
             frame = sizes[:, None] * np.linalg.inv(np.linalg.cholesky(cost)).T
         except ValueError:  # numpy's LinAlgError is one
             continue
-        gains = _efforts(rig)[:, None] * (b.T @ cost) / sizes
-        if loop := _with_target(rig, (16, 4, 1.5)[k % 3] * gains, frame, sizes):
+        gains = _efforts(rig, centre)[:, None] * (b.T @ cost) / sizes
+        if loop := _with_target(rig, centre, (16, 4, 1.5)[k % 3] * gains, frame, sizes):
             loops.append(loop)
     return loops
 
 
-def _with_target(rig: Rig, gains: Array, frame: Array, sizes: Array) -> ClosedLoop | None:
+def _with_target(rig: Rig, centre: Array, gains: Array, frame: Array, sizes: Array) -> ClosedLoop | None:
     """The law `u = -gains @ x`, with a small ellipsoid on whose edge the true plant is seen to move inward."""
     problem, n = rig.problem, len(frame)
     frame = frame / np.max(np.linalg.norm(frame, axis=1) / sizes)
@@ -194,12 +208,13 @@ def _with_target(rig: Rig, gains: Array, frame: Array, sizes: Array) -> ClosedLo
         plant=rig.plant,
         angles=tuple(problem.states.index(name) for name in problem.angles),
         controller=tuple(Polynomial.linear(-row) for row in gains),
-        state_limits=problem.limits_of(problem.states),
-        input_limits=rig.plant.input_limits,
+        state_limits=shifted(problem.limits_of(problem.states), centre[:n]),
+        input_limits=shifted(rig.plant.input_limits, centre[n:]),
         lyapunov=sum((axis * axis for axis in axes), Polynomial(n)),
         level=1.0,
         inner_level=0.0,
         frame=frame,
+        centre=tuple(centre.tolist()),
     )
     rays, radii = region.directions(n, 32 * n), 0.05 * 0.5 ** np.arange(20)
     rates = evaluate(lambda x: loop.flow(x, {}), np.vstack([radius * rays @ frame.T for radius in radii]))
