@@ -111,7 +111,7 @@ def _observer_work(header: dict[str, Any]) -> tuple[int, int]:
     step = 60 + variables * (45 + 5 * (variables + inputs))
     look = step + 150 + 10 * header["hold_nodes"] + 5 * header["lyapunov_terms"]
     control = inputs * (60 + 5 * header["controller_terms"])
-    return (2 + delay) * step + header["guard_tries"] * look, (1 + delay) * (look + control)
+    return (1 + max(delay, 1)) * step + header["guard_tries"] * look, (1 + delay) * (look + control)
 
 
 def record(kind: np.dtype, fields: dict[str, Any]) -> NDArray[Any]:

@@ -19,6 +19,7 @@ from offline.certificate import Certificate
 from offline.errors import InputError, Refusal
 
 BARRIER_SHARE = 0.95  # of the handover level: the explorer should turn back before the guard has to
+HEEDED_DOUBT = 1 / 3  # of the model's bound, which is about one standard deviation
 GUARD_TRIES = 3  # the wanted input, and two on the way to it
 JUMP_FACTOR = 3  # times the fastest motion in the region
 JUMP_SLACK_COUNTS = 4
@@ -48,6 +49,8 @@ def pack_unverified(certificate: Certificate, policy: str = "barrier") -> Bundle
             f"{layout.MAX_WINDOW_TICKS}. Lower rate_hz."
         )
     local = in_offsets(certificate)
+    if observer_of(certificate) and policy == "barrier":
+        local = _bolder(local)
     survey = survey_region(local)
     guards, tables = find_guards(local, survey.frame), make_tables(local, survey)
     plan = _plan(local, survey, guards)
@@ -76,6 +79,12 @@ def pack_unverified(certificate: Certificate, policy: str = "barrier") -> Bundle
         return Bundle(layout.seal(header, _body(local, survey, tables, plan, header)))
     except OverflowError:
         raise InputError(f"{certificate.name}: has numbers beyond float32. Choose units nearer to 1.") from None
+
+
+def _bolder(certificate: Certificate) -> Certificate:
+    """The proven guard keeps the region, so the barrier need only turn back in time on a likely plant."""
+    unknown = tuple(dataclasses.replace(gp, eta=HEEDED_DOUBT * gp.eta) for gp in certificate.model.unknown)
+    return dataclasses.replace(certificate, model=dataclasses.replace(certificate.model, unknown=unknown))
 
 
 def _plan(certificate: Certificate, survey: Survey, guards: Guards) -> Plan:

@@ -15,6 +15,7 @@ from offline.problems.model import Model, Posterior
 from offline.problems.problem import Interval
 
 SAMPLES = 200  # for each state
+INPUT_SHARE = 0.2  # of the way from the certified input to a random one
 DEGREE = 3
 MOST_BENDS = 6  # nonlinear terms in an equation
 GOOD_ENOUGH = 0.02  # the misfit, as a share of the equation's size
@@ -41,14 +42,14 @@ def shifted(limits: Sequence[Interval], centre: Array) -> tuple[Interval, ...]:
 
 
 def _samples(certificate: Certificate) -> Array:
-    """States of the region, each with an input between the certified one and any other."""
+    """States of the region, each with an input near the certified one: there an affine fit matters most."""
     rng = np.random.default_rng(0)
     states = region.sample_inside(certificate, SAMPLES * len(certificate.states), rng)
     certified, (low, high) = certificate.control(states), np.array(certificate.input_limits).T
     low = np.where(np.isfinite(low), low, certified.min(axis=0))
     high = np.where(np.isfinite(high), high, certified.max(axis=0))
     others = rng.uniform(low, high, certified.shape)
-    return np.hstack([states, certified + rng.random((len(states), 1)) * (others - certified)])
+    return np.hstack([states, certified + INPUT_SHARE * (others - certified)])
 
 
 def _fit_model(model: Model, points: Array) -> Model:

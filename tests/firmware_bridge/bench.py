@@ -8,7 +8,7 @@ import functools
 import math
 
 import numpy as np
-from scipy.linalg import solve_continuous_are
+from scipy.linalg import expm, solve_continuous_are, solve_discrete_are
 
 from firmware_bridge import Mode, connect
 from firmware_bridge.bundles.packing import pack_unverified
@@ -16,8 +16,8 @@ from firmware_bridge.host.board import HostBoard
 from firmware_bridge.rig_config import rig_config
 from firmware_bridge.toolchain import host_library
 from offline import make_problem, region
-from offline.certificate import Certificate, Sampling
-from offline.polynomial import Polynomial
+from offline.certificate import Certificate, GuardLevels, Observer, Sampling
+from offline.polynomial import Polynomial, centred
 from offline.problems.hardware import encoders
 
 
@@ -52,6 +52,67 @@ def chain(bodies, inputs, variances=(1e-3, 1e-4), **hardware):
         unknown=unknown,
         limits={f"u{k}": [-1.5, 1 + k] for k in range(inputs)},
         hardware={"rate_hz": 500, **hardware},
+    )
+
+
+def maglev(gap=0.006, synthesis=None, **hardware):
+    """It divides by a state, is not affine in its input, and is held away from the origin."""
+    return make_problem(
+        name="maglev",
+        states=["gap", "v"],
+        inputs=["current"],
+        parameters={"k": 6.53e-5},
+        tolerances={"k": "1%"},
+        model={"gap": "v", "v": "9.81 - k*current^2/(2*0.068*gap^2)"},
+        equilibrium={"gap": gap},
+        limits={"current": [0, 1.6], "gap": [0.004, 0.008]},
+        synthesis=synthesis or {},
+        hardware={"rate_hz": 1000, "encoder_counts": {"gap": 16384}, "travel_per_turn": {"gap": 0.014}, **hardware},
+    )
+
+
+def observed_certificate(problem, shrink=1.0, quartic=0.1, handover=0.7, leeway=None):
+    """As `lqr_certificate`, but of format 2: a discrete LQR about the equilibrium, behind a Kalman filter."""
+    model, hardware, rates = problem.model, problem.hardware, problem.synthesis.input_as_state
+    n, m, tick_s = len(model.states), len(model.inputs), 1 / hardware.rate_hz
+    centre, held = np.split(model.operating_point, [n])
+    state_limits = problem.limits_of(model.states)
+    physical = np.array(problem.limits_of(problem.inputs)) - (centre[-m:] if rates else held)[:, None]
+    room = np.abs(physical).min(axis=1) * (40 if rates else 1)
+    input_limits = tuple((-size, size) for size in room) if rates else problem.limits_of(model.inputs)
+    a, b = model.linearization()
+    step, gain = np.hsplit(expm(np.block([[a, b], [np.zeros((m, n + m))]]) * tick_s)[:n], [n])
+    gain = step @ b * tick_s if rates else gain
+
+    effort = np.diag(room**-2.0)
+    reach = np.abs(np.array(state_limits) - centre[:, None]).min(axis=1)
+    cost = solve_discrete_are(step, gain, np.diag(np.where(np.isfinite(reach), reach, 1) ** -2.0), effort)
+    feedback, spread = np.linalg.solve(effort + gain.T @ cost @ gain, gain.T @ cost @ step), np.linalg.inv(cost)
+    level = 0.8 * shrink * min([*reach**2 / np.diag(spread), *room**2 / np.diag(feedback @ spread @ feedback.T)])
+    square = sum((Polynomial.linear(row) ** 2 for row in np.linalg.cholesky(cost).T), Polynomial(n)) * (1 / level)
+    read = np.delete(np.eye(n), [encoder.velocity for encoder in encoders(problem)], axis=0)
+    noise, pushes = np.diag(read @ np.diag(spread)) * 1e-4, np.diag(spread).copy()
+    pushes[[encoder.position for encoder in encoders(problem)]] = 0
+    error = solve_discrete_are(step.T, read.T, np.diag(pushes), noise)
+    correction = error @ read.T @ np.linalg.solve(read @ error @ read.T + noise, read)
+
+    matrices = (tuple(map(tuple, np.float32(each).tolist())) for each in (step - np.eye(n), gain, correction))
+    top, zeros = 3.0 * (1 + quartic), (0.0,) * n
+    guards = GuardLevels(0.8 * handover * top, handover * top, 1.3 * top)
+    timing = hardware.rate_hz, hardware.delay_ticks, encoders(problem), 4
+    laws = (Polynomial.linear(-row) * (1 + quartic / 4 * square) for row in feedback)
+    return Certificate(
+        name=problem.name,
+        lyapunov=centred((square + quartic * square**2) * 3.0, centre),
+        level=top,
+        inner_level=0.0,
+        controller={name: centred(law, centre, at) for name, law, at in zip(model.inputs, laws, held, strict=True)},
+        model=model,
+        state_limits=state_limits,
+        input_limits=input_limits,
+        angles=problem.angles,
+        input_as_state=rates,
+        sampling=Sampling(*timing, zeros, (0.0,) * m, zeros, zeros, Observer(*matrices), guards, leeway),
     )
 
 
@@ -115,11 +176,12 @@ class Bench:
     def __init__(self, problem, baud=115200, slot_bytes=65536, damage=0.0):
         self.problem, self.config, self.baud = problem, rig_config(problem), baud
         self.board = HostBoard(host_library(), self.config.to_bytes(), slot_bytes)
-        self.state, self.held = np.zeros(len(problem.states)), True
+        self.state, self.held = problem.model.operating_point[: len(problem.states)].copy(), True
         self.timeout, self.ticks, self.signals, self.on_tick = 0, 0, {}, None
         self.damage, self.rng, self.plugged = damage, np.random.default_rng(1), True
         self.to_rig, self.to_host, self.written = bytearray(), bytearray(), []
         self.history, self.last, self._encoders = [], None, encoders(problem)
+        self._is_plain = problem.model.is_plain
         means = problem.model.mean_polynomials()[: len(problem.states)]
         self._powers = np.array(sorted({powers for mean in means for powers in mean.terms}))
         self._weights = np.array([[mean.terms.get(tuple(powers), 0.0) for powers in self._powers] for mean in means])
@@ -135,6 +197,8 @@ class Bench:
     def rates(self, state, inputs):
         model = self.problem.model
         full = np.concatenate([state, inputs]) if self.problem.synthesis.input_as_state else state
+        if not self._is_plain:
+            return model.mean(full, inputs)[: len(state)]
         return self._weights @ np.prod(
             np.concatenate([full, inputs, [a(full) for a in model.atoms]]) ** self._powers, 1
         )

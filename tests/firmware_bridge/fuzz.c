@@ -117,7 +117,7 @@ static void mutate(blob *mutant, unsigned changes) {
     *mutant = bundles[below(bundle_count)];
     while (changes--) {
         uint32_t counts_at = offsetof(upright_header, states), kind = below(4);
-        uint32_t at = kind == 0 ? counts_at + below(20) : below(kind == 1 ? sizeof(upright_header) : mutant->length);
+        uint32_t at = kind == 0 ? counts_at + below(20) : below(kind == 1 ? 4u * UPRIGHT_STEP_AT : mutant->length);
         float value = wild();
         if (below(3)) {
             mutant->bytes[at] = (uint8_t)(below(2) ? below(256) : mutant->bytes[at] + below(5) - 2u);
@@ -148,7 +148,14 @@ static void parse_and_run(void) {
     for (unsigned i = 0; i < UPRIGHT_MAX_VARIABLES; i++) state[i] = below(40) ? 10 * gentle() : wild();
     upright_explorer_start(&explorer, &bundle, below(0xFFFFFFFFu));
     for (unsigned k = below(40); k < 40; k++) upright_explorer_advance(&explorer, &bundle);
-    upright_explore(&explorer, &bundle, &nodes, upright_evaluate(&bundle, state, &nodes, input), input);
+    float share = upright_evaluate(&bundle, state, &nodes, input), wanted[UPRIGHT_MAX_INPUTS];
+    memcpy(wanted, input, sizeof wanted);
+    upright_explore(&explorer, &bundle, &nodes, share, wanted);
+    if (!upright_observes(&bundle)) return;
+    if (!below(4)) wanted[0] = wild();
+    if (!upright_guard(&bundle, state, share, wanted, &nodes, input)) return;
+    upright_advance(&bundle, state, input, state);
+    assert(upright_level_share(&bundle, state, &nodes) <= bundle.data.header.handover_level);
 }
 
 static void push(void) {

@@ -1,7 +1,9 @@
 """The C itself: warnings, the sanitizers, and instructions on a Cortex-M4F."""
 
+import itertools
 import os
 import shutil
+import struct
 import subprocess
 from pathlib import Path
 
@@ -12,10 +14,10 @@ from firmware_bridge import Actor, toolchain
 from firmware_bridge.boards import image
 from firmware_bridge.bundles import layout
 from firmware_bridge.bundles.packing import pack_unverified
-from firmware_bridge.link.protocol import Request
+from firmware_bridge.link.protocol import Request, encode_frame
 from firmware_bridge.rig_config import RigConfig, rig_config
 from offline.cache import built_once
-from tests.firmware_bridge.bench import Bench, chain, lqr_certificate, pendulum
+from tests.firmware_bridge.bench import Bench, chain, lqr_certificate, observed_certificate, pendulum
 
 # For each of the two rigs: this many frames or pushes, and as many bundles. Set it to 500000 for the full run.
 FUZZ_INPUTS = int(os.environ.get("UPRIGHT_FUZZ_INPUTS", 10_000))
@@ -71,10 +73,12 @@ def test_generated_inputs_under_the_sanitizers(problem, tmp_path):
 
     program = built_once("test-fuzz", [str(core), source.read_bytes(), *flags], build) / "fuzz"
     (tmp_path / "config").write_bytes(rig_config(problem).to_bytes())
-    for policy in layout.POLICIES:
-        pack_unverified(lqr_certificate(problem), policy).save(tmp_path / policy)
+    names = []
+    for certify, policy in itertools.product((lqr_certificate, observed_certificate), layout.POLICIES):
+        names.append(f"{certify.__name__}-{policy}")
+        pack_unverified(certify(problem), policy).save(tmp_path / names[-1])
     done = subprocess.run(
-        [program, str(FUZZ_INPUTS), "1", "config", *layout.POLICIES],
+        [program, str(FUZZ_INPUTS), "1", "config", *names],
         cwd=tmp_path,
         env={**os.environ, "ASAN_OPTIONS": "detect_leaks=0"},  # nothing allocates
         capture_output=True,
@@ -86,15 +90,21 @@ def test_generated_inputs_under_the_sanitizers(problem, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("problem", "policy"),
-    [(pendulum(), "barrier"), (chain(2, 2, (1e-3, 1e-4, 1e-5)), "barrier"), (chain(3, 3), "paper")],
-    ids=["pendulum", "most factor rows", "6 states and 3 inputs"],
+    ("problem", "policy", "certify"),
+    [
+        pytest.param(pendulum(), "barrier", lqr_certificate, id="pendulum"),
+        pytest.param(chain(2, 2, (1e-3, 1e-4, 1e-5)), "barrier", lqr_certificate, id="most factor rows"),
+        pytest.param(chain(3, 3), "paper", lqr_certificate, id="6 states and 3 inputs"),
+        pytest.param(pendulum(rate_hz=100, delay_ticks=2), "paper", observed_certificate, id="observed pendulum"),
+        pytest.param(chain(2, 2, (1e-3, 1e-4, 1e-5)), "barrier", observed_certificate, id="observed, most rows"),
+        pytest.param(chain(3, 3, delay_ticks=1), "barrier", observed_certificate, id="6 observed states"),
+    ],
 )
-def test_a_cortex_m4f_agrees_to_the_bit_within_40000_instructions(problem, policy):
+def test_a_cortex_m4f_agrees_to_the_bit_within_40000_instructions(problem, policy, certify):
     pytest.importorskip("unicorn")
     from tests.firmware_bridge import cortex
 
-    bundle, runs = pack_unverified(lqr_certificate(problem), policy), []
+    bundle, runs = pack_unverified(certify(problem), policy), []
     for emulated in (False, True):
         bench = Bench(problem, baud=921600)
         bench.state[0] = 0.05
@@ -113,6 +123,42 @@ def test_a_cortex_m4f_agrees_to_the_bit_within_40000_instructions(problem, polic
     print(bench.board.worst)
     assert 5_000 < bench.board.worst[cortex.TICK] <= 40_000
     assert max(bench.board.worst[cortex.RECEIVE :]) <= 6_000
+
+
+@pytest.mark.parametrize("problem", [pendulum(delay_ticks=8), chain(2, 2, delay_ticks=8), chain(3, 3, delay_ticks=1)])
+def test_a_catch_a_swap_and_a_hosts_input_take_no_more_than_the_bundle_counts(problem):
+    pytest.importorskip("unicorn")
+    from tests.firmware_bridge import cortex
+
+    first, second = (pack_unverified(observed_certificate(problem, shrink)) for shrink in (1.0, 0.9))
+    bench = Bench(problem, baud=4_000_000)
+    bench.board = cortex.CortexBoard(bench.config.to_bytes())
+    client = bench.connect()
+    client.push(first, confirm=False)
+    client._exchange.ask(Request.CONFIRM)
+    client.arm(wait=False)
+    bench.run(0.23)
+    bench.board.start_counting()
+    bench.run(0.03)
+    assert client.push(second, confirm=False).running
+    client._exchange.ask(Request.CONFIRM)
+    longest_tick = bench.board.worst[cortex.TICK]
+
+    bench.board.worst = [0] * 5
+    ticks_late = problem.hardware.delay_ticks - 1
+    client._exchange.ask(Request.HOSTED, struct.pack("<I", 100))
+    bench.write(encode_frame(bytes([Request.DRIVE, 0, 0])))
+    bench.run((1 + ticks_late) / 500)
+    bench.write(encode_frame(bytes([Request.DRIVE, 0, 0]) + np.full(len(problem.inputs), 9, "<f4").tobytes()))
+    bench.run(0.01)
+    hosted = bench.board.worst[cortex.TICK] + bench.board.worst[cortex.SERVICE]
+    assert np.array(bench.history)[:, -1].any()
+
+    fields = {name: int(first.header[name]) for name in ("format", "states", "inputs", "delay_ticks", "input_as_state")}
+    fields |= {name: int(first.header[name]) for name in ("hold_nodes", "lyapunov_terms", "controller_terms")}
+    counted = layout.queue_work({**fields, "guard_tries": int(first.extension["guard_tries"])})
+    print(longest_tick, hosted, counted)
+    assert 0.5 * counted < max(longest_tick, hosted) <= counted + 2_500  # for sensing and the modes
 
 
 def test_the_host_and_the_board_compile_the_core_to_the_same_arithmetic(monkeypatch, tmp_path):

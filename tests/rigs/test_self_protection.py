@@ -56,7 +56,7 @@ def test_a_lost_host_ends_exploration_and_the_rig_keeps_balancing(balancing, cer
         rig.inject(f"{how}@{lost_s}")
     with pytest.raises(LinkLost):
         client.explore(60, progress=hang if how == "silence" else None)
-    rig.advance(6)
+    rig.advance(16)  # the inner set is a hundredth of the region's width, and the controller is gentle
     rig.clear()
     assert rig.connect().status().mode == Mode.HOLDING
     truth = rig.truth()

@@ -60,7 +60,8 @@ static bool add_observer_work(const upright_bundle *bundle, uint32_t *work) {
     uint32_t n = bundle->variables, tries = bundle->extension.guard_tries;
     uint32_t step = 60u + n * (45u + 5u * (n + h->inputs));
     uint32_t look = step + 150u + 10u * h->hold_nodes + 5u * h->lyapunov_terms;
-    uint32_t control = h->inputs * (60u + 5u * h->controller_terms), observe = (2u + h->delay_ticks) * step;
+    uint32_t control = h->inputs * (60u + 5u * h->controller_terms);
+    uint32_t observe = (1u + (h->delay_ticks ? h->delay_ticks : 1u)) * step;
     *work += observe + tries * look;
     return observe + tries * look + (1u + h->delay_ticks) * (look + control) <= UPRIGHT_MAX_QUEUE_WORK;
 }
