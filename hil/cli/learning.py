@@ -13,12 +13,14 @@ from hil.command_text import command_text
 from offline.errors import InputError
 
 _MOST_STATES_SHOWN = 2  # in the table; the report and the JSON have them all
+_Logs = Annotated[list[Path] | None, Option("--log", metavar="FILE", help="A log to learn from. Repeat it for more.")]
 
 
 def learn(
     rig: options.Rig,
     port: options.Port = None,
     board: options.Board = None,
+    logs: _Logs = None,
     rounds: Annotated[int | None, Option(metavar="N", help="How many times to explore. [default: 3]")] = None,
     seed: Annotated[int | None, Option(metavar="N", help="The same seed gives the same run. [default: 0]")] = None,
     out: options.RunFolder = None,
@@ -36,6 +38,7 @@ def learn(
         with watching(emulated=port is None) as watcher:
             run = hil.learn(
                 rig,
+                logs=logs or (),
                 rounds=rounds,
                 seed=seed,
                 out=out,
@@ -57,9 +60,7 @@ def learn(
 
 def synth(
     problem: options.Problem,
-    logs: Annotated[
-        list[Path] | None, Option("--log", metavar="FILE", help="A log to learn from. Repeat it for more.")
-    ] = None,
+    logs: _Logs = None,
     out: options.RunFolder = None,
     board: options.Board = None,
     force: options.Force = False,

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 REFRESH_S = 0.1
 BAR_CELLS = 30
-LIFT = "The rig is armed. Bring it to the origin by hand, and hold it still until it takes over."
+LIFT = "The rig is armed. Bring it to its equilibrium by hand, and hold it still until it takes over."
 
 
 @contextlib.contextmanager

@@ -67,16 +67,7 @@ class Exploration:
         return new if len(new.log) else None
 
     def _joined(self, new: Log) -> Log:
-        old, rate_hz = self._before.log or rows_of(new, slice(0)), self._client.rig.rate_hz
-        # A rig that was reset counts from zero again.
-        shift_s = max(0, math.ceil((old.time[-1] + BREAK_S - new.time[0]) * rate_hz)) / rate_hz if len(old) else 0.0
-        return Log(
-            np.append(old.time, new.time + shift_s),
-            {name: np.append(old.states[name], values) for name, values in new.states.items()},
-            {name: np.append(old.inputs[name], values) for name, values in new.inputs.items()},
-            f"round {self._before.number}",
-            held_inputs=True,
-        )
+        return joined(self._before.log, new, self._client.rig.rate_hz, f"round {self._before.number}")
 
     def _checkpoint(self) -> None:
         """Appends, since rewriting a long log would keep the rig waiting."""
@@ -91,6 +82,19 @@ class Exploration:
                     file.write("".join(",".join(map(repr, row)) + "\n" for row in rows.tolist()).encode())
             self._rows_saved = len(log)
         self._saved_at = time.monotonic()
+
+
+def joined(old: Log | None, new: Log, rate_hz: float, source: str) -> Log:
+    old = old or rows_of(new, slice(0))
+    # A rig that was reset counts from zero again.
+    shift_s = max(0, math.ceil((old.time[-1] + BREAK_S - new.time[0]) * rate_hz)) / rate_hz if len(old) else 0.0
+    return Log(
+        np.append(old.time, new.time + shift_s),
+        {name: np.append(old.states[name], values) for name, values in new.states.items()},
+        {name: np.append(old.inputs[name], values) for name, values in new.inputs.items()},
+        source,
+        held_inputs=True,
+    )
 
 
 def rows_of(log: Log, rows: slice) -> Log:

@@ -7,7 +7,7 @@ import dataclasses
 import math
 import numbers
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -23,10 +23,12 @@ from hil.loop.connection import (
     require_no_emulation,
     require_no_fault,
 )
+from hil.loop.synthesis import read_logs
 from hil.progress import Progress, Watcher, unwatched
 from hil.runs import refutations, run_folder
 from hil.runs.run import Run, Settings
 from offline.errors import InputError, Refusal, UprightError
+from offline.log import Log
 from offline.textfile import read_text, read_toml
 
 if TYPE_CHECKING:
@@ -51,6 +53,7 @@ class RunStopped(Refusal):
 def learn(
     rig: str | Path | EmulatedRig,
     *,
+    logs: Iterable[Log | str | Path] = (),
     rounds: int | None = None,
     seed: int | None = None,
     out: str | Path | None = None,
@@ -71,7 +74,7 @@ def learn(
     `rig` is a rig file, a shipped rig's name, or an `EmulatedRig` that is already running. With no `port` the rig is
     emulated. The options are those of `upright learn`: 3 rounds, seed 0 and `runs/NAME-N` unless given, or with
     `resume` those of the run in `out`. Raises InputError for bad input, and Refusal if nothing can be certified.
-    After round 0 that Refusal is a `RunStopped`.
+    `logs` are learned from before round 0. After round 0 that Refusal is a `RunStopped`.
     """
     watcher, faults = progress or unwatched, (faults,) if isinstance(faults, str) else tuple(faults)
     _require_sensible(rounds, seed, seconds, resume and force)
@@ -82,9 +85,13 @@ def learn(
         require_no_emulation(plant, faults)
     path = rigs.find_rig(rig.problem.source if isinstance(rig, rigs.EmulatedRig) else rig)
     problem, text = offline.load_problem(path), read_text(path)
+    read = read_logs(logs, problem)
+    _require_learnable(problem, read)
     given = {"rounds": rounds, "seed": seed, "board": board, "on": on, "seconds": seconds}
-    asked: dict[str, Any] = {key: getattr(value, "item", lambda: value)() for key, value in given.items()}  # noqa: B023
-    asked = {key: value for key, value in asked.items() if value is not None}
+    asked: dict[str, Any] = {}
+    for key, value in given.items():
+        if value is not None:
+            asked[key] = value.item() if hasattr(value, "item") else value  # JSON takes no numpy number
     asked.update(port=None if port is None else os.fspath(port), plant=plant, faults=faults, widen=widen)
 
     with contextlib.ExitStack() as stack:
@@ -94,6 +101,7 @@ def learn(
         settings = dataclasses.replace(earlier.settings if earlier else Settings(DEFAULT_ROUNDS), **asked)
         if earlier:
             _require_same(earlier, path, settings)
+            _require_same_logs(earlier, read)
         elif not force:
             run_folder.require_vacant(
                 folder, "Add --resume to go on with it or --force to replace it, or give another --out."
@@ -103,11 +111,10 @@ def learn(
         if earlier:
             run = _resumed(earlier, link, settings)
         else:
-            notes = (
-                *link.notes,
-                *["The file has no [unknown] table, so nothing can be learned."] * (not problem.priors),
-            )
-            run = Run(folder, "learn", link.problem, settings, notes=notes)
+            notes = link.notes
+            if not problem.model.is_uncertain:
+                notes += ("The file has no [unknown] table and no [tolerances], so nothing can be learned.",)
+            run = Run(folder, "learn", link.problem, settings, notes=notes, given_logs=read)
             run_folder.start(run, text)
         for note in (_opening(run, bool(earlier)), *run.notes):
             watcher(Progress(note=note))
@@ -130,7 +137,11 @@ def _drive(run: Run, link: Connection, watcher: Watcher) -> Run:
         run = loop.end_early(error)
         if run.rounds and isinstance(error, Refusal):
             return run
-        if isinstance(error, UprightError) and not run.rounds:
+        if not run.rounds and run.rest_log is not None:
+            error.add_note(
+                f"What was learned at rest is in {run.folder / run_folder.REST_LOG_FILE}. Add --resume to go on."
+            )
+        elif isinstance(error, UprightError) and not run.rounds:
             run_folder.erase(run.folder)
         else:
             error.add_note(f"The finished rounds are in {run.folder}. Add --resume to go on.")
@@ -147,6 +158,30 @@ def _require_sensible(rounds: Any, seed: Any, seconds: Any, resume_and_force: bo
         raise InputError(f"--seconds is {seconds:g}. Make it from 0.01 to {MOST_SECONDS}.")
     if resume_and_force:
         raise InputError("--resume keeps a run, and --force replaces it. Give one of them.")
+
+
+def _require_learnable(problem: offline.Problem, logs: Sequence[Log]) -> None:
+    if logs and not problem.model.is_uncertain:
+        offline.fit(problem, logs)  # which says what is missing
+    if problem.exploration.from_rest and problem.hardware:
+        from hil.loop.shaking import why_not_shaken
+
+        if why := why_not_shaken(problem):
+            raise InputError(
+                f"{problem.source}: [exploration] from_rest is true, but this machine cannot be learned at rest: {why}. "
+                "Mend that, or remove the line."
+            )
+
+
+def _require_same_logs(earlier: Run, logs: Sequence[Log]) -> None:
+    def numbers_of(log: Log) -> dict[str, bytes]:
+        return {name: values.tobytes() for name, values in {"time": log.time, **log.states, **log.inputs}.items()}
+
+    if logs and list(map(numbers_of, logs)) != list(map(numbers_of, earlier.given_logs)):
+        raise InputError(
+            f"{earlier.folder}: its run was not started with these logs. Leave out --log, since it keeps its own, or "
+            "start a new run in another folder."
+        )
 
 
 def _reach(
@@ -198,7 +233,7 @@ def _require_same(earlier: Run, path: Path, settings: Settings) -> None:
             raise Refusal(
                 f"{folder}: cannot go on from its last certificate. {finding.message} {refutations.DISTURBED_HINT}"
             )
-    if settings.rounds < (least := len(earlier.logs)):
+    if settings.rounds < (least := len(earlier.logs) - len(earlier.first_logs)):
         raise InputError(f"{folder}: already has the data of {least} rounds. Make --rounds {least} or more.")
 
 

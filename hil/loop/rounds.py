@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import offline
 from firmware_bridge import Bundle, Client, Fault, Mode, RigFault, Status, make_bundle
 from hil.bringup.rest_test import require_sound_zero
 from hil.loop.exploring import Exploration, describe_health, rows_of
+from hil.loop.shaking import Miswired, Shaking, why_not_shaken
 from hil.progress import Progress, Watcher
 from hil.runs import run_folder
 from hil.runs.measures import headline
@@ -42,7 +44,7 @@ class Loop:
 
     def finish(self) -> Run:
         if not self.run.rounds:
-            self._certify(self._fit())
+            self._begin()
         while True:
             if self._last.log is not None or self._last.refuted:
                 fitted = self._fit() if self._last.log is None else self._check()
@@ -61,8 +63,9 @@ class Loop:
             if self._client.hold().mode == Mode.WAITING:
                 self._client.stop()
         message = str(error) if isinstance(error, UprightError) else ""
+        status = "interrupted" if isinstance(error, KeyboardInterrupt) else "stopped"
         if not self.run.rounds:
-            return self.run
+            return self.run if self.run.rest_log is None else self._save(status=status, message=message)
         if isinstance(error, RigFault) and error.fault == Fault.LEFT_REGION:
             self._update(findings=(Finding(_FAULT, False, message),))
         try:
@@ -73,7 +76,7 @@ class Loop:
             trouble = self._retire() if self._last.refuted else ""
         if self._last.refuted:
             return self._save(status="refuted", message=self._contradiction(message, trouble))
-        return self._save(status="interrupted" if isinstance(error, KeyboardInterrupt) else "stopped", message=message)
+        return self._save(status=status, message=message)
 
     def _retire(self) -> str:
         """Switch the rig off, and make it forget its controller and its bring-up mark. Returns a warning on failure."""
@@ -87,16 +90,84 @@ class Loop:
             return f"{danger} may STILL STORE the refuted controller: run `upright stop --forget`. {error}"
         return ""
 
-    def _fit(self) -> Fit:
-        logs = self.run.logs if self._prior.model.unknown else ()
-        return offline.fit(self._prior, logs, certificates=self.run.settings.rounds + 1)
+    def _fit(self, logs: Sequence[Log] | None = None) -> Fit:
+        logs = self.run.logs if logs is None else logs
+        learns = self._prior.model.is_uncertain
+        return offline.fit(self._prior, logs if learns else (), certificates=self.run.settings.rounds + 1)
 
-    def _certify(self, fitted: Fit, widenings: int = 0) -> None:
-        """Add the next round."""
+    def _begin(self) -> None:
+        """Add round 0, after learning at rest if that is asked for, needed, or was broken off."""
+        run, asked = self.run, self.run.problem.exploration.from_rest
+        if run.rested or asked is False or why_not_shaken(run.problem):
+            self._certify(self._believed(self._fit()))
+            return
+        if not asked and run.rest_log is None:
+            fitted = self._believed(self._fit())
+            try:
+                self._certify(fitted, advise=False)
+                return
+            except Refusal:
+                known = "The prior and the logs give" if run.given_logs else "The prior alone gives"
+                self._watcher(Progress(note=f"{known} no region that the rig can catch in."))
+        self._certify(self._believed(self._learn_at_rest()))
+
+    def _learn_at_rest(self) -> Fit:
+        def fit(log: Log | None) -> Fit:
+            return self._fit(self.run.given_logs if log is None else (*self.run.given_logs, log))
+
+        def keep(log: Log | None) -> None:
+            self.run = run_folder.set_rest_log(self.run, log)
+
+        self._prior, self.run = self.run.problem, replace(self.run, first_widenings=0)  # they are for all the logs
+        self._watcher(Progress(note="Learning at rest: the motor shakes the machine, gently at first. Keep clear."))
+        try:
+            fitted = Shaking(self._client, self._prior, fit, keep, self._watcher).run(
+                self.run.rest_log, self.run.settings.seed
+            )
+        except Miswired:
+            keep(None)
+            raise
+        self._save(rested=True)
+        seconds = len(self.run.rest_log or ()) / self._client.rig.rate_hz
+        self._watcher(Progress(note=f"Learned at rest from {seconds:.1f} s of shaking. The actuator is off."))
+        return fitted
+
+    def _believed(self, fitted: Fit) -> Fit:
+        """The fit to the logs before round 0, under a wider prior if that is needed and allowed. Else Refusal."""
+        if fitted.refuted and self.run.settings.widen and not fitted.check.has_slip:
+            fitted, widenings = self._widened(fitted)
+            if not fitted.refuted:
+                self._note_widening("before round 0")
+                self._save(first_widenings=self.run.first_widenings + widenings)
+        if fitted.refuted:
+            mend = "" if self.run.settings.widen or fitted.check.has_slip else " Or add --widen, to widen the prior."
+            raise Refusal(" ".join(finding.message for finding in fitted.check.failures) + mend)
+        for warning in fitted.warnings:
+            self._watcher(Progress(note=f"WARNING: {warning}"))
+        return fitted
+
+    def _widened(self, fitted: Fit) -> tuple[Fit, int]:
+        widenings = 0
+        while fitted.refuted and widenings < MOST_WIDENINGS:
+            self._prior, widenings = offline.widen_prior(self._prior, fitted), widenings + 1
+            fitted = self._fit()
+        return fitted, widenings
+
+    def _note_widening(self, when: str) -> None:
+        note = (
+            f"The prior was widened {when}. It now depends on the data, so the stated confidence is only approximate."
+        )
+        self.run = replace(self.run, notes=tuple(dict.fromkeys((*self.run.notes, note))))
+        self._note(note)
+
+    def _certify(self, fitted: Fit, widenings: int = 0, advise: bool = True) -> None:
+        """Add the next round. Without `advise`, a refusal is spared the slow search for a mend."""
         number, began = len(self.run.rounds), time.perf_counter()
         last = self._last if number else None
         standing = last.certificate if last and not last.refuted else None
-        outcome: Outcome = "prior" if last is None else "improved" if standing else "replaced"
+        outcome: Outcome = "improved" if standing else "replaced"
+        if last is None:
+            outcome = "fitted" if self.run.first_logs else "prior"
         notes: tuple[str, ...] = ()
         try:
             certificate = certify(
@@ -104,6 +175,7 @@ class Loop:
                 fitted.model,
                 last.certificate if last else None,
                 lambda step: self._watcher(Progress(number, "certifying", step)),
+                advise=advise and not standing,
             )
             if standing and not is_better(self._prior, certificate, standing):
                 raise Refusal("the new region was no better")
@@ -169,7 +241,7 @@ class Loop:
 
     def _recover(self, fitted: Fit) -> tuple[Fit, int]:
         """A model that the data do not contradict, and how often the prior was widened for it. Else Refusal."""
-        last, widen, widenings = self._last, self.run.settings.widen, 0
+        last, widen = self._last, self.run.settings.widen
         if not (widen or (last.number == self._excused and not fitted.refuted)):
             raise Refusal("")
         # Nothing proven stands behind the controller now, so it must not drive on, nor be what a trial reverts to.
@@ -179,9 +251,7 @@ class Loop:
             f"The data contradict this round's certificate. {_RETIRED} It stays off while a new one is sought. "
             f"{self._failures()}"
         )
-        while fitted.refuted and widenings < MOST_WIDENINGS:
-            self._prior, widenings = offline.widen_prior(self._prior, fitted), widenings + 1
-            fitted = self._fit()
+        fitted, widenings = self._widened(fitted)
         if fitted.refuted:
             raise Refusal("No wider prior explains the data.")
         if not any(equation.windows for equation in fitted.equations):
@@ -189,12 +259,7 @@ class Loop:
         if last.log is not None:
             self._require_sound_hardware(last, last.log, fitted)
         if widenings:
-            note = (
-                f"The prior was widened after round {last.number}. It now depends on the data, so the stated "
-                "confidence is only approximate."
-            )
-            self.run = replace(self.run, notes=tuple(dict.fromkeys((*self.run.notes, note))))
-            self._note(note)
+            self._note_widening(f"after round {last.number}")
         return fitted, widenings
 
     def _require_sound_hardware(self, last: Round, log: Log, fitted: Fit) -> None:
@@ -232,7 +297,7 @@ class Loop:
         self._watcher(Progress(self._last.number, activity, status=status))
 
     def _note(self, text: str) -> None:
-        self._watcher(Progress(self._last.number, note=text))
+        self._watcher(Progress(self._last.number if self.run.rounds else None, note=text))
 
 
 def _unfaulted(status: Status) -> Status:

@@ -19,6 +19,11 @@ from offline.log import Log
 from offline.textfile import read_text
 
 
+def read_logs(logs: Iterable[Log | str | Path], problem: offline.Problem) -> tuple[Log, ...]:
+    sources = [logs] if isinstance(logs, Log | str | os.PathLike) else logs
+    return tuple(log if isinstance(log, Log) else offline.read_log(log, problem) for log in sources)
+
+
 def synth(
     problem: str | Path,
     logs: Iterable[Log | str | Path] = (),
@@ -34,8 +39,7 @@ def synth(
     written, text = offline.load_problem(path), read_text(path)
     adapted = written if board is None else boards.adapt_to_board(written, board)
     notes = [] if board is None else boards.describe_adaptation(written, adapted)
-    sources = [logs] if isinstance(logs, Log | str | os.PathLike) else logs
-    read = tuple(log if isinstance(log, Log) else offline.read_log(log, adapted) for log in sources)
+    read = read_logs(logs, adapted)
     with run_folder.claimed(out, adapted.name) as folder:
         if not force:
             run_folder.require_vacant(folder, "Add --force to replace them, or give another --out.")

@@ -91,7 +91,10 @@ class Run:
     status: RunStatus = "running"
     message: str = ""  # why it ended early
     notes: tuple[str, ...] = ()
-    given_logs: tuple[Log, ...] = ()  # those of `synth`
+    given_logs: tuple[Log, ...] = ()  # the user's own
+    rest_log: Log | None = None  # of shaking the machine at rest, before round 0
+    rested: bool = False  # whether that log is complete
+    first_widenings: int = 0  # how often the prior was widened before round 0
     _fit: Fit | None = field(default=None, compare=False)
 
     @property
@@ -108,13 +111,18 @@ class Run:
         return self.rounds[-1].certificate if self.status == "finished" and not self.rounds[-1].refuted else None
 
     @property
+    def first_logs(self) -> tuple[Log, ...]:
+        """Those that round 0 rests on."""
+        return self.given_logs if self.rest_log is None else (*self.given_logs, self.rest_log)
+
+    @property
     def logs(self) -> tuple[Log, ...]:
-        return (*self.given_logs, *(each.log for each in self.rounds if each.log is not None))
+        return (*self.first_logs, *(each.log for each in self.rounds if each.log is not None))
 
     @functools.cached_property
     def fit(self) -> Fit | None:
         """The model after all the logs."""
-        if not (self.logs and self.problem.model.unknown):
+        if not (self.logs and self.problem.model.is_uncertain):
             return None
         return self._fit or offline.fit(prior_of(self), self.logs, certificates=self.settings.rounds + 1)
 
@@ -127,6 +135,8 @@ class Run:
             "emulated": self.emulated,
             "settings": dataclasses.asdict(self.settings),
             "notes": list(self.notes),
+            "at_rest": None if self.rest_log is None else {"samples": len(self.rest_log), "finished": self.rested},
+            "first_widenings": self.first_widenings,
             "rounds": [each.to_json() for each in self.rounds],
         }
 
@@ -140,10 +150,10 @@ class Run:
 
 def prior_of(run: Run) -> Problem:
     """The problem with its prior as the run has widened it. Widening depends on the logs alone, so it is replayed."""
-    problem, logs = run.problem, []
-    for each in run.rounds:
-        logs += [] if each.log is None else [each.log]
-        for _ in range(each.widenings):
+    problem, logs = run.problem, list(run.first_logs)
+    for log, widenings in [(None, run.first_widenings), *((each.log, each.widenings) for each in run.rounds)]:
+        logs += [] if log is None else [log]
+        for _ in range(widenings):
             problem = offline.widen_prior(problem, offline.fit(problem, logs, certificates=run.settings.rounds + 1))
     return problem
 

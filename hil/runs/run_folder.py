@@ -20,13 +20,14 @@ if TYPE_CHECKING:
     from firmware_bridge.bundles.bundle import Bundle
     from offline.problems.problem import Problem
 
-FORMAT = 1
+FORMAT = 2
 RUN_FILE, CERTIFICATE_FILE, BUNDLE_FILE, REPORT_FILE = "run.json", "certificate.json", "controller.bin", "report.html"
+REST_LOG_FILE = "rest-log.csv"
 RUNS = Path("runs")
 
 _LOCK_FILE = ".lock"
 _RESULTS = (CERTIFICATE_FILE, BUNDLE_FILE, REPORT_FILE)
-_OURS = (*_RESULTS, f"round-[0-9]*/{CERTIFICATE_FILE}", "round-[0-9]*/log.csv", "run-logs/[0-9]*.csv")
+_OURS = (*_RESULTS, REST_LOG_FILE, f"round-[0-9]*/{CERTIFICATE_FILE}", "round-[0-9]*/log.csv", "run-logs/[0-9]*.csv")
 
 
 def round_folder(folder: Path, number: int) -> Path:
@@ -136,6 +137,16 @@ def add_round(run: Run, new: Round) -> Run:
     return save(dataclasses.replace(run, rounds=(*run.rounds, new)))
 
 
+def set_rest_log(run: Run, log: offline.Log | None) -> Run:
+    if log is not None:
+        log.save(run.folder / REST_LOG_FILE)
+    run = save(dataclasses.replace(run, rest_log=log))
+    if log is None:
+        with _blamed_on(run.folder):
+            (run.folder / REST_LOG_FILE).unlink(missing_ok=True)
+    return run
+
+
 def publish(run: Run, bundle: Bundle | None) -> Run:
     """Make the last round's certificate the run's result."""
     if bundle:
@@ -179,6 +190,7 @@ def load_run(folder: str | Path) -> Run:
             _read_log(folder / "run-logs" / f"{index}.csv", problem, entry["held_inputs"], entry["source"])
             for index, entry in enumerate(record["given_logs"])
         )
+        at_rest = record.get("at_rest")  # format 1 has none
         return Run(
             folder=folder,
             kind=record["kind"],
@@ -189,6 +201,9 @@ def load_run(folder: str | Path) -> Run:
             message=record["message"],
             notes=tuple(record["notes"]),
             given_logs=given,
+            rest_log=_read_log(folder / REST_LOG_FILE, problem, True, "at rest") if at_rest else None,
+            rested=bool(at_rest and at_rest["finished"]),
+            first_widenings=int(record.get("first_widenings", 0)),
         )
     except (KeyError, TypeError, ValueError) as error:
         raise _damaged(folder, f"{type(error).__name__}: {error}") from None
