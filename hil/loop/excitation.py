@@ -100,7 +100,7 @@ def plan_burst(expected: Expectation, fitted: Fit, random: np.random.Generator) 
         signals /= np.maximum(
             np.abs(uses[:, n:] @ signals).max(axis=0, initial=0), np.abs(signals.T / most).max(axis=1)
         )
-        worth = _information(slopes, responses[0, :, :, n:], signals, step_s, fitted)
+        worth = _information(slopes, responses[0, :, :, n:], signals, step_s, period_s, fitted)
         options.append((worth.max(), Plan(step_s, signals[:, worth.argmax()], homing, uses[:, :n], uses[:, n:], most)))
     plan = max(options, key=lambda option: option[0])[1]
     return replace(
@@ -187,15 +187,15 @@ def _random_signals(random: np.random.Generator, inputs: int) -> Array:
     return np.clip(waves, -1, 1).reshape(-1, _CANDIDATES)
 
 
-def _information(slopes: Array, response: Array, signals: Array, step_s: float, fitted: Fit) -> Array:
+def _information(slopes: Array, response: Array, signals: Array, step_s: float, period_s: float, fitted: Fit) -> Array:
     """Of each signal: the log of how far the windows of a fit would shrink the volume of the plants."""
     inputs = np.repeat(signals.reshape(PROBE_STEPS, -1, signals.shape[1]), _SUBSTEPS, axis=0)
     motion = np.concatenate([response @ signals, inputs], axis=1)
     gram = np.zeros((signals.shape[1], len(slopes), len(slopes)))
     for equation in fitted.equations:
         rates = np.einsum("pv,tvc->cpt", slopes[:, fitted.model.states.index(equation.state)], motion)
-        window_s = equation.window_seconds or 2 * step_s
-        noise = equation.residual or 0.01 * float(rates.std()) or 1.0
+        window_s = max(equation.window_seconds, period_s / 3)  # a faint motion gets short ones only
+        noise = equation.residual * (equation.window_seconds / window_s) ** 2.5 or 0.01 * float(rates.std()) or 1.0
         errors = gaussian_filter1d(rates - rates[:, :1], window_s / step_s * _SUBSTEPS / 5, axis=2) / noise
         gram += errors @ np.swapaxes(errors, 1, 2) * step_s / _SUBSTEPS / window_s / len(slopes)
     return np.linalg.slogdet(np.eye(len(slopes)) + gram).logabsdet

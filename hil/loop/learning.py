@@ -168,8 +168,8 @@ def _require_learnable(problem: offline.Problem, logs: Sequence[Log]) -> None:
 
         if why := why_not_shaken(problem):
             raise InputError(
-                f"{problem.source}: [exploration] from_rest is true, but this machine cannot be learned at rest: {why}. "
-                "Mend that, or remove the line."
+                f"{problem.source}: [exploration] from_rest is true, but this machine cannot be learned at rest: "
+                f"{why}. Mend that, or remove the line."
             )
 
 
