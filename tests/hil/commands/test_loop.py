@@ -271,7 +271,7 @@ def test_each_run_gets_a_folder_inside_runs_whatever_its_name(rig_file):
 
 
 @pytest.mark.parametrize(
-    ("text", "message"), [('{"format": 2}', "newer"), ('{"format": 1}', "damaged"), ("[", "damaged")]
+    ("text", "message"), [('{"format": 3}', "newer"), ('{"format": 1}', "damaged"), ("[", "damaged")]
 )
 def test_a_damaged_or_newer_run_is_named(text, message):
     Path("run.json").write_text(text)
