@@ -32,12 +32,13 @@ class Observer:
     """In offsets from the equilibrium. Each tick, with `expected` left by the last one:
 
     estimate = expected + correction @ (reading - expected)
-    expected = estimate + increment @ estimate + input_gain @ input
+    expected = estimate + increment @ estimate + input_gain @ input + nonlinear(estimate, input)
     """
 
     increment: Matrix
     input_gain: Matrix
     correction: Matrix
+    nonlinear: tuple[Polynomial, ...] = ()  # for each state, over the states and the inputs; or none
 
 
 @dataclass(frozen=True)
@@ -132,7 +133,9 @@ class Certificate:
             pairs = zip(names, intervals, strict=True)
             return {name: [end if math.isfinite(end) else None for end in interval] for name, interval in pairs}
 
-        sampling = self.sampling and dataclasses.asdict(self.sampling)
+        sampling = dataclasses.asdict(self.sampling) if self.sampling else None
+        if sampling and sampling["observer"]:
+            sampling["observer"]["nonlinear"] = [each.to_json() for each in sampling["observer"]["nonlinear"]]
         return {
             "format": self.format,
             "name": self.name,
@@ -260,7 +263,11 @@ def _read_sampling(data: Any, states: int, inputs: int) -> Sampling:
     observer, guards = data.get("observer"), data.get("guards")
     if observer is not None:
         shapes = {"increment": states, "input_gain": inputs, "correction": states}
-        observer = Observer(**{key: matrix(observer[key], columns) for key, columns in shapes.items()})
+        nonlinear = tuple(Polynomial.from_json(each, states + inputs) for each in observer["nonlinear"])
+        if len(nonlinear) not in (0, states):
+            raise ValueError("the observer's nonlinear terms do not fit the states")
+        matrices = {key: matrix(observer[key], columns) for key, columns in shapes.items()}
+        observer = Observer(**matrices, nonlinear=nonlinear)
     if guards is not None:
         guards = GuardLevels(*(finite(guards[key]) for key in ("catch", "handover", "trip")))
     encoders = tuple(map(encoder, data["encoders"]))

@@ -5,7 +5,7 @@ proofs. `proof` goes through what makes a certificate true, and docs/method.md d
 
     series, functions    the user's expressions as polynomials with a bounded error
     inclusion            all the model's plants, as one polynomial and a few disturbances
-    tick, estimator      one period of the sampled loop, and the errors of its observer
+    flow, tick, estimator  one period of the sampled loop, and the errors of its observer
     claims               the inequalities, each of which `squares` checks
     settling             how near the equilibrium the loop ends
 """

@@ -20,6 +20,7 @@ from flint import arb, fmpq
 from offline.checker.arithmetic import FLOAT32, Numbers, identity, norm, rationals, upper, uppers, zeros
 from offline.checker.domain import Domain, Size, in_frame, on_unit_ball, terms_of
 from offline.checker.estimator import Estimator
+from offline.checker.flow import Flow
 from offline.checker.inclusion import Inclusion
 from offline.checker.squares import Exact, rational
 from offline.polynomial import Polynomial, Powers, monomials
@@ -145,6 +146,20 @@ class Sampled:
         return identity(self.estimator.n) - (0 if self.shift is None else self.shift)
 
     @functools.cached_property
+    def apart(self) -> Numbers:
+        """How far the true states lie from z, on average over a tick; and the true inputs from the controller's."""
+        tick, flow, n = self.estimator.tick, self.estimator.tick.flow, self.estimator.n
+        moves = flow.moves(flow.start_box, flow.start_radius, flow.largest_gammas, on_average=True)[:n]
+        return np.append(moves + np.abs(self.shift_steps).sum(axis=1), self.offsets + tick.input_errors)
+
+    @property
+    def _missed_beyond_d(self) -> Numbers:
+        """Of the gamma that pushes the observer's error, what is not the claim's own variable d."""
+        tick = self.estimator.tick
+        drifts = [each.of_spread @ self.apart + each.lone_inputs @ tick.input_errors for each in tick.flow.drifts]
+        return tick.missed(tick.whole, self.estimator.errors)[1] + drifts
+
+    @functools.cached_property
     def jolts(self) -> tuple[Numbers, fmpq]:
         """Columns that a tick adds to z, each times a number from -1 to 1, besides what gamma and the controller do.
 
@@ -159,7 +174,7 @@ class Sampled:
             coupling = fed_back @ (of_error - self.shift) + self.shift @ decay - tick.step @ self.shift
             strays = np.abs(self.gains @ self.unmodelled_steps).sum(axis=1) + self.input_rounding
             columns += [(fed_back @ of_noise + self.shift @ driven[:, :n]) * estimator.noise, tick.gain * strays]
-            columns.append(coupling @ self.error_steps)
+            columns += [coupling @ self.error_steps, self.shift @ tick.pushes[:, :n] * self._missed_beyond_d]
             columns.append(self.shift * (np.abs(driven[:, -2 * n :]) @ estimator.sizes[-2 * n :]))
         # Each is a variable of the proof, so the smallest are only added up.
         sized = sorted(
@@ -205,15 +220,11 @@ def falls_in_a_tick(a: Algebra, loop: Sampled) -> Term:
     estimator, tick = loop.estimator, loop.estimator.tick
     flow, n, h = tick.flow, estimator.n, tick.flow.seconds
     offsets, signs = [_offset(a, loop, k) for k in range(len(a.controller))], flow.inclusion.signs
-    # On average over the tick, x lies this far from z.
-    apart = flow.moves(flow.start_box, flow.start_radius, flow.largest_gammas, on_average=True)[:n]
-    apart += np.abs(loop.shift_steps).sum(axis=1)
-    values = _Values(a, flow.inclusion, offsets, np.abs(signs) @ apart)
-    # The true inputs lie this far from the controller's at z.
-    apart = np.append(apart, loop.offsets + tick.input_errors)
+    apart = loop.apart
     farthest = np.append(flow.strides[:n] + np.abs(loop.shift_steps).sum(axis=1), apart[n:])
+    values = _Values(a, flow.inclusion, offsets, np.abs(signs) @ apart[:n])
 
-    gammas, nonlinear = [], []
+    deviations, drifts, nonlinear = [], [], []
     for c, drift in enumerate(flow.drifts):
         steady = (drift.slopes + drift.bends @ farthest / 2) @ apart + drift.lone_inputs @ tick.input_errors
         parts = []  # of the drift: about how large each is, and its square
@@ -223,13 +234,15 @@ def falls_in_a_tick(a: Algebra, loop: Sampled) -> Term:
             else:
                 parts.append((largest * apart[j] / 3, values(square) * a.numbers(upper(apart[j]) ** 2)))
         parts.append((steady, a.constant(upper(steady) ** 2)))
-        gammas.append(values.deviation(c, is_minor=loop.shift is not None) + _sum_of(a, f"drift {c}", parts))
+        deviations.append(values.deviation(c, is_minor=loop.shift is not None))
+        drifts.append(_sum_of(a, f"drift {c}", parts))
         nonlinear.append(values(flow.nonlinear[c]))
     inputs = _plus(a.controller, offsets if loop.shift is None else [])
-    states, channels = [linear(a, axis) for axis in identity(n)], loop.carried @ tick.pushes[:, :n]
+    states, channels = [linear(a, axis) for axis in identity(n)], tick.pushes[:, :n]
     columns, left_out = loop.jolts
     jolts = [_bounded(a, f"jolt {j}", fmpq(1)) for j in range(columns.shape[1])]
-    change = _times(a, np.hstack([tick.increment, tick.gain, channels, columns]), [*states, *inputs, *gammas, *jolts])
+    matrix = np.hstack([tick.increment, tick.gain, loop.carried @ channels, channels, columns])
+    change = _times(a, matrix, [*states, *inputs, *deviations, *drifts, *jolts])
     # In the square of the change, a mere bound on the highest terms keeps the degree low.
     bounded = [values(low) + _bounded(a, f"nonlinear {c}", size) for c, (low, size) in enumerate(flow.nonlinear_parts)]
     exact, rough = (_plus(change, _times(a, channels, terms)) for terms in (nonlinear, bounded))
@@ -259,23 +272,27 @@ def limits(intervals: Sequence[tuple[float, float]], point: Numbers, loop: Sampl
     }
 
 
-def within_domain(domain: Domain, box: Numbers, radius: fmpq, loop: Sampled | None) -> dict[str, Claim]:
-    """The state is within this box and radius. Under continuous control the input is too; else the rig clamps it."""
+def within_domain(domain: Domain, box: Numbers, radius: fmpq, shift_steps: Numbers | None = None) -> dict[str, Claim]:
+    """The state is within this box and radius; and so is what the controller asks, if the box has sides for that."""
     n = len(domain.frame)
-    shifts = np.abs(np.vstack([identity(n), domain.axes]) @ loop.shift_steps).sum(axis=1) if loop else zeros(2 * n)
+    shifts = zeros(2 * n) if shift_steps is None else np.abs(np.vstack([identity(n), domain.axes]) @ shift_steps).sum(1)
 
     def room(index: int, a: Algebra) -> Term:
-        value, side = (
-            (linear(a, identity(n)[index]), box[index] - shifts[index])
-            if index < n
-            else (a.controller[index - n], box[index])
-        )
+        if index < n:
+            value, side = linear(a, identity(n)[index]), box[index] - shifts[index]
+        else:
+            value, side = a.controller[index - n], box[index]
         return a.constant(side * abs(side)) - value * value
 
-    boxes: dict[str, Claim] = {
-        f"box {index}": functools.partial(room, index) for index in range(n if loop else len(box))
-    }
-    return {**boxes, "ball 0": lambda a: within_ball(a, domain, radius - norm(shifts[n:]))}
+    named: dict[str, Claim] = {f"box {index}": functools.partial(room, index) for index in range(len(box))}
+    return {**named, "ball 0": lambda a: within_ball(a, domain, radius - norm(shifts[n:]))}
+
+
+def within_later_domain(flow: Flow, earlier: Sampled) -> dict[str, Claim]:
+    """Once only the certified controller acts, and its errors are those of an earlier stage."""
+    n = flow.inclusion.n
+    box = flow.start_box - np.append(zeros(n), earlier.offsets + earlier.estimator.tick.input_errors)
+    return within_domain(flow.domain, box, flow.start_radius, earlier.shift_steps)
 
 
 def within_ball(a: Algebra, domain: Domain, radius: fmpq) -> Term:

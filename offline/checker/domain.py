@@ -27,6 +27,9 @@ class Domain:
         require(min(domain.box) > 0, "the proof's box is empty")
         return domain
 
+    def to_json(self) -> dict[str, Any]:
+        return {"box": self.box.astype(float).tolist(), "frame": self.frame.astype(float).tolist()}
+
     @functools.cached_property
     def axes(self) -> Numbers:
         """Rows that give `y`."""

@@ -1,7 +1,7 @@
 """The rig's observer, and bounds on its errors whatever admissible inputs act. Each tick, in float32:
 
     estimate = expected + correction @ (reading - expected)
-    expected = estimate + increment @ estimate + gain @ (the input that acts now)
+    expected = estimate + increment @ estimate + gain @ input + nonlinear(estimate, input)
 
 and the controller acts on the estimate, carried on in the same way through the inputs that are already on their way.
 `error` below is `expected - x`. Everything that drives it is a *source*: the readings' errors, the tick's pushes, and
@@ -22,8 +22,10 @@ from offline.certificate import Sampling
 from offline.checker.arithmetic import FLOAT32, Numbers, identity, inverse, rationals, uppers, zeros
 from offline.checker.responses import response_sums
 from offline.checker.squares import rational, require
-from offline.checker.tick import Tick
+from offline.checker.tick import Motion, Tick
 
+ROOM = 1 + fmpq(1, 1000)  # a bound that holds in the limit holds, with this much room, after a finite time
+_MOST_PASSES, _STRIDE = 12, fmpq(108, 100)
 _TURN = 7  # an angle is wrapped, which rounds a whole turn
 
 
@@ -47,6 +49,7 @@ class Estimator:
     delay: int
     noise: Numbers  # bounds the readings' errors
     axes: Numbers
+    earlier: Numbers | None = None  # `errors` of an earlier stage, since which the sources have been smaller
     sums: Callable[[Numbers, Numbers, Numbers, Numbers], Numbers] = response_sums  # the search has a quicker guess
 
     @staticmethod
@@ -58,11 +61,6 @@ class Estimator:
         require(not any(correction[:, unread].flat), "the observer uses a reading that the rig does not have")
         noise = reading_errors(sampling, rationals(flow.inclusion.equilibrium[:n], n), flow.domain.box, wraps)
         return Estimator(tick, correction, sampling.delay_ticks, noise, axes)
-
-    def require_small(self) -> None:
-        """The bounds on rounding count on this."""
-        largest = np.max([self.error, *self.predictions], axis=0)[self.n :]
-        require(all(largest <= self.tick.flow.domain.box[: self.n]), "the estimate can be off by the region's width")
 
     @property
     def n(self) -> int:
@@ -84,21 +82,50 @@ class Estimator:
         step = self.tick.step
         return step @ self.kept, np.hstack([step @ self.correction, -self.tick.pushes, step, identity(self.n)])
 
-    def sources(self, box: Numbers | None = None, radius: fmpq | int = 1) -> Numbers:
-        """Their sizes. The estimate and every prediction are within twice the domain's box, see `require_small`."""
+    def sources(self, motion: Motion, errors: Numbers) -> Numbers:
+        """Their sizes, while no estimate or prediction is off by more than `errors`, nor than the domain's box."""
         tick, n = self.tick, self.n
         sides = tick.flow.domain.box
         inputs = sides[n:] + np.abs(rationals(tick.flow.inclusion.equilibrium[n:], len(sides) - n))
         correcting = FLOAT32 * ((n + 3) * np.abs(self.correction) @ (sides[:n] + self.noise) + 2 * sides[:n])
         change = np.abs(tick.increment) @ (2 * sides[:n]) + np.abs(tick.gain) @ inputs
-        advancing = FLOAT32 * ((len(sides) + 3) * change + 2 * sides[:n])
+        advancing = FLOAT32 * ((len(sides) + 4) * change + 2 * sides[:n])
+        if tick.nonlinear:  # an input's offset is rounded as finely as the input is
+            place = np.append(motion.box[:n] + errors, sides[n:])
+            slopes = np.abs(tick.pushes[:, :n]) @ tick.slopes(motion, errors)[:, n:]
+            advancing += tick.rounding(place) + 2 * FLOAT32 * slopes @ inputs
         # With this much more, a machine at rest could have kept its first reading's error for ever. So that is settled.
         advancing += np.abs(tick.increment) @ self.noise
-        return uppers(np.concatenate([self.noise, tick.push_sizes(box, radius), correcting, advancing]))
+        return uppers(np.concatenate([self.noise, tick.push_sizes(motion, errors), correcting, advancing]))
+
+    def largest_errors(self, sizes: Numbers) -> Numbers:
+        """Along the states, of every estimate and prediction."""
+        return np.max([uppers(gains[self.n :] @ sizes) for gains in self._gains], axis=0)
+
+    @functools.cached_property
+    def errors(self) -> Numbers:
+        """Bounds that hold for ever: the sources that they allow cause no larger ones. Raises Rejected if none do.
+
+        Given `earlier` bounds, these hold from some time on.
+        """
+        errors, whole = self.noise if self.earlier is None else self.earlier, self.tick.whole
+        for _ in range(_MOST_PASSES):
+            caused = self.largest_errors(self.sources(whole, errors))
+            if self.earlier is not None:
+                errors = np.minimum(errors, uppers(caused * ROOM))
+                break
+            if all(caused <= errors):
+                break
+            errors = uppers(caused * _STRIDE)
+            require(all(errors <= whole.wide_box[: self.n]), "the estimate can be off by the region's width")
+        else:
+            require(False, "the observer's error feeds on itself")
+        require(all(errors <= whole.wide_box[: self.n]), "the estimate can be off by the region's width")
+        return errors
 
     @functools.cached_property
     def sizes(self) -> Numbers:
-        return self.sources()
+        return uppers(self.sources(self.tick.whole, self.errors) * (1 if self.earlier is None else ROOM))
 
     @functools.cached_property
     def _powers(self) -> list[Numbers]:
@@ -148,8 +175,9 @@ class Estimator:
         if not self.delay:
             return uppers(np.abs(self.axes) @ correcting)
         surprises = (self._gains[0] @ sizes)[n:] + self.noise
-        late = zeros(n)
+        # The two paths evaluate the nonlinear terms at different estimates, each within what a push allows for.
+        late, foreseen = zeros(n), sizes[n : 2 * n] * (2 if self.tick.nonlinear else 0)
         for before, each in itertools.pairwise(rows[: self.delay]):
             late += np.abs(each @ self.correction) @ surprises + np.abs(each) @ correcting + np.abs(before) @ advancing
-            late += np.abs(each) @ advancing
+            late += np.abs(each) @ advancing + np.abs(before @ self.tick.pushes[:, :n]) @ foreseen
         return uppers(late)

@@ -67,7 +67,8 @@ class Inclusion:
         return np.array([polynomial[variable.monoms()[0]] for variable in self.ring.gens()[: self.n + self.inputs]])
 
     def of_states(self, polynomial: Polynomial) -> Exact:
-        padding = (0,) * (self.ring.nvars() - self.n)
+        """Or of the states and the inputs."""
+        padding = (0,) * (self.ring.nvars() - polynomial.variables)
         return self.ring.from_dict({powers + padding: rational(value) for powers, value in polynomial.terms.items()})
 
     def split(self, polynomial: Exact) -> tuple[Exact, Exact]:

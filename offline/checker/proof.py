@@ -1,5 +1,6 @@
 """Goes through all that makes a certificate true, and has `squares` check each inequality."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -10,17 +11,18 @@ from flint import arb, ctx, fmpq, fmpq_mpoly_ctx
 from offline.certificate import Certificate, Sampling
 from offline.checker import claims
 from offline.checker.arithmetic import PRECISION, Numbers, rationals
-from offline.checker.claims import Algebra, Claim, Sampled, Term
+from offline.checker.claims import Claim, Sampled
 from offline.checker.domain import Domain
 from offline.checker.estimator import Estimator
+from offline.checker.flow import Flow
 from offline.checker.format1 import claims as format1
 from offline.checker.inclusion import Degrees, Inclusion, enclose
 from offline.checker.settling import settle
 from offline.checker.squares import Exact, check_nonnegative, rational, require
-from offline.checker.tick import Flow, Tick
+from offline.checker.tick import Tick
 from offline.polynomial import Polynomial, Powers
 
-MAX_DISTURBANCES = 200
+MAX_DISTURBANCES, MAX_LATER_STAGES = 200, 6
 
 
 def check_certificate(certificate: Certificate) -> None:
@@ -39,6 +41,7 @@ class _Proof:
 
     def __init__(self, certificate: Certificate) -> None:
         self.certificate, self.stored = certificate, certificate.proof
+        self.witnesses = self.stored["witnesses"]  # those of the stage at hand
         self.n, self.m = len(certificate.states), len(certificate.inputs)
         self.top, self.inner = rational(self.stored["level"]), rational(self.stored["inner_level"])
         self.point = rationals(certificate.model.operating_point, self.n + self.m)
@@ -54,77 +57,91 @@ class _Proof:
             0 <= self.inner < self.top and 0 <= certificate.inner_level < certificate.level,
             "the proof's levels do not fall",
         )
-        domain = stored["domain"] and Domain.from_json(stored["domain"], self.n, self.m)
-        channels, degrees = rationals(stored["channels"], self.n, self.n), Degrees(*stored["degrees"])
-        inclusion = enclose(certificate.model, domain or None, channels, degrees, stored["precision"])
         if certificate.sampling:
-            self.check_sampled(inclusion, certificate.sampling)
+            self.check_sampled(certificate.sampling)
             return
         require(self.inner < level <= self.top, "the level is not one that the proof covers")
         require(self.inner <= rational(certificate.inner_level), "inner_level is below the one that the proof reaches")
         require(not (certificate.inner_set or certificate.outer_level), "it claims what only a sampled proof shows")
-        self.prove_all(claims.limits(certificate_limits(certificate), self.point, None))
-        if inclusion.domain:
-            self.prove_all(claims.within_domain(inclusion.domain, inclusion.domain.box, fmpq(1), None))
+        self.prove_all(claims.limits(certificate_limits(certificate), self.point, None), self.top)
+        inclusion = self.inclusion(stored)
+        if domain := inclusion.domain:
+            self.prove_all(claims.within_domain(domain, domain.box, fmpq(1)), self.top)
         falls = self.prove("decrease", "V falls", lambda a: claims.falls(a, inclusion), self.top, self.inner)
         require(falls, "V falls: but not strictly")
 
-    def check_sampled(self, inclusion: Inclusion, sampling: Sampling) -> None:
-        certificate, stored, n = self.certificate, self.stored, self.n
-        loop = self.sampled_loop(inclusion, sampling)
-        estimator, flow = loop.estimator, loop.estimator.tick.flow
-        require(flow.stays_in_domain, "a tick can take the state out of the proof's domain")
+    def inclusion(self, stage: Any) -> Inclusion:
+        domain = None if stage["domain"] is None else Domain.from_json(stage["domain"], self.n, self.m)
+        channels, degrees = rationals(self.stored["channels"], self.n, self.n), Degrees(*self.stored["degrees"])
+        return enclose(self.certificate.model, domain, channels, degrees, self.stored["precision"])
+
+    def check_sampled(self, sampling: Sampling) -> None:
+        certificate, n = self.certificate, self.n
+        first = loop = self.sampled_loop(self.stored, sampling)
+        self.check_surroundings(first)
+        level = self.check_fall(first, self.stored, self.top)
+        self.check_levels(first, sampling, level)
+        stated = rationals([sampling.estimation_error, sampling.staleness], 2, n)
+        require((claims.stated_errors(first) <= stated).all(), "the estimate's error is understated")
+
+        # Within that level the model is nearer to linear and the errors are smaller, so V falls further.
+        require(len(self.stored["later"]) <= MAX_LATER_STAGES, "the proof has too many stages")
+        for stage in self.stored["later"]:
+            self.witnesses, earlier, loop = stage["witnesses"], loop, self.sampled_loop(stage, sampling, loop)
+            self.prove_all(claims.within_later_domain(loop.estimator.tick.flow, earlier), level)
+            level = self.check_fall(loop, stage, level)
+
+        radius = abs(rational(self.stored["settled_radius"]))
+        self.prove("settled", "the inner set is small", lambda a: claims.within_ball(a, loop.domain, radius), level)
+        settled = settle(loop, radius, certificate.input_limits)
+        least = settled.level if loop.shift is not None else min(settled.level, level)
+        require(least <= rational(certificate.inner_level), "inner_level is below the one that the proof reaches")
+        if certificate.inner_set:
+            room = rationals(certificate.inner_set, n, 2) - self.point[:n, None]
+            require(all(np.minimum(-room[:, 0], room[:, 1]) >= settled.box), "inner_set is smaller than is proven")
+
+    def check_surroundings(self, loop: Sampled) -> None:
+        """The limits hold, and nothing leaves the domain, whichever admissible input acts."""
+        certificate, n, estimator, domain = self.certificate, self.n, loop.estimator, loop.domain
         clamps = rationals(certificate.input_limits, self.m, 2) - self.point[n:, None]
         farthest = np.abs(clamps).max(axis=1) + estimator.tick.input_errors
-        require(all(farthest <= flow.domain.box[n:]), "an input can leave the proof's domain")
-        self.prove_all(claims.limits(certificate_limits(certificate), self.point, loop))
-        self.prove_all(claims.within_domain(flow.domain, flow.start_box, flow.start_radius, loop))
+        require(all(farthest <= domain.box[n:]), "an input can leave the proof's domain")
+        flow = estimator.tick.flow
+        self.prove_all(claims.limits(certificate_limits(certificate), self.point, loop), self.top)
+        self.prove_all(claims.within_domain(domain, flow.start_box[:n], flow.start_radius, loop.shift_steps), self.top)
         for i, (name, (low, high)) in enumerate(zip(certificate.states, certificate.state_limits, strict=True)):
             if name in certificate.angles:
                 span = max(float(self.point[i]) - low, high - float(self.point[i])) + float(estimator.noise[i])
                 require(span < 3.1415, f"{name} is an angle, and its limits let it wrap")
 
-        def fall(a: Algebra) -> Term:
-            return claims.falls_in_a_tick(a, loop)
+    def check_fall(self, loop: Sampled, stage: Any, top: fmpq) -> fmpq:
+        """Returns the level that V reaches and keeps, from `top` down."""
+        inner, rise = rational(stage["inner_level"]), rational(stage["rise"])
+        kept = rational(stage["kept_level"])
+        require(inner > 0, "a sampled loop cannot converge")
+        require(inner + max(rise, fmpq(0)) * loop.estimator.tick.flow.seconds <= kept < top, "the levels do not fall")
+        self.prove("decrease", "V falls", lambda a: claims.falls_in_a_tick(a, loop), top, inner)
+        self.prove("rise", "V rises little in the inner set", lambda a: claims.falls_in_a_tick(a, loop) + rise, inner)
+        return kept
 
-        require(self.inner > 0, "a sampled loop cannot converge")
-        self.prove("decrease", "V falls", fall, self.top, self.inner)
-        rise = rational(stored["rise"])
-        self.prove("rise", "V rises little within the inner set", lambda a: fall(a) + rise, self.inner)
-        settled_level = self.inner + max(rise, fmpq(0)) * flow.seconds
-        require(settled_level < self.top, "one tick can take the state from the inner set out of the region")
-        self.check_levels(loop, sampling, settled_level)
-
-        radius = rational(stored["settled_radius"])
-        self.prove(
-            "settled", "the inner set is small", lambda a: claims.within_ball(a, flow.domain, radius), settled_level
-        )
-        settled = settle(loop, abs(radius), np.minimum(-clamps[:, 0], clamps[:, 1]))
-        least = settled.level if loop.shift is not None else min(settled.level, settled_level)
-        require(least <= rational(certificate.inner_level), "inner_level is below the one that the proof reaches")
-        if certificate.inner_set:
-            room = rationals(certificate.inner_set, n, 2) - self.point[:n, None]
-            require(all(np.minimum(-room[:, 0], room[:, 1]) >= settled.box), "inner_set is smaller than is proven")
-        stated = rationals([sampling.estimation_error, sampling.staleness], 2, n)
-        require((claims.stated_errors(loop) <= stated).all(), "the estimate's error is understated")
-
-    def sampled_loop(self, inclusion: Inclusion, sampling: Sampling) -> Sampled:
-        certificate, stored, domain, n = self.certificate, self.stored, inclusion.domain, self.n
+    def sampled_loop(self, stage: Any, sampling: Sampling, earlier: Sampled | None = None) -> Sampled:
+        certificate, inclusion, n = self.certificate, self.inclusion(stage), self.n
+        domain = inclusion.domain
         require(domain and self.m, "a sampled proof needs a domain and an input")
         assert domain
         require(all(math.isfinite(high - low) for low, high in certificate.input_limits), "an input has no limit")
-        box = np.append(rationals(stored["domain"]["start_box"], n), domain.box[n:])
-        radius = rational(stored["domain"]["start_radius"])
+        box, radius = np.append(rationals(stage["start_box"], n), domain.box[n:]), rational(stage["start_radius"])
         require(min(*box, radius) > 0, "the proof's box is empty")
         flow = Flow(inclusion, domain, box, radius, 1 / rational(sampling.rate_hz), certificate.input_as_state)
+        require(flow.stays_in_domain, "a tick can take the state out of the proof's domain")
         wraps = [name in certificate.angles for name in certificate.states]
-        estimator = Estimator.of(Tick.of(flow, sampling), sampling, wraps, rationals(stored["axes"], n, n))
-        estimator.require_small()
+        estimator = Estimator.of(Tick.of(flow, sampling), sampling, wraps, rationals(self.stored["axes"], n, n))
+        estimator = dataclasses.replace(estimator, earlier=earlier and earlier.estimator.errors)
         lyapunov = certificate.lyapunov.local
         controller = tuple(certificate.controller[name].local for name in certificate.inputs)
         is_simple = lyapunov.degree == 2 and all(law.degree <= 1 for law in controller)
         require(self.shift is None or is_simple, "a shift needs a quadratic V and a linear controller")
-        weights = tuple(rationals(shares, len(shares)) for shares in stored["weights"])
+        weights = tuple(rationals(shares, len(shares)) for shares in stage["weights"])
         require(len(weights) == self.m, "an input has no weights")
         require(all(min(each) > 0 and sum(each) <= 1 for each in weights), "the weights are not shares of 1")
         return Sampled(estimator, lyapunov, controller, self.shift, weights)
@@ -153,17 +170,17 @@ class _Proof:
     def prove_moved(self, key: str, text: str, loop: Sampled, steps: Numbers, start: fmpq, end: fmpq) -> None:
         self.prove(key, text, lambda a: end - claims.moved_value(a, loop, steps), start)
 
-    def prove_all(self, named: Mapping[str, Claim]) -> None:
+    def prove_all(self, named: Mapping[str, Claim], level: fmpq) -> None:
         names = (*self.certificate.states, *self.certificate.inputs)
         for key, claim in named.items():
             kind, index, *side = key.split()
             name = "the state" if kind == "ball" else names[int(index)]
             text = f"{name} keeps its {side[0]} limit" if kind == "limit" else f"{name} stays in the proof's domain"
-            self.prove(key, text, claim, self.top)
+            self.prove(key, text, claim, level)
 
     def prove(self, key: str, text: str, claim: Claim, outer: fmpq | None = None, inner: fmpq | None = None) -> bool:
         """The claim is positive between these levels of V. Returns whether it also grows in every direction."""
-        witness = self.stored["witnesses"][key]
+        witness = self.witnesses[key]
         algebra = _ExactAlgebra(self.certificate, witness["disturbances"])
         polynomial = claim(algebra)
         if outer is not None:

@@ -4,20 +4,22 @@ There the loop is linear but for small terms. So the state ends within the sum o
 times the bounds on those terms. That is a smaller set, in which they are smaller still, and so on.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from flint import fmpq
 
-from offline.checker.arithmetic import Numbers, identity, norm, upper, uppers, zeros
+from offline.checker.arithmetic import Numbers, identity, norm, rationals, upper, uppers, zeros
 from offline.checker.claims import Sampled
 from offline.checker.domain import Size
+from offline.checker.estimator import ROOM
 from offline.checker.responses import response_sums
 from offline.checker.squares import Rejected
+from offline.checker.tick import Motion
 from offline.polynomial import Polynomial
 
 _MOST_PASSES = 60
-_ROOM = 1 + fmpq(1, 1000)  # a bound that holds in the limit holds, with this much room, after a finite time
 _WORTH_A_PASS = fmpq(995, 1000)
 
 
@@ -27,15 +29,20 @@ class Settled:
     level: fmpq  # of V, at the ticks
 
 
-def settle(loop: Sampled, radius: fmpq, input_room: Numbers) -> Settled:
-    """From where `|y(z)| <= radius` for good. Each input can go `input_room` to either side before it is clamped."""
+def settle(loop: Sampled, radius: fmpq, input_limits: Sequence[tuple[float, float]]) -> Settled:
+    """From where `|y(z)| <= radius` for good."""
     estimator, domain = loop.estimator, loop.domain
     flow, n = estimator.tick.flow, estimator.n
+    held = rationals(flow.inclusion.equilibrium[n:], len(input_limits))
+    clamps = rationals(input_limits, len(input_limits), 2) - held[:, None]
+    input_room = np.minimum(-clamps[:, 0], clamps[:, 1])
     directions = np.vstack([identity(n), domain.axes])
     shifts = np.abs(directions @ loop.shift_steps).sum(axis=1)
     box = np.minimum(uppers([radius * norm(row) for row in domain.frame] + shifts[:n]), flow.start_box[:n])
     radius, inputs = min(radius + norm(shifts[n:]), flow.start_radius), domain.box[n:]
-    strides = flow.strides
+    strides, largest = flow.strides, estimator.errors
+    wide_box, wide_radius = flow.reached(np.append(box, inputs), radius, flow.largest_gammas)
+    wide_box = wide_box[:n]
     gain = loop.gains
     laws = [flow.inclusion.of_states(law) for law in loop.controller]
     bends = [
@@ -47,9 +54,9 @@ def settle(loop: Sampled, radius: fmpq, input_room: Numbers) -> Settled:
     except Rejected:  # the proof does not need the linear part to be stable
         sums = None
     for _ in range(_MOST_PASSES if sums is not None else 0):
-        between = np.minimum(np.append(box + strides[:n], inputs), domain.box), min(radius + strides[n], fmpq(1))
-        sizes, moves = estimator.sources(*between), flow.moves(np.append(box, inputs), radius, flow.gammas(*between))
-        errors = estimator.acting(sizes)
+        motion = Motion(np.append(box, inputs), radius, np.append(wide_box, inputs), wide_radius)
+        sizes, foreseen = estimator.sources(motion, largest), estimator.tick.foreseen(motion, largest)
+        errors = uppers(estimator.acting(sizes) * ROOM)
         acted_on = (
             np.append(box + errors[n:], inputs),
             radius + norm(np.abs(domain.axes @ estimator.steps) @ errors[:n]),
@@ -60,23 +67,23 @@ def settle(loop: Sampled, radius: fmpq, input_room: Numbers) -> Settled:
         if loop.shift is None:  # else the proof has shown that the linear part stays within the limits
             stray = np.maximum(stray, np.array(linear) - input_room)
         stray += np.abs(gain @ estimator.steps) @ estimator.unmodelled(sizes)
-        ends = uppers(sums @ np.concatenate([sizes, stray]) * _ROOM)
-        new = (
-            np.minimum(box, ends[:n]),
-            min(radius, norm(ends[n : 2 * n])),
-            np.minimum(inputs, uppers(np.minimum(ends[2 * n :], demand) + estimator.tick.input_errors)),
-            np.minimum(strides, np.append(moves[:n], norm(moves[n:]))),
-        )
-        is_steady = all(np.hstack(new) >= np.hstack([box, radius, inputs, strides]) * _WORTH_A_PASS)
-        box, radius, inputs, strides = new
-        if is_steady:
+        ends = uppers(sums @ np.concatenate([sizes, stray, foreseen]) * ROOM)
+        before = np.hstack([box, radius, inputs, wide_box, largest])
+        box, radius = np.minimum(box, ends[:n]), min(radius, norm(ends[n : 2 * n]))
+        inputs = np.minimum(inputs, uppers(np.minimum(ends[2 * n :], demand) + estimator.tick.input_errors))
+        gammas = flow.gammas(motion.wide_box, wide_radius)
+        reached, reached_radius = flow.reached(np.append(box, inputs), radius, gammas)
+        wide_box, wide_radius = np.minimum(wide_box, reached[:n]), min(wide_radius, reached_radius)
+        strides = np.minimum(strides[:n], flow.moves(np.append(box, inputs), radius, gammas)[:n])
+        largest = np.minimum(largest, uppers(estimator.largest_errors(sizes) * ROOM))
+        if all(np.hstack([box, radius, inputs, wide_box, largest]) >= before * _WORTH_A_PASS):
             break
     level = Size(flow.inclusion.of_states(loop.lyapunov), domain)(np.append(box, inputs), radius)
     return Settled(uppers(box + flow.overshoots(strides)), upper(level))
 
 
 def _closed_loop_sums(loop: Sampled, gain: Numbers, directions: Numbers) -> Numbers:
-    """From the estimator's sources and the inputs' strays, to `directions @ x` and to the inputs."""
+    """From the estimator's sources, the inputs' strays and the gamma that it foresees, to `directions @ x` and to the inputs."""
     estimator, tick = loop.estimator, loop.estimator.tick
     n, m = estimator.n, len(gain)
     (decay, driven), (of_error, of_noise) = estimator.dynamics, estimator.modelled
@@ -84,8 +91,8 @@ def _closed_loop_sums(loop: Sampled, gain: Numbers, directions: Numbers) -> Numb
     direct = np.hstack([gain @ of_noise, zeros(m, driven.shape[1] - n), identity(m)])
     step = np.vstack([np.hstack([tick.step, zeros(n, n)]) + tick.gain @ inputs, np.hstack([zeros(n, n), decay])])
     pushed = np.hstack([zeros(n, n), tick.pushes, zeros(n, 2 * n + m)]) + tick.gain @ direct
-    sources = np.vstack([pushed, np.hstack([driven, zeros(n, m)])])
+    sources = np.block([[pushed, tick.pushes[:, :n]], [driven, zeros(n, m + n)]])
     outputs = np.vstack([np.hstack([directions, zeros(2 * n, n)]), inputs])
     sums = response_sums(step, sources, outputs, np.tile(loop.domain.box[:n], 2))
-    sums[2 * n :] += np.abs(direct)
+    sums[2 * n :, :-n] += np.abs(direct)
     return sums

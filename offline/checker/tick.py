@@ -1,219 +1,42 @@
-"""One period of the sampled plant. With the input held at `u`, and all of the period spent in the domain,
+"""One tick as the observer has it, and what that misses:
 
-    x+ = x + increment @ x + gain @ u + pushes @ (mean of gamma, input errors, slack)
+    x+ = x + increment @ x + gain @ u + nonlinear(its estimate, u) + pushes @ (missed gamma, input errors, slack)
 
-where gamma = mean(x, u) - its linear terms + d, in each channel. `increment` and `gain` are the observer's own
-matrices, and the slack covers how they differ from the matrix exponential.
+The slack covers how the observer's matrices differ from the matrix exponential, and a gamma that changes in the tick.
 """
 
 from __future__ import annotations
 
 import functools
-import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from flint import arb, fmpq
+from flint import fmpq
 
 from offline.certificate import Sampling
-from offline.checker.arithmetic import (
-    FLOAT32,
-    Numbers,
-    balls,
-    each,
-    entries,
-    identity,
-    middle,
-    norm,
-    rationals,
-    root,
-    uppers,
-    zeros,
-)
-from offline.checker.domain import Domain, Size
-from offline.checker.inclusion import Inclusion, Row
+from offline.checker.arithmetic import FLOAT32, Numbers, identity, inverse, norm, rationals, uppers, zeros
+from offline.checker.domain import Size
+from offline.checker.flow import Flow
 from offline.checker.squares import Exact, rational, require
-
-_LEAST_PIECES, _MOST_PIECES = 8, 64
-
-
-@dataclass(frozen=True, eq=False)
-class Flow:
-    """What the inclusion does in a tick of `seconds`, whatever the observer."""
-
-    inclusion: Inclusion
-    domain: Domain
-    start_box: Numbers  # holds the states at each tick, and the inputs
-    start_radius: fmpq  # the same for |y|
-    seconds: fmpq
-    jumps: bool  # the inputs are rates, which the rig adds to some states at the start of the tick
-
-    @functools.cached_property
-    def linear(self) -> Numbers:
-        """`[A, B]`."""
-        return self.inclusion.channels @ np.array([self.inclusion.slopes(mean) for mean in self.inclusion.mean])
-
-    @functools.cached_property
-    def nonlinear(self) -> tuple[Exact, ...]:
-        variables = self.inclusion.ring.gens()
-        return tuple(
-            mean - sum(slope * each for slope, each in zip(self.inclusion.slopes(mean), variables, strict=False))
-            for mean in self.inclusion.mean
-        )
-
-    @functools.cached_property
-    def exponentials(self) -> tuple[Numbers, Numbers, Numbers]:
-        """In intervals: the true increment and gain, and what a steady push does in a tick."""
-        n, h = self.inclusion.n, self.seconds
-        a, b = self.linear[:, :n], self.linear[:, n:]
-        both = entries(balls(np.block([[a, identity(n)], [zeros(n, 2 * n)]]) * h).exp())
-        steady = both[:n, n:]
-        return steady @ a, both[:n, :n] @ b * h if self.jumps else steady @ b, steady
-
-    @functools.cached_property
-    def steady(self) -> Numbers:
-        """What a steady push does in a tick, in short numbers."""
-        return each(lambda value: rational(float(middle(arb(value)))), self.exponentials[2])
-
-    def _along(self, a: Numbers, columns: Numbers) -> list[Numbers]:
-        """`exp(a s) @ columns` in intervals, on each of some equal pieces of the tick."""
-        fastest = np.abs(np.linalg.eigvals(a.astype(float))).max() * float(self.seconds)
-        pieces = math.ceil(min(max(8 * fastest, _LEAST_PIECES), _MOST_PIECES))
-        piece = self.seconds / pieces
-        now, stride = (balls(a) * arb(0).union(arb(piece))).exp() * balls(columns), balls(a * piece).exp()
-        found = []
-        for _ in range(pieces):
-            found.append(entries(now))
-            now = stride * now
-        return found
-
-    @functools.cached_property
-    def wobble(self) -> Numbers:
-        """Bounds what a push that changes within the tick does, beyond what `steady` makes of its mean."""
-        n = self.inclusion.n
-        pushed = np.hstack([self.inclusion.channels, self.linear[:, n:]])
-        pieces, usual = self._along(self.linear[:, :n], pushed), self.steady @ pushed / self.seconds
-        return uppers(sum(np.abs(piece - usual) for piece in pieces) * (self.seconds / len(pieces)))
-
-    @functools.cached_property
-    def _paths(self) -> tuple[Numbers, Numbers]:
-        """How far a tick takes each state and then each `y`: at most, and on average over the tick.
-
-        The columns are for one of each state at its start, of the radius there, of each input, and of each gamma.
-        """
-        n, h, domain = self.inclusion.n, self.seconds, self.domain
-        a, b = self.linear[:, :n], self.linear[:, n:]
-        columns = np.hstack([a @ domain.frame, a, a @ b * h if self.jumps else b, self.inclusion.channels])
-        both = self._along(a, columns), self._along(domain.axes @ a @ domain.frame, domain.axes @ columns)
-        found = []
-        for rows, pieces in zip((identity(n), domain.axes), both, strict=True):
-            sizes = [np.abs(piece) for piece in pieces]
-            speeds = [np.column_stack([s[:, n : 2 * n], list(map(norm, s[:, :n])), s[:, 2 * n :]]) for s in sizes]
-            jump = np.hstack([zeros(n, n + 1), np.abs(rows @ b) * h * int(self.jumps), zeros(n, n)])
-            count = len(speeds)
-            mean = sum(speed * fmpq(2 * (count - i) - 1, 2 * count) for i, speed in enumerate(speeds))
-            found.append((sum(speeds) * (h / count) + jump, mean * (h / count) + jump))
-        return uppers(np.vstack([most for most, _ in found])), uppers(np.vstack([mean for _, mean in found]))
-
-    def moves(self, box: Numbers, radius: fmpq, gammas: Numbers, on_average: bool = False) -> Numbers:
-        """Of each state and then each `y` within a tick, from a start in this box and radius, with inputs in it."""
-        n, paths = self.inclusion.n, self._paths[on_average]
-        free = np.minimum(paths[:, :n] @ box[:n], paths[:, n] * radius)
-        return uppers(free + paths[:, n + 1 :] @ np.concatenate([box[n:], gammas]))
-
-    @functools.cached_property
-    def _sizes(self) -> list[tuple[Size, Size]]:
-        pairs = zip(self.nonlinear, self.inclusion.rows, strict=True)
-        return [(Size(part, self.domain), Size(self._squares(rows), self.domain)) for part, rows in pairs]
-
-    def _squares(self, rows: Sequence[Row]) -> Exact:
-        return sum((weight * row**2 for weight, row in rows), self.inclusion.zero)
-
-    @functools.cached_property
-    def nonlinear_parts(self) -> list[tuple[Exact, fmpq]]:
-        """The terms of low degree, and a bound on the rest."""
-        return [(low, Size(rest, self.domain)()) for low, rest in map(self.inclusion.split, self.nonlinear)]
-
-    def gammas(self, box: Numbers | None = None, radius: fmpq | int = 1) -> Numbers:
-        """Bounds each channel's gamma, in the domain or a smaller one."""
-        return np.array([nonlinear(box, radius) + root(spread(box, radius)) for nonlinear, spread in self._sizes])
-
-    @functools.cached_property
-    def largest_gammas(self) -> Numbers:
-        return self.gammas()
-
-    @functools.cached_property
-    def strides(self) -> Numbers:
-        """The most that each state, and then `|y|`, can change within a tick."""
-        n, moves = self.inclusion.n, self.moves(self.start_box, self.start_radius, self.largest_gammas)
-        return np.append(moves[:n], norm(moves[n:]))
-
-    @property
-    def stays_in_domain(self) -> bool:
-        """If so, no tick that starts within the start box and radius can be the first to leave the domain."""
-        ends = np.append(self.start_box[: self.inclusion.n], self.start_radius) + self.strides
-        return bool(all(ends < np.append(self.domain.box[: self.inclusion.n], 1)))
-
-    def overshoots(self, strides: Numbers) -> Numbers:
-        """How far each state can get beyond its values at the ticks on either side."""
-        n, found = self.inclusion.n, strides[: self.inclusion.n].copy()
-        for i in range(n):
-            if not any(self.inclusion.channels[i] * self.largest_gammas) and (
-                self.jumps or not any(self.linear[i, n:])
-            ):
-                # Its rate is linear in the states, so it keeps near the chord between the ticks.
-                found[i] = min(found[i], np.abs(self.linear[i, :n]) @ strides[:n] * self.seconds / 2)
-        return found
-
-    @functools.cached_property
-    def drifts(self) -> list[Drift]:
-        return [
-            self._drift(nonlinear, rows) for nonlinear, rows in zip(self.nonlinear, self.inclusion.rows, strict=True)
-        ]
-
-    def _drift(self, nonlinear: Exact, rows: Sequence[Row]) -> Drift:
-        inclusion, n, count = self.inclusion, self.inclusion.n, len(self.domain.box)
-
-        def derived(of: Sequence[Row], j: int) -> list[Row]:
-            return [(weight, slope) for weight, row in of if not (slope := row.derivative(j)).is_zero()]
-
-        def size(of: Sequence[Row]) -> fmpq:
-            return root(Size(self._squares(of), self.domain)()) if of else fmpq(0)
-
-        # The nonlinear terms change by as much again. Their slopes are followed up to the rows' degree.
-        slopes, low, beyond = [derived(rows, j) for j in range(count)], [], zeros(count)
-        for j in range(count):
-            kept, rest = inclusion.split(nonlinear.derivative(j))
-            low.append([] if kept.is_zero() else [(fmpq(1), kept)])
-            beyond[j] = Size(rest, self.domain)()
-        origin = (0,) * inclusion.ring.nvars()
-        lone = [size([(weight, inclusion.zero + row[origin]) for weight, row in each]) for each in slopes[n:]]
-        slopes[n:] = [[(weight, row - row[origin]) for weight, row in each] for each in slopes[n:]]
-        bends = zeros(count, count)
-        for j, k in np.ndindex(count, count):
-            bends[j, k] = size(derived(low[j], k)) + size(derived(slopes[j], k))
-        followed = [(j, self._squares(each), size(each)) for j in range(count) for each in (slopes[j], low[j]) if each]
-        return Drift([each for each in followed if each[2]], beyond, bends, np.array(lone))
+from offline.polynomial import Polynomial
 
 
 @dataclass(frozen=True, eq=False)
-class Drift:
-    """How a channel's nonlinear terms, and its bound on d, can change with each state and input in the domain."""
+class Motion:
+    """Where the loop is: at the ticks, and at all times. Each box runs over the states and the inputs."""
 
-    followed: list[tuple[int, Exact, fmpq]]  # with this variable, at the root of this polynomial, which is at most this
-    slopes: Numbers  # what they leave out
-    bends: Numbers  # how fast they change in turn
-    lone_inputs: Numbers  # not among the above, as `Inclusion.spread` follows an input that stands alone in a row
+    box: Numbers
+    radius: fmpq
+    wide_box: Numbers
+    wide_radius: fmpq
 
 
 @dataclass(frozen=True, eq=False)
 class Tick:
-    """The flow, as the observer's matrices have it."""
-
     flow: Flow
     increment: Numbers
     gain: Numbers
+    nonlinear: tuple[Polynomial, ...]
     input_errors: Numbers
 
     @staticmethod
@@ -222,8 +45,9 @@ class Tick:
         require(observer, "the certificate has no observer")
         assert observer
         require(not (flow.jumps and any(sampling.input_error)), "input_as_state cannot cover input_error")
+        require(not (flow.jumps and observer.nonlinear), "with input_as_state the observer must be linear")
         increment, gain = rationals(observer.increment, n, n), rationals(observer.input_gain, n, m)
-        return Tick(flow, increment, gain, rationals(sampling.input_error, m))
+        return Tick(flow, increment, gain, observer.nonlinear, rationals(sampling.input_error, m))
 
     @functools.cached_property
     def step(self) -> Numbers:
@@ -234,17 +58,74 @@ class Tick:
         """Columns: what one of gamma, of an input's error, and of the slack adds to `x+`."""
         return np.hstack([self.flow.steady @ self.flow.inclusion.channels, self.gain, identity(len(self.increment))])
 
-    @functools.cached_property
-    def _mismatch(self) -> Numbers:
-        increment, gain, _ = self.flow.exponentials
-        return uppers(np.hstack([increment - self.increment, gain - self.gain]))
+    @property
+    def whole(self) -> Motion:
+        return Motion(self.flow.start_box, self.flow.start_radius, self.flow.domain.box, fmpq(1))
 
-    def push_sizes(self, box: Numbers | None = None, radius: fmpq | int = 1) -> Numbers:
-        flow, n, m = self.flow, len(self.increment), len(self.input_errors)
-        gammas, sides = (flow.largest_gammas, flow.domain.box) if box is None else (flow.gammas(box, radius), box)
-        slack = self._mismatch @ sides + flow.wobble @ np.concatenate([gammas, self.input_errors])
-        slack += np.abs(flow.steady @ flow.linear[:, n:] - self.gain) @ self.input_errors
+    @functools.cached_property
+    def _foreseen(self) -> list[Exact]:
+        """The observer's nonlinear terms, as each channel's gamma."""
+        inclusion, n = self.flow.inclusion, len(self.increment)
+        if not self.nonlinear:
+            return [inclusion.zero] * n
+        terms = [inclusion.of_states(each) for each in self.nonlinear]
+        rows = inverse(self.pushes[:, :n], "the tick's channels")
+        return [sum((term * weight for term, weight in zip(terms, row, strict=True)), inclusion.zero) for row in rows]
+
+    @functools.cached_property
+    def _sizes(self) -> list[tuple[Size, Size, list[Size]]]:
+        """For each channel: of what the observer foresees, of what it leaves out, and of the slopes of the first."""
+        domain, variables = self.flow.domain, range(len(self.flow.domain.box))
+        return [
+            (Size(own, domain), Size(true - own, domain), [Size(own.derivative(j), domain) for j in variables])
+            for own, true in zip(self._foreseen, self.flow.nonlinear, strict=True)
+        ]
+
+    def _estimates(self, motion: Motion, errors: Numbers) -> tuple[Numbers, fmpq]:
+        """A box and radius that hold the state, and also its estimates if they are off by `errors` at most."""
+        box = np.maximum(motion.wide_box, motion.box + np.append(errors, zeros(len(self.input_errors))))
+        return box, max(motion.wide_radius, motion.radius + norm(np.abs(self.flow.domain.axes) @ errors))
+
+    def foreseen(self, motion: Motion, errors: Numbers) -> Numbers:
+        return np.array([own(*self._estimates(motion, errors)) for own, _, _ in self._sizes])
+
+    def slopes(self, motion: Motion, errors: Numbers) -> Numbers:
+        """`[channel, state or input]`: of what the observer foresees."""
+        place = self._estimates(motion, errors)
+        return np.array([[slope(*place) for slope in slopes] for _, _, slopes in self._sizes])
+
+    def missed(self, motion: Motion, errors: Numbers) -> tuple[Numbers, Numbers]:
+        """How far the nonlinear terms lie from what the observer foresees: at any time, and on average over a tick."""
+        flow, n, wide = self.flow, len(self.increment), (motion.wide_box, motion.wide_radius)
+        left_out, slopes = np.array([rest(*wide) for _, rest, _ in self._sizes]), self.slopes(motion, errors)
+        most, mean = (flow.moves(motion.box, motion.radius, flow.gammas(*wide), each)[:n] for each in (False, True))
+        left_out = left_out + slopes @ np.append(errors, self.input_errors)
+        return uppers(left_out + slopes[:, :n] @ most), uppers(left_out + slopes[:, :n] @ mean)
+
+    @functools.cached_property
+    def _inexactness(self) -> Numbers:
+        """Of the matrices that multiply the states, the inputs, gamma and the inputs' errors."""
+        flow, n = self.flow, len(self.increment)
+        increment, gain, steady = flow.exponentials
+        of_gamma, of_errors = (steady - flow.steady) @ flow.inclusion.channels, flow.steady @ flow.linear[:, n:]
+        return uppers(np.hstack([increment - self.increment, gain - self.gain, of_gamma, of_errors - self.gain]))
+
+    def push_sizes(self, motion: Motion, errors: Numbers) -> Numbers:
+        flow, n, m, sides = self.flow, len(self.increment), len(self.input_errors), motion.wide_box
+        gammas, spreads = flow.gammas(sides, motion.wide_radius), flow.spreads(sides, motion.wide_radius)
+        most, mean = self.missed(motion, errors)
+        # A steady part of gamma does not wobble, so what the observer foresees may be taken off it.
+        slack = flow.wobble @ np.append(np.minimum(gammas, most + spreads), self.input_errors)
+        slack += self._inexactness @ np.concatenate([sides, 2 * gammas + most + spreads, self.input_errors])
         if flow.jumps:  # the rig sums the rates in float32, at a rate_hz that is rounded too
             held = np.abs(rationals(flow.inclusion.equilibrium[n - m : n], m)) + sides[n - m : n]
             slack += np.abs(self.step[:, n - m :]) @ (2 * FLOAT32 * (held + flow.seconds * sides[n:]))
-        return uppers(np.concatenate([gammas, self.input_errors, slack]))
+        return uppers(np.concatenate([mean + spreads, self.input_errors, slack]))
+
+    def rounding(self, box: Numbers) -> Numbers:
+        """Of the nonlinear terms in float32, within this box."""
+        found = zeros(len(self.increment))
+        for i, polynomial in enumerate(self.nonlinear):
+            size = sum(abs(rational(c)) * np.prod(box ** np.array(p, object)) for p, c in polynomial.terms.items())
+            found[i] = (len(polynomial.terms) + 2 * polynomial.degree + 8) * FLOAT32 * size
+        return found

@@ -14,10 +14,11 @@ from offline.checker.arithmetic import identity, rationals
 from offline.checker.claims import Sampled
 from offline.checker.domain import Domain
 from offline.checker.estimator import Estimator, reading_errors
+from offline.checker.flow import Flow
 from offline.checker.inclusion import Inclusion, enclose
 from offline.checker.responses import response_sums
 from offline.checker.squares import Rejected, rational
-from offline.checker.tick import Flow, Tick
+from offline.checker.tick import Tick
 from offline.polynomial import Array
 from offline.problems.problem import Interval
 from offline.synthesis.algebra import FormAlgebra
@@ -116,17 +117,34 @@ def _sampled_bounds(design: Design, earlier: Bounds | None, slack: float) -> Bou
         if not is_aligned(estimator, gradients):
             estimator = _estimator(design, estimator.tick, earlier.sampling, gradients)
         bounds = _with_loop(design, estimator, earlier.sampling, earlier.clamps)
-    for attempt in range(4):
+    for attempt in range(6):
         loop = bounds and bounds.loop
-        region, flow = _Extents(design, loop), loop and loop.estimator.tick.flow
-        if bounds and flow:
-            is_snug = _fits(
-                region, region.along(np.eye(n)), flow.domain, flow.start_box, flow.start_radius, attempt > 0
-            )
-            if is_snug and _serve(design, bounds.clamps, region.demands, attempt > 0):
-                return bounds
-        bounds = _new_bounds(design, region, gradients, slack + 0.03 * attempt, flow)
-    raise Rejected("no domain holds the shift")
+        region = _Extents(design, loop)
+        if bounds and _holds(design, region, bounds, loosely=attempt > 0):
+            return bounds
+        bounds = _new_bounds(design, region, gradients, slack + 0.02 * attempt, bounds)
+    raise Rejected("no domain holds the observer's error")
+
+
+def _holds(design: Design, region: _Extents, bounds: Bounds, loosely: bool) -> bool:
+    assert bounds.loop and bounds.sampling
+    flow, needed = bounds.loop.estimator.tick.flow, region.along(np.eye(design.setting.n))
+    fits = _fits(region, needed, flow.domain, flow.start_box, flow.start_radius, loosely)
+    return fits and _serve(design, bounds.clamps, region.demands, loosely)
+
+
+def later_bounds(design: Design, earlier: Bounds) -> Bounds:
+    """For a smaller region, in which only the certified controller acts. Raises Rejected if no domain is found."""
+    loop, sampling = earlier.loop, earlier.sampling
+    assert loop and sampling
+    region, before = _Extents(design, loop), loop.estimator.tick.flow
+    inputs = np.abs(_Extents(design).demands).max(axis=1) * SLACK + loop.offsets.astype(float)
+    flow = _flow(design, region, inputs, SLACK, before)
+    wraps = [name in design.setting.problem.angles for name in design.setting.model.states]
+    estimator = replace(
+        Estimator.of(Tick.of(flow, sampling), sampling, wraps, loop.estimator.axes), earlier=loop.estimator.errors
+    )
+    return replace(earlier, inclusion=flow.inclusion, loop=_weighted(design, replace(loop, estimator=estimator)))
 
 
 def exactly(bounds: Bounds) -> Bounds:
@@ -136,10 +154,12 @@ def exactly(bounds: Bounds) -> Bounds:
     return replace(bounds, loop=replace(bounds.loop, estimator=replace(bounds.loop.estimator, sums=response_sums)))
 
 
-def _new_bounds(design: Design, region: _Extents, gradients: Array, slack: float, earlier: Flow | None) -> Bounds:
+def _new_bounds(design: Design, region: _Extents, gradients: Array, slack: float, earlier: Bounds | None) -> Bounds:
     setting, n = design.setting, design.setting.n
     clamps, sampling = _clamps(design, region.demands * slack**2), _sampling(design)
-    flow = _flow(design, region, clamps, slack, earlier)
+    inputs = np.abs(np.array(clamps) - _held(design)).max(axis=1)
+    before = earlier.loop.estimator.tick.flow if earlier and earlier.loop else None
+    flow = _flow(design, region, inputs, slack, before)
     wraps = [name in setting.problem.angles for name in setting.model.states]
     noise = reading_errors(sampling, rationals(setting.model.operating_point[:n], n), flow.domain.box, wraps)
     sampling = replace(sampling, observer=design_observer(flow, sampling, noise.astype(float), gradients))
@@ -179,26 +199,29 @@ def _held(design: Design) -> Array:
     return design.setting.model.operating_point[design.setting.n :, None]
 
 
-def _flow(design: Design, region: _Extents, clamps: tuple[Interval, ...], slack: float, earlier: Flow | None) -> Flow:
+def _flow(design: Design, region: _Extents, inputs: Array, slack: float, earlier: Flow | None) -> Flow:
     """The domain must hold each tick, whose length depends on the domain. Raises Rejected if none is found."""
     setting, n = design.setting, design.setting.n
     assert setting.hardware
-    errors = [setting.hardware.input_error.get(name, 0.0) for name in setting.model.inputs]
-    inputs = (np.abs(np.array(clamps) - _held(design)).max(axis=1) + errors) * (1 + 1e-5)
+    inputs = (inputs + [setting.hardware.input_error.get(name, 0.0) for name in setting.model.inputs]) * (1 + 1e-5)
     start, ball = _short(region.along(np.eye(n)) * slack), region.frame * region.radius(design.chart.inverse) * slack
     seconds = 1 / rational(setting.hardware.rate_hz)
-    shares = np.full(n + 1, 0.02)  # of the start set, that a tick can add
-    if earlier:
-        shares = (earlier.strides / np.append(earlier.start_box[:n], earlier.start_radius)).astype(float)
-    for attempt in range(5):
-        grown = 1.01 + shares * (1.15 + 0.1 * attempt)
+    shares = _growth(earlier) if earlier else np.full(n + 1, 0.02)  # of the start set, that a tick can add
+    for attempt in range(6):
+        grown = 1.01 + shares * (1.1 + 0.1 * attempt)
         domain = _domain(np.append(start * grown[:n], inputs), ball * grown[n])
         box, radius = np.append(rationals(start, n), domain.box[n:]), rational(float(_short(1 / grown[n])))
         flow = Flow(_enclosed(design, domain), domain, box, radius, seconds, setting.problem.synthesis.input_as_state)
         if flow.stays_in_domain:
             return flow
-        shares = (flow.strides / np.append(box[:n], radius)).astype(float)
+        shares = _growth(flow)
     raise Rejected("no domain holds a tick")
+
+
+def _growth(flow: Flow) -> Array:
+    box, radius = flow.reached(flow.start_box, flow.start_radius, flow.largest_gammas)
+    n = flow.inclusion.n
+    return np.append((box / flow.start_box)[:n].astype(float), float(radius / flow.start_radius)) - 1
 
 
 def _sampling(design: Design) -> Sampling:
@@ -219,20 +242,24 @@ def _sampling(design: Design) -> Sampling:
 def _estimator(design: Design, tick: Tick, sampling: Sampling, gradients: Array) -> Estimator:
     setting, n = design.setting, design.setting.n
     wraps = [name in setting.problem.angles for name in setting.model.states]
-    unaligned = Estimator.of(tick, sampling, wraps, identity(n))
-    estimator = replace(unaligned, axes=rationals(_short(error_axes(unaligned, gradients)), n, n), sums=guessed_sums)
-    estimator.require_small()
-    return estimator
+    unaligned = replace(Estimator.of(tick, sampling, wraps, identity(n)), sums=guessed_sums)
+    return replace(unaligned, axes=rationals(_short(error_axes(unaligned, gradients)), n, n))
 
 
 def _with_loop(design: Design, estimator: Estimator, sampling: Sampling, clamps: tuple[Interval, ...]) -> Bounds:
-    n, rays = design.setting.n, Rays(design)
+    n = design.setting.n
     shift = rationals(_short(best_shift(estimator, design.gains)), n, n) if design.setting.is_shifted else None
-    loop = Sampled(estimator, design.lyapunov, design.controller, shift, ())
+    loop = _weighted(design, Sampled(estimator, design.lyapunov, design.controller, shift, ()))
+    return Bounds(estimator.tick.flow.inclusion, clamps, loop, sampling)
+
+
+def _weighted(design: Design, loop: Sampled) -> Sampled:
+    """Cauchy-Schwarz is tight where each term's weight is its share of their sum."""
+    rays = Rays(design)
     algebra, edges, weights = FormAlgebra(design.chart, design.forms), np.outer([0.6, 1, 1], rays.edge), []
     for k in range(len(design.controller)):
         terms = claims.controller_terms(algebra, loop, k)
         shares = np.array([np.sqrt(np.mean(rays.values(term.parts[()], edges) ** 2)) for term in terms])
         shares += 0.01 * shares.mean()
         weights.append(rationals(shares / shares.sum() * (1 - 1e-12), len(shares)))
-    return Bounds(estimator.tick.flow.inclusion, clamps, replace(loop, weights=tuple(weights)), sampling)
+    return replace(loop, weights=tuple(weights))

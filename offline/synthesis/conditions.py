@@ -55,7 +55,8 @@ def fall(design: Design, forms: Forms, bounds: Bounds) -> Condition:
             return claims.falls_in_a_tick(algebra, bounds.loop)
         form, setting = claims.falls(algebra, bounds.inclusion), design.setting
         for k, gain in enumerate(setting.model.linearization()[1].T if setting.reserve else ()):
-            slopes = [forms.controller[k].derivative(axis) * setting.reserve for axis in np.eye(setting.n)]
+            errors = np.hstack([setting.reserve * np.eye(setting.n), design.chart.inverse * setting.usual_errors])
+            slopes = [forms.controller[k].derivative(step) for step in errors.T if step.any()]
             stray = algebra.disturbance(f"reserve {k}", Form.total(setting.n, (slope * slope for slope in slopes)))
             form += algebra.derivative(algebra.lyapunov, gain) * stray
         return form

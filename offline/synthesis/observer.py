@@ -1,35 +1,56 @@
 """Designs the rig's observer: the Kalman filter whose worst error moves the controller least."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg
 
 from offline.certificate import Matrix, Observer, Sampling
 from offline.checker.arithmetic import Numbers, rationals
+from offline.checker.domain import terms_of
 from offline.checker.estimator import Estimator
+from offline.checker.flow import Flow
 from offline.checker.squares import Rejected
-from offline.checker.tick import Flow
-from offline.polynomial import Array
+from offline.checker.tick import Tick
+from offline.polynomial import Array, Polynomial, Powers
 
 _BOLDNESS = np.geomspace(0.03, 3e3, 11)  # the pushes' variance against their bound's square: they need not average out
+MAX_NONLINEAR_TERMS = 24
+_LEAST_TERM, _WORTH_FORESEEING = 0.01, 0.25  # of a channel's gamma
+_MOST_FEEDBACK = 0.6
 _LONGEST_RESPONSE = 2**12
 _MOST_TURN = 0.04  # rad, of the controller's gradient away from the axes
 
 
 def design_observer(flow: Flow, sampling: Sampling, noise: Array, gradients: Array) -> Observer:
     """`noise` bounds each reading's error, and is 0 for a state that has none. `gradients` are the controller's."""
-    increment, gain, steady = (np.vectorize(float)(each) for each in flow.exponentials)
+    increment, gain = (np.vectorize(float)(each) for each in flow.exponentials[:2])
     n, scales = len(increment), flow.domain.box[: len(increment)].astype(float)
-    channels = steady @ flow.inclusion.channels.astype(float) * flow.largest_gammas.astype(float)
-    pushes = np.hstack([channels, gain * sampling.input_error, np.diag(1e-6 * scales)]) / scales[:, None]
+    must_predict = sampling.delay_ticks or not noise.all()
+    observer = Observer(_singles(increment), _singles(gain), (), _nonlinear_terms(flow) if must_predict else ())
+    tick, usual = Tick.of(flow, replace(sampling, observer=observer)), rationals(noise, n)
+    columns = tick.pushes.astype(float) / scales[:, None]
+    pushes = np.hstack([columns * tick.push_sizes(tick.whole, usual).astype(float), 1e-6 * np.eye(n)])
+    # What an error of the estimate adds to the pushes, through the nonlinear terms.
+    slopes = tick.slopes(tick.whole, usual)[:, :n].astype(float) * scales
     step, read = (np.eye(n) + increment) * scales / scales[:, None], np.eye(n)[noise > 0]
-    errors, rows = (noise / scales)[noise > 0], gradients * scales
+    errors, rows = (noise / scales)[noise > 0], np.vstack([np.eye(n), gradients * scales])
 
     def stray(correction: Array) -> float:
-        kept = np.eye(n) - correction @ read
+        kept, sources = np.eye(n) - correction @ read, np.hstack([columns[:, :n], pushes])
         ahead = [rows @ np.linalg.matrix_power(step, k) for k in range(sampling.delay_ticks + 1)]
-        response = _response(step @ kept, np.hstack([step @ correction * errors, pushes]))
-        direct = [ahead[-1] @ correction * errors, *(each @ pushes for each in ahead[:-1])]
-        return float(sum(np.abs(part).sum() for part in (ahead[-1] @ kept @ response, *direct)))
+        response = _response(step @ kept, np.hstack([sources, step @ correction * errors]))
+        sums = np.abs(ahead[-1] @ kept @ response).reshape(len(rows), -1, sources.shape[1] + len(errors)).sum(axis=1)
+        sums += np.hstack(
+            [
+                sum(np.abs(each @ sources) for each in ahead[:-1]) + 0 * rows @ sources,
+                np.abs(ahead[-1] @ correction * errors),
+            ]
+        )
+        direct, fed_back = sums[:, n:].sum(axis=1), sums[:, :n] @ slopes
+        if not np.isfinite(sums).all() or np.abs(np.linalg.eigvals(fed_back[:n])).max() > _MOST_FEEDBACK:
+            return np.inf
+        return float((direct + fed_back @ np.linalg.solve(np.eye(n) - fed_back[:n], direct[:n]))[n:].sum())
 
     corrections = []
     for boldness in _BOLDNESS:
@@ -43,7 +64,27 @@ def design_observer(flow: Flow, sampling: Sampling, noise: Array, gradients: Arr
     if not np.isfinite(strays).any():
         raise Rejected("the sensors do not show every motion")
     best = corrections[int(strays.argmin())] @ read * scales[:, None] / scales
-    return Observer(_singles(increment), _singles(gain), _singles(best))
+    return replace(observer, correction=_singles(best))
+
+
+def _nonlinear_terms(flow: Flow) -> tuple[Polynomial, ...]:
+    """The mean's largest ones, if they matter beside the doubt. Each costs the rig time in every tick."""
+    box, inclusion = flow.start_box.astype(float), flow.inclusion
+    gammas, count = flow.largest_gammas.astype(float), len(box)
+    channels: list[dict[Powers, float]] = [
+        {powers[:count]: float(value) for powers, value in terms_of(each) if not any(powers[count:])}
+        for each in flow.nonlinear
+    ]
+    shares: dict[Powers, float] = {}
+    for terms, gamma in zip(channels, gammas, strict=True):
+        for powers, value in terms.items():
+            shares[powers] = shares.get(powers, 0.0) + abs(value) * np.prod(box ** np.array(powers)) / gamma
+    chosen = sorted((p for p in shares if shares[p] > _LEAST_TERM and sum(p) > 1), key=lambda p: -shares[p])
+    if flow.jumps or sum(shares[powers] for powers in chosen) < _WORTH_FORESEEING:
+        return ()
+    table = np.array([[terms.get(powers, 0.0) for powers in chosen[:MAX_NONLINEAR_TERMS]] for terms in channels])
+    rows = _singles((flow.steady @ inclusion.channels).astype(float) @ table)
+    return tuple(Polynomial(count, dict(zip(chosen, row, strict=False))) for row in rows)
 
 
 def _response(step: Array, inputs: Array) -> Array:

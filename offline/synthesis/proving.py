@@ -1,9 +1,8 @@
 """Turns a design into a certificate: each bound that the search sampled is proven, and the levels are tightened."""
 
-import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +15,12 @@ from offline.sos.layout import Condition
 from offline.synthesis import conditions
 from offline.synthesis.bounds import SLACK, exactly, find_bounds
 from offline.synthesis.design import Bounds, Design
+from offline.synthesis.levels import lowest_inner, nearest
 from offline.synthesis.sampled_levels import with_sampling
-from offline.synthesis.search import LEAST_INNER_SHARE, MOST_INNER_SHARE
-from offline.synthesis.survey import survey
+from offline.synthesis.search import MOST_INNER_SHARE
 from offline.synthesis.witnesses import Stored, witnessed
 
-_LEVEL_TOLERANCE, _INNER_TOLERANCE = 0.002, 0.1
-Found = TypeVar("Found")
+_LEVEL_TOLERANCE = 0.002
 
 
 def prove(design: Design) -> Certificate | None:
@@ -36,31 +34,13 @@ def prove(design: Design) -> Certificate | None:
     if not highest:
         return None
     design, witnesses = highest[0], {**witnesses, **bounded[1], **highest[1]}
-    if design.inner and (lowest := _lowest(design, bounds, falling)):
+    if design.inner and (lowest := lowest_inner(design, bounds, falling)):
         design, witnesses = lowest[0], {**witnesses, **lowest[1]}
     certificate = _certificate(design, bounds, witnesses)
     try:
         return with_sampling(certificate, design, bounds, falling) if bounds.loop else certificate
     except Rejected:
         return None
-
-
-def _nearest(attempt: Callable[[float], Found | None], start: float, end: float, tolerance: float) -> Found | None:
-    """What `attempt` gives at about the first value, from `start` towards `end`, at which it gives anything."""
-    span = math.log(end / start)
-    failed, distance = 0.0, tolerance / 2
-    while not (found := attempt(start * math.exp(math.copysign(min(distance, abs(span)), span)))):
-        if distance >= abs(span):
-            return None
-        failed, distance = distance, 4 * distance
-    distance = min(distance, abs(span))
-    while distance - failed > tolerance:
-        middle = (failed + distance) / 2
-        if better := attempt(start * math.exp(math.copysign(middle, span))):
-            found, distance = better, middle
-        else:
-            failed = middle
-    return found
 
 
 def _bounded(design: Design) -> tuple[Bounds, Stored] | None:
@@ -74,8 +54,10 @@ def _bounded(design: Design) -> tuple[Bounds, Stored] | None:
         if (domain := bounds.inclusion.domain) is None:
             return bounds, {}
         flow = bounds.loop and bounds.loop.estimator.tick.flow
-        box, radius = (flow.start_box, flow.start_radius) if flow else (domain.box, rationals([1], 1)[0])
-        named = claims.within_domain(domain, box, radius, bounds.loop)
+        box, radius = (
+            (flow.start_box[: design.setting.n], flow.start_radius) if flow else (domain.box, rationals([1], 1)[0])
+        )
+        named = claims.within_domain(domain, box, radius, bounds.loop and bounds.loop.shift_steps)
         if found := witnessed((conditions.within(*each, design, design.forms) for each in named.items()), design):
             return bounds, found
     return None
@@ -92,19 +74,7 @@ def _highest(design: Design, bounds: Bounds, falling: Condition) -> tuple[Design
         return (trial, found) if found else None
 
     lowest = wide.inner / MOST_INNER_SHARE or 1e-3 * design.level
-    return _nearest(attempt, design.level, min(lowest, 0.999 * design.level), _LEVEL_TOLERANCE)
-
-
-def _lowest(design: Design, bounds: Bounds, falling: Condition) -> tuple[Design, Stored] | None:
-    """With about the lowest inner level that can be proven, if that is below the present one."""
-
-    def attempt(inner: float) -> tuple[Design, Stored] | None:
-        trial = replace(design, inner=inner)
-        found = witnessed([conditions.decrease(trial, trial.forms, bounds, falling)], trial)
-        return (trial, found) if found else None
-
-    start = max(survey(design, bounds, falling).inner, LEAST_INNER_SHARE * design.level) * 1.04
-    return _nearest(attempt, start, design.inner, _INNER_TOLERANCE) if start < design.inner else None
+    return nearest(attempt, design.level, min(lowest, 0.999 * design.level), _LEVEL_TOLERANCE)
 
 
 def _certificate(design: Design, bounds: Bounds, witnesses: Stored) -> Certificate:
@@ -116,7 +86,7 @@ def _certificate(design: Design, bounds: Bounds, witnesses: Stored) -> Certifica
         "degrees": list(setting.degrees),
         "precision": setting.precision,
         "channels": setting.channels.tolist(),
-        "domain": domain and {"box": domain.box.astype(float).tolist(), "frame": domain.frame.astype(float).tolist()},
+        "domain": domain and domain.to_json(),
         "witnesses": witnesses,
     }
     laws = zip(model.inputs, design.controller, held, strict=True)

@@ -7,82 +7,123 @@ import numpy as np
 
 from offline.certificate import Certificate, GuardLevels
 from offline.checker import claims
-from offline.checker.arithmetic import Numbers, rationals, uppers
+from offline.checker.arithmetic import Numbers, uppers
 from offline.checker.claims import Claim, Sampled
-from offline.checker.settling import settle
+from offline.checker.settling import Settled, settle
 from offline.checker.squares import Rejected, rational
 from offline.sos.layout import Condition, Fact
 from offline.sos.programs import least_bound
 from offline.synthesis import conditions
-from offline.synthesis.design import Bounds, Design
+from offline.synthesis.bounds import later_bounds
+from offline.synthesis.design import Bounds, Design, chart_for
+from offline.synthesis.levels import lowest_inner
 from offline.synthesis.witnesses import Stored, stored, witnessed
 
 EXPLORED_SHARE = 0.97  # of the level: beyond it only the certified controller acts
 CATCH_SHARE = 0.8  # of the handover level
 _LEAST_SHARE = 0.004  # of the level, for a handover level to be of use
 _MARGIN = 1.003
+_MOST_LATER_STAGES = 3
+_STALLED_SHARE = 0.3  # of a stage's last level: where the impulse response gets no lower, another stage is tried
 
 
 def with_sampling(certificate: Certificate, design: Design, bounds: Bounds, falling: Condition) -> Certificate:
     """Raises Rejected where a witness is not found."""
-    loop, sampling, n = bounds.loop, bounds.sampling, design.setting.n
+    loop, sampling = bounds.loop, bounds.sampling
     assert loop and sampling
-    flow, witnesses = loop.estimator.tick.flow, dict(certificate.proof["witnesses"])
-
-    inside = (Fact("outer", design.inner - design.forms.lyapunov), *falling.facts[1:])
-    rise, witnesses["rise"] = _least(replace(falling, facts=inside), design)
-    settled_level = (design.inner + max(rise, 0.0) * float(flow.seconds)) * (1 + 1e-12)
-    if settled_level >= design.level:
-        raise Rejected("one tick can leave the region")
-    # The checker's level is the exact sum, which is a hair lower. The witness's margin covers that.
-    small = replace(design, level=settled_level)
-    ball = conditions.within("settled", lambda a: claims.within_ball(a, flow.domain, rational(0)), small, design.forms)
-    radius = math.sqrt(_least(ball, design)[0]) * _MARGIN
-    witnesses |= _proven("settled", lambda a: claims.within_ball(a, flow.domain, rational(radius)), small)
-    room = (
-        rationals(bounds.clamps, len(bounds.clamps), 2)
-        - rationals(flow.inclusion.equilibrium[n:], len(bounds.clamps))[:, None]
-    )
-    settled = settle(loop, rational(radius), np.minimum(-room[:, 0], room[:, 1]))
-
+    first = _stage(design, loop, falling, certificate.proof["witnesses"])
     level = highest = design.level
     if loop.shift is not None:
         level = _highest_start(design, loop, loop.starting_steps, design.level)
         highest = _highest_end(design, loop, loop.shift_steps, design.level)
-        witnesses |= _moved("start", design, loop, loop.starting_steps, level, design.level)
-        witnesses |= _moved("outer", design, loop, loop.shift_steps, design.level, highest)
-    inner_level = float(settled.level) if loop.shift is not None else min(float(settled.level), settled_level)
+        first["witnesses"] |= _moved("start", design, loop, loop.starting_steps, level, design.level)
+        first["witnesses"] |= _moved("outer", design, loop, loop.shift_steps, design.level, highest)
+    try:
+        guards, witnesses = _guards(design, loop, level, highest)
+    except Rejected:  # the region is proven all the same, but no rig could tell that it is inside
+        guards, witnesses = None, {}
+    first["witnesses"] |= witnesses
+
+    stages = [first]
+    while True:
+        small = replace(design, level=stages[-1]["kept_level"])
+        radius, witnesses, settled = _settled(small, bounds)
+        has_stalled = float(settled.level) > _STALLED_SHARE * small.level
+        later = has_stalled and len(stages) <= _MOST_LATER_STAGES and _later_stage(small, bounds, design.level)
+        if not later:
+            break
+        stages, bounds = [*stages, later[0]], later[1]
+    stages[-1]["witnesses"] |= witnesses
+    inner_level = float(settled.level) if loop.shift is not None else min(float(settled.level), small.level)
     if inner_level >= level:
         raise Rejected("the inner set is as large as the region")
-    try:
-        guards, more = _guards(design, loop, level, highest)
-    except Rejected:  # the region is proven all the same, but no rig could tell that it is inside
-        guards, more = None, {}
 
     errors = uppers(claims.stated_errors(loop)).astype(float).tolist()
-    ends = flow.inclusion.equilibrium[:n, None] + np.outer(settled.box.astype(float) * (1 + 1e-9), [-1, 1])
-    start = {"start_box": flow.start_box[:n].astype(float).tolist(), "start_radius": float(flow.start_radius)}
+    ends = certificate.equilibrium[:, None] + np.outer(settled.box.astype(float) * (1 + 1e-9), [-1, 1])
     return replace(
         certificate,
         level=level,
         outer_level=0.0 if loop.shift is None else highest,
         inner_level=inner_level,
-        inner_set=tuple(
-            (math.nextafter(low, -math.inf), math.nextafter(high, math.inf)) for low, high in ends.tolist()
-        ),
+        inner_set=tuple((low, high) for low, high in np.nextafter(ends, [-np.inf, np.inf]).tolist()),
         sampling=replace(sampling, estimation_error=tuple(errors[0]), staleness=tuple(errors[1]), guards=guards),
         proof={
             **certificate.proof,
-            "domain": {**certificate.proof["domain"], **start},
+            **first,
             "axes": loop.estimator.axes.astype(float).tolist(),
             "shift": None if loop.shift is None else loop.shift.astype(float).tolist(),
-            "weights": [shares.astype(float).tolist() for shares in loop.weights],
             "start_level": level,
-            "rise": rise,
+            "later": stages[1:],
             "settled_radius": radius,
-            "witnesses": witnesses | more,
         },
     )
+
+
+def _stage(design: Design, loop: Sampled, falling: Condition, witnesses: Stored) -> Stored:
+    """As it is stored. `witnesses` show that V falls down to the design's inner level."""
+    flow, inside = loop.estimator.tick.flow, Fact("outer", design.inner - design.forms.lyapunov)
+    rise, witness = _least(replace(falling, facts=(inside, *falling.facts[1:])), design)
+    kept_level = (design.inner + max(rise, 0.0) * float(flow.seconds)) * (1 + 1e-12)
+    if kept_level >= design.level:
+        raise Rejected("one tick can take V from the inner level past the outer one")
+    return {
+        "domain": flow.domain.to_json(),
+        "start_box": flow.start_box[: design.setting.n].astype(float).tolist(),
+        "start_radius": float(flow.start_radius),
+        "weights": [shares.astype(float).tolist() for shares in loop.weights],
+        "inner_level": design.inner,
+        "rise": rise,
+        "kept_level": kept_level,
+        "witnesses": {**witnesses, "rise": witness},
+    }
+
+
+def _later_stage(design: Design, earlier: Bounds, top_level: float) -> tuple[Stored, Bounds] | None:
+    # Coordinates fitted to so small a set would shrink V's highest terms to almost nothing, and the margins with them.
+    chart = chart_for(design.setting, design.lyapunov, math.sqrt(design.level * top_level))
+    design = replace(design, chart=chart, inner=0.8 * design.level)
+    try:
+        bounds = later_bounds(design.rounded(), earlier)
+        assert bounds.loop and earlier.loop
+        named = claims.within_later_domain(bounds.loop.estimator.tick.flow, earlier.loop)
+        contained = witnessed((conditions.within(*each, design, design.forms) for each in named.items()), design)
+        falling = conditions.fall(design, design.forms, bounds)
+        lowest = contained and lowest_inner(design, bounds, falling)
+        if not contained or not lowest:
+            return None
+        return _stage(lowest[0], bounds.loop, falling, contained | lowest[1]), bounds
+    except Rejected:
+        return None
+
+
+def _settled(design: Design, bounds: Bounds) -> tuple[float, Stored, Settled]:
+    """The radius in y of the design's region, its witness, and where the loop ends from there."""
+    assert bounds.loop
+    domain = bounds.loop.domain
+    ball = conditions.within("settled", lambda a: claims.within_ball(a, domain, rational(0)), design, design.forms)
+    radius = math.sqrt(_least(ball, design)[0]) * _MARGIN
+    witnesses = _proven("settled", lambda a: claims.within_ball(a, domain, rational(radius)), design)
+    return radius, witnesses, settle(bounds.loop, rational(radius), bounds.clamps)
 
 
 def _guards(design: Design, loop: Sampled, level: float, highest: float) -> tuple[GuardLevels, Stored]:

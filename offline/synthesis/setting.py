@@ -17,7 +17,7 @@ from offline.synthesis import approximation
 from offline.synthesis.scaling import natural_units
 
 _NO_WRAP = 3.0  # rad: an angle's region must stop short of half a turn
-_RESERVE = 0.08
+_RESERVE, _OBSERVER_SPEED = 0.05, 5.0
 _RAMP_TICKS = 20  # with input_as_state, the input takes at least this long to go from zero to its limit
 
 
@@ -69,7 +69,27 @@ class Setting:
     @property
     def rehearsal(self) -> "Setting":
         """A quick likeness of a sampled setting, which gets a region's proportions about right."""
-        return replace(self, hardware=None, is_shifted=False, reserve=_RESERVE, lyapunov_degree=2, controller_degree=1)
+        return replace(
+            self,
+            hardware=None,
+            is_shifted=False,
+            reserve=_RESERVE,
+            lyapunov_degree=2,
+            controller_degree=1,
+        )
+
+    @functools.cached_property
+    def usual_errors(self) -> Array:
+        """About what the sensors' errors make of each state's estimate."""
+        hardware = self.problem.hardware
+        assert hardware
+        errors = np.array([hardware.state_error.get(name, 0.0) for name in self.model.states])
+        bandwidth = min(_OBSERVER_SPEED * self.rate, hardware.rate_hz / 2)
+        for encoder in self.encoders:
+            errors[encoder.position] += encoder.step / 2
+            if encoder.velocity is not None:
+                errors[encoder.velocity] = errors[encoder.position] * bandwidth
+        return errors
 
     @property
     def estimates(self) -> bool:
