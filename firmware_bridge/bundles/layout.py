@@ -18,6 +18,8 @@ MAX_NODES = 352
 MAX_WINDOW_TICKS = 32
 MAX_WORK = 17000
 MAX_QUEUE_WORK = 30000
+MAX_NONLINEAR_TERMS = 64
+MONOMIAL_BYTES = 12  # its degree, then which state or input each factor is
 POLICIES = ("barrier", "paper")
 ATOM_FUNCTIONS = ("sin", "cos", "sign")
 MOVE_UNIT = 1 / 2048
@@ -48,7 +50,8 @@ EXTENSION = np.dtype(
     [
         ("equilibrium", "<f4", MAX_STATES + MAX_INPUTS),
         *((name, "<f4", MAX_INPUTS) for name in ("held", "leeway")),
-        *((name, "<u2") for name in ("guard_tries", "angles")),
+        *((name, "u1") for name in ("guard_tries", "nonlinear_terms")),
+        ("angles", "<u2"),
     ]
 )
 
@@ -74,6 +77,11 @@ def halves(values: ArrayLike) -> bytes:
     """16-bit numbers, padded to whole words."""
     data = np.asarray(values).astype("<u2").tobytes()
     return data + bytes(len(data) % 4)
+
+
+def monomial(powers: Sequence[int]) -> bytes:
+    factors = [index for index, power in enumerate(powers) for _ in range(power)]
+    return bytes([len(factors), *factors]).ljust(MONOMIAL_BYTES, b"\0")
 
 
 def floats(values: ArrayLike) -> bytes:
@@ -109,6 +117,8 @@ def _observer_work(header: dict[str, Any]) -> tuple[int, int]:
     inputs, delay = header["inputs"], header["delay_ticks"]
     variables = header["states"] + inputs * header["input_as_state"]
     step = 60 + variables * (45 + 5 * (variables + inputs))
+    if terms := header["nonlinear_terms"]:
+        step += variables * (25 + 5 * terms) + 12 * terms + 8 * header["nonlinear_factors"]
     look = step + 150 + 10 * header["hold_nodes"] + 5 * header["lyapunov_terms"]
     control = inputs * (60 + 5 * header["controller_terms"])
     return (1 + max(delay, 1)) * step + header["guard_tries"] * look, (1 + delay) * (look + control)

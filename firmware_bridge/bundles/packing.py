@@ -17,6 +17,7 @@ from firmware_bridge.bundles.tables import Tables, make_tables
 from firmware_bridge.rig_config import MAX_DELAY_TICKS, bare_channels, check_sizes, encode_names
 from offline.certificate import Certificate
 from offline.errors import InputError, Refusal
+from offline.polynomial import Powers
 
 BARRIER_SHARE = 0.95  # of the handover level: the explorer should turn back before the guard has to
 HEEDED_DOUBT = 1 / 3  # of the model's bound, which is about one standard deviation
@@ -100,11 +101,24 @@ def _plan(certificate: Certificate, survey: Survey, guards: Guards) -> Plan:
     return plan_exploration(explored, within, sampling.rate_hz, 1)
 
 
+def _nonlinear_terms(certificate: Certificate) -> list[Powers]:
+    observer = observer_of(certificate)
+    return sorted({powers for each in observer.nonlinear for powers in each.terms}) if observer else []
+
+
 def _extension_fields(certificate: Certificate) -> dict[str, Any]:
     leeway = certificate.sampling and certificate.sampling.leeway
     held = certificate.model.operating_point[len(certificate.states) :]
     sizes = np.abs(certificate.input_limits).max(axis=1)
+    degrees = [sum(powers) for powers in _nonlinear_terms(certificate)]
+    if len(degrees) > layout.MAX_NONLINEAR_TERMS or max(degrees, default=0) >= layout.MONOMIAL_BYTES:
+        raise InputError(
+            f"{certificate.name}: the firmware has room for an observer with {layout.MAX_NONLINEAR_TERMS} nonlinear "
+            f"terms, of degree {layout.MONOMIAL_BYTES - 1} at most. Run `upright synth` again."
+        )
     return {
+        "nonlinear_terms": len(degrees),
+        "nonlinear_factors": sum(degrees),
         "equilibrium": certificate.equilibrium,
         "held": held,
         # The rig adds it to the certified input, which rounds.
@@ -157,9 +171,12 @@ def _observer_bytes(certificate: Certificate, fields: dict[str, Any]) -> bytes:
         return b""
     n, observer = len(certificate.states), observer_of(certificate)
     step, correction = np.zeros((n, n + len(certificate.inputs))), np.eye(n)  # continuous control has no tick
+    terms, weights = _nonlinear_terms(certificate), []
     if observer:
+        weights = [[each.terms.get(powers, 0.0) for powers in terms] for each in observer.nonlinear]
         step, correction = np.hstack([observer.increment, observer.input_gain]), np.array(observer.correction)
-    return layout.record(layout.EXTENSION, fields).tobytes() + layout.floats(step) + layout.floats(correction)
+    linear = layout.record(layout.EXTENSION, fields).tobytes() + layout.floats(step) + layout.floats(correction)
+    return linear + b"".join(map(layout.monomial, terms)) + layout.floats(weights)
 
 
 def _body(certificate: Certificate, survey: Survey, tables: Tables, plan: Plan, header: dict[str, Any]) -> bytes:
@@ -184,7 +201,7 @@ def _body(certificate: Certificate, survey: Survey, tables: Tables, plan: Plan, 
             fits = tables.nodes <= layout.MAX_NODES and size <= layout.MAX_BYTES and work <= layout.MAX_WORK
             if fits and queue_work <= layout.MAX_QUEUE_WORK:
                 return body
-    if fits:
+    if queue_work > layout.MAX_QUEUE_WORK:
         raise InputError(
             f"{certificate.name}: is too large for the firmware. Predicting through its delay takes {queue_work} "
             f"instructions, and the limit is {layout.MAX_QUEUE_WORK}. Lower delay_ticks or lyapunov_degree."

@@ -8,7 +8,7 @@ from llvmlite import binding
 from numpy.typing import ArrayLike
 
 from firmware_bridge.bundles.bundle import Bundle
-from firmware_bridge.bundles.layout import HEADER
+from firmware_bridge.bundles.layout import HEADER, MONOMIAL_BYTES
 from firmware_bridge.bundles.moves import SEGMENTS
 from firmware_bridge.host import kernels
 from firmware_bridge.link.protocol import Actor
@@ -82,11 +82,11 @@ def _lay_out(bundle: Bundle) -> np.ndarray:
         *(header[n] for n in names),
         bundle.policy == "paper",
         leaves,
-        bundle.extension["guard_tries"],
-        bundle.extension["angles"],
+        *(bundle.extension[name] for name in ("guard_tries", "angles", "nonlinear_terms")),
     ]
+    observer = variables * (2 * variables + inputs) + plan[kernels.NONLINEAR_TERMS] * (MONOMIAL_BYTES // 4 + variables)
     sections = [
-        kernels.STEP + variables * (2 * variables + inputs) if bundle.format > 1 else HEADER.itemsize // 4,
+        kernels.STEP + observer if bundle.format > 1 else HEADER.itemsize // 4,
         plan[kernels.NODES] - leaves,
         plan[kernels.LYAPUNOV_TERMS],
         inputs * plan[kernels.CONTROLLER_TERMS],

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from firmware_bridge.bundles.layout import EXTENSION, HEADER, MAX_NODES
+from firmware_bridge.bundles.layout import EXTENSION, HEADER, MAX_NODES, MAX_NONLINEAR_TERMS, MONOMIAL_BYTES
 from offline.jit import compiled
 
 Buffer = Any  # numba's arrays and scalars, whose float32 arithmetic mypy cannot follow
@@ -34,9 +34,9 @@ STEP = (HEADER.itemsize + EXTENSION.itemsize) // 4
 
 # In `plan`.
 VARIABLES, INPUTS, ATOMS, EQUATIONS, NODES, HOLD_NODES, LYAPUNOV_TERMS, CONTROLLER_TERMS, MOVES = range(9)
-DITHER_TICKS, PAPER, LEAVES, GUARD_TRIES, ANGLES = range(9, 14)
-PRODUCTS_AT, LYAPUNOV_AT, CONTROLLER_AT, ATOMS_AT, EQUATIONS_AT, MOVES_AT = range(14, 20)
-EXPLORES, RANDOM, MOVE, SEGMENT, SEGMENT_AGE, DITHER_LEFT = range(20, 26)
+DITHER_TICKS, PAPER, LEAVES, GUARD_TRIES, ANGLES, NONLINEAR_TERMS = range(9, 15)
+PRODUCTS_AT, LYAPUNOV_AT, CONTROLLER_AT, ATOMS_AT, EQUATIONS_AT, MOVES_AT = range(15, 21)
+EXPLORES, RANDOM, MOVE, SEGMENT, SEGMENT_AGE, DITHER_LEFT = range(21, 27)
 PLAN_SIZE = DITHER_LEFT + 3
 
 # In `work`, after the nodes' values. DESIRE to BOUND is an upright_qp.
@@ -46,7 +46,8 @@ ADJOINT, GRADIENT, GAIN, WEIGHT, PART, SLOPE, INPUT_VARIANCE, WORST_RISE = (
 DESIRE, ROW, LOW, HIGH, ANSWER, BOUND = range(WORST_RISE + 1, WORST_RISE + 17, 3)
 DITHERS, SHARE = BOUND + 1, BOUND + 4
 HELD, LEEWAY, WANTED, OWN, TRIED, EQUILIBRIUM = range(SHARE + 1, SHARE + 17, 3)
-POINT, NEXT, WORK_SIZE = range(EQUILIBRIUM + 11, EQUILIBRIUM + 34, 11)
+POINT, NEXT, MONOMIALS = range(EQUILIBRIUM + 11, EQUILIBRIUM + 40, 14)
+WORK_SIZE = MONOMIALS + MAX_NONLINEAR_TERMS
 
 # All of a controller's memory is one array of 64-bit words, as each argument of a call from Python costs time.
 INPUTS_AT, WORK_AT = PLAN_SIZE, PLAN_SIZE + 3
@@ -259,14 +260,24 @@ def level_share(floats: Buffer, halves: Buffer, plan: Buffer, work: Buffer, poin
 
 
 @kernel
-def predict(floats: Buffer, plan: Buffer, work: Buffer) -> None:
+def byte(halves: Buffer, at: int) -> int:
+    return int(halves[at // 2]) >> 8 * (at % 2) & 255
+
+
+@kernel
+def predict(floats: Buffer, halves: Buffer, plan: Buffer, work: Buffer) -> None:
     """From POINT under the input TRIED to NEXT."""
-    n = plan[VARIABLES]
+    n, width, terms = plan[VARIABLES], plan[VARIABLES] + plan[INPUTS], plan[NONLINEAR_TERMS]
+    for j in range(plan[INPUTS]):
+        work[POINT + n + j] = work[TRIED + j] - work[HELD + j]
+    for k in range(terms):
+        at, product = 4 * (STEP + n * (width + n)) + k * MONOMIAL_BYTES, ONE
+        for factor in range(byte(halves, at), 0, -1):
+            product *= work[POINT + byte(halves, at + factor)]
+        work[MONOMIALS + k] = product
     for i in range(n):
-        row = STEP + i * (n + plan[INPUTS])
-        change = dot(floats, row - POINT, work, POINT, POINT + n)
-        for j in range(plan[INPUTS]):
-            change += floats[row + n + j] * (work[TRIED + j] - work[HELD + j])
+        change = dot(floats, STEP + i * width - POINT, work, POINT, POINT + width)
+        change += dot(floats, plan[PRODUCTS_AT] - (n - i) * terms - MONOMIALS, work, MONOMIALS, MONOMIALS + terms)
         work[NEXT + i] = work[POINT + i] + change
 
 
@@ -284,7 +295,7 @@ def guard(floats: Buffer, halves: Buffer, plan: Buffer, work: Buffer, inputs: Bu
     way, safe, unsafe, passed = ONE, ZERO, ONE, False
     safe_root, unsafe_root = np.sqrt(abs(work[SHARE])), ZERO
     for tries in range(plan[GUARD_TRIES]):
-        predict(floats, plan, work)
+        predict(floats, halves, plan, work)
         share = abs(level_share(floats, halves, plan, work, NEXT))
         if share <= floats[HANDOVER]:
             for j in range(plan[INPUTS]):

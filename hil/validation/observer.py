@@ -6,7 +6,7 @@ import numpy as np
 
 from hil.validation.closed_loop import ClosedLoop, Estimation
 from rigs.physics.steppers import Vector
-from rigs.physics.tape import dot
+from rigs.physics.tape import dot, trace_polynomial
 
 
 def correct(estimation: Estimation, expected: Vector, reading: Vector) -> Vector:
@@ -19,8 +19,11 @@ def predict(estimation: Estimation, estimate: Vector, queue: Vector) -> Vector:
     observer = estimation.observer
     m = len(observer.input_gain[0])
     for at in range(0, len(queue), m):
+        both = [*estimate, *queue[at : at + m]]
         rows = zip(estimate, observer.increment, observer.input_gain, strict=True)
-        estimate = [value + dot(free, estimate) + dot(gain, queue[at : at + m]) for value, free, gain in rows]
+        estimate = [value + dot([*free, *gain], both) for value, free, gain in rows]
+        for i, polynomial in enumerate(observer.nonlinear):
+            estimate[i] += trace_polynomial(polynomial, both)
     return estimate
 
 

@@ -71,6 +71,17 @@ def maglev(gap=0.006, synthesis=None, **hardware):
     )
 
 
+def _bends(model):
+    """The mean's terms of degree 2 and 3, over the offsets of the states and inputs."""
+    if model.is_plain:
+        series = [model.smoothed(mean, 3) for mean in model.mean_polynomials()]
+        return [Polynomial(each.variables, {p: c for p, c in each.terms.items() if sum(p) > 1}) for each in series]
+    if model.states != ("gap", "v"):
+        return [Polynomial(len(model.operating_point))] * len(model.states)
+    gap, current = (Polynomial.variable(3, i) * (1 / model.operating_point[i]) for i in (0, 2))
+    return [Polynomial(3), -9.81 * (current * current - 4 * current * gap + 3 * gap * gap)]
+
+
 def observed_certificate(problem, shrink=1.0, quartic=0.1, handover=0.7, leeway=None):
     """As `lqr_certificate`, but of format 2: a discrete LQR about the equilibrium, behind a Kalman filter."""
     model, hardware, rates = problem.model, problem.hardware, problem.synthesis.input_as_state
@@ -91,12 +102,13 @@ def observed_certificate(problem, shrink=1.0, quartic=0.1, handover=0.7, leeway=
     level = 0.8 * shrink * min([*reach**2 / np.diag(spread), *room**2 / np.diag(feedback @ spread @ feedback.T)])
     square = sum((Polynomial.linear(row) ** 2 for row in np.linalg.cholesky(cost).T), Polynomial(n)) * (1 / level)
     read = np.delete(np.eye(n), [encoder.velocity for encoder in encoders(problem)], axis=0)
-    noise, pushes = np.diag(read @ np.diag(spread)) * 1e-4, np.diag(spread).copy()
+    noise, pushes = np.diag(read @ np.diag(spread)) * 1e-2, np.diag(spread).copy()
     pushes[[encoder.position for encoder in encoders(problem)]] = 0
     error = solve_discrete_are(step.T, read.T, np.diag(pushes), noise)
     correction = error @ read.T @ np.linalg.solve(read @ error @ read.T + noise, read)
 
     matrices = (tuple(map(tuple, np.float32(each).tolist())) for each in (step - np.eye(n), gain, correction))
+    nonlinear = () if rates else tuple(bend * tick_s for bend in _bends(model))
     top, zeros = 3.0 * (1 + quartic), (0.0,) * n
     guards = GuardLevels(0.8 * handover * top, handover * top, 1.3 * top)
     timing = hardware.rate_hz, hardware.delay_ticks, encoders(problem), 4
@@ -112,7 +124,7 @@ def observed_certificate(problem, shrink=1.0, quartic=0.1, handover=0.7, leeway=
         input_limits=input_limits,
         angles=problem.angles,
         input_as_state=rates,
-        sampling=Sampling(*timing, zeros, (0.0,) * m, zeros, zeros, Observer(*matrices), guards, leeway),
+        sampling=Sampling(*timing, zeros, (0.0,) * m, zeros, zeros, Observer(*matrices, nonlinear), guards, leeway),
     )
 
 

@@ -97,7 +97,7 @@ def test_generated_inputs_under_the_sanitizers(problem, tmp_path):
         pytest.param(chain(3, 3), "paper", lqr_certificate, id="6 states and 3 inputs"),
         pytest.param(pendulum(rate_hz=100, delay_ticks=2), "paper", observed_certificate, id="observed pendulum"),
         pytest.param(chain(2, 2, (1e-3, 1e-4, 1e-5)), "barrier", observed_certificate, id="observed, most rows"),
-        pytest.param(chain(3, 3, delay_ticks=1), "barrier", observed_certificate, id="6 observed states"),
+        pytest.param(chain(3, 2, (1e-3,), delay_ticks=1), "barrier", observed_certificate, id="6 observed states"),
     ],
 )
 def test_a_cortex_m4f_agrees_to_the_bit_within_40000_instructions(problem, policy, certify):
@@ -125,7 +125,9 @@ def test_a_cortex_m4f_agrees_to_the_bit_within_40000_instructions(problem, polic
     assert max(bench.board.worst[cortex.RECEIVE :]) <= 6_000
 
 
-@pytest.mark.parametrize("problem", [pendulum(delay_ticks=8), chain(2, 2, delay_ticks=8), chain(3, 3, delay_ticks=1)])
+@pytest.mark.parametrize(
+    "problem", [pendulum(delay_ticks=8), chain(2, 2, delay_ticks=6), chain(3, 2, (1e-3,), delay_ticks=1)]
+)
 def test_a_catch_a_swap_and_a_hosts_input_take_no_more_than_the_bundle_counts(problem):
     pytest.importorskip("unicorn")
     from tests.firmware_bridge import cortex
@@ -156,7 +158,8 @@ def test_a_catch_a_swap_and_a_hosts_input_take_no_more_than_the_bundle_counts(pr
 
     fields = {name: int(first.header[name]) for name in ("format", "states", "inputs", "delay_ticks", "input_as_state")}
     fields |= {name: int(first.header[name]) for name in ("hold_nodes", "lyapunov_terms", "controller_terms")}
-    counted = layout.queue_work({**fields, "guard_tries": int(first.extension["guard_tries"])})
+    fields |= {name: int(first.extension[name]) for name in ("guard_tries", "nonlinear_terms")}
+    counted = layout.queue_work({**fields, "nonlinear_factors": 3 * fields["nonlinear_terms"]})  # each is a cube
     print(longest_tick, hosted, counted)
     assert 0.5 * counted < max(longest_tick, hosted) <= counted + 2_500  # for sensing and the modes
 

@@ -24,7 +24,7 @@ RIGS = {
     "equilibrium": maglev(delay_ticks=1),
     "equilibrium, input as state": maglev(synthesis={"input_as_state": True}, delay_ticks=1),
     "4 states": chain(2, 2, delay_ticks=1, encoder_counts={"q0": 65536, "q1": 65536}),
-    "6 states": chain(3, 3, delay_ticks=1),
+    "6 states": chain(3, 2, (1e-3,), delay_ticks=1),
 }
 
 
@@ -50,7 +50,8 @@ def replay(certificate, recording, lateness=0):
         readings, inputs = np.hstack([readings, before]), (inputs - before) * certificate.sampling.rate_hz
 
     def advance(x, u):
-        return x + observer.increment @ (x - centre) + observer.input_gain @ (u - held)
+        bends = [each(np.append(x - centre, u - held)) for each in observer.nonlinear] or 0
+        return x + observer.increment @ (x - centre) + observer.input_gain @ (u - held) + bends
 
     expected, estimates, predictions = readings[0], [], []
     for reading, u in zip(readings, inputs, strict=True):
@@ -154,11 +155,11 @@ def test_ticks_outside_the_core_count_as_having_no_input_at_the_catch():
     bench.board = HostBoard(host_library(), dataclasses.replace(bench.config, outside_delay_ticks=2).to_bytes())
     bench.state[0] = 0.1
     bench.connect(pack_unverified(certificate), arm=True)
-    torques, step = np.array(bench.history)[:, 2], np.eye(2) + certificate.sampling.observer.increment
-    reading = round(0.1 * 16384 / math.tau) * math.tau / 16384
-    assert torques[np.flatnonzero(torques)[0]] == pytest.approx(
-        certificate.control(step @ step @ [reading, 0])[0], 1e-5
-    )
+    torques, observer = np.array(bench.history)[:, 2], certificate.sampling.observer
+    x = np.array([round(0.1 * 16384 / math.tau) * math.tau / 16384, 0])
+    for _ in range(2):
+        x = x + observer.increment @ x + [each([*x, 0]) for each in observer.nonlinear]
+    assert torques[np.flatnonzero(torques)[0]] == pytest.approx(certificate.control(x)[0], 1e-5)
 
 
 def test_a_swap_carries_the_estimate_over_to_another_equilibrium():
@@ -292,4 +293,4 @@ def test_the_surrogate_is_near_a_model_with_formulas():
 
 def test_a_delay_too_long_to_predict_through_is_refused_in_words():
     with pytest.raises(InputError, match="Lower delay_ticks"):
-        pack_unverified(observed_certificate(chain(3, 1, variances=(1e-3,), delay_ticks=5)))
+        pack_unverified(observed_certificate(chain(3, 3, delay_ticks=8)))

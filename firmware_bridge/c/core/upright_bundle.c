@@ -50,15 +50,32 @@ static bool extension_is_sane(const upright_header *h, const upright_extension *
         bool as_limited = h->input_low[j] == h->limit_low[j] && h->input_high[j] == h->limit_high[j];
         if (!(extension->leeway[j] >= 0.0f) || !(as_limited || h->input_as_state)) return false;
     }
-    return extension->guard_tries >= 1 && extension->guard_tries <= UPRIGHT_MAX_GUARD_TRIES;
+    return extension->guard_tries >= 1 && extension->guard_tries <= UPRIGHT_MAX_GUARD_TRIES &&
+           extension->nonlinear_terms <= UPRIGHT_MAX_NONLINEAR_TERMS;
+}
+
+/* The work of one tick of the observer's model, or 0 if a monomial is malformed. */
+static uint32_t walk_monomials(const upright_bundle *bundle) {
+    uint32_t n = bundle->variables, width = n + bundle->data.header.inputs;
+    uint32_t terms = bundle->extension.nonlinear_terms;
+    uint32_t work = 60u + n * (45u + 5u * width) + (terms ? n * (25u + 5u * terms) : 0u);
+    const uint8_t *monomial = bundle->data.bytes + 4u * bundle->monomials_at;
+    for (; terms; terms--, monomial += UPRIGHT_MONOMIAL_BYTES) {
+        if (monomial[0] >= UPRIGHT_MONOMIAL_BYTES) return 0;
+        for (unsigned f = monomial[0]; f; f--) {
+            if (monomial[f] >= width) return 0;
+        }
+        work += 12u + 8u * monomial[0];
+    }
+    return work;
 }
 
 /* Adds the observer's and the guard's work. False if a tick that goes through the queue has too much:
  * that is a catch, a swap, or a tick with an input from the host. */
 static bool add_observer_work(const upright_bundle *bundle, uint32_t *work) {
     const upright_header *h = &bundle->data.header;
-    uint32_t n = bundle->variables, tries = bundle->extension.guard_tries;
-    uint32_t step = 60u + n * (45u + 5u * (n + h->inputs));
+    uint32_t step = walk_monomials(bundle), tries = bundle->extension.guard_tries;
+    if (!step) return false;
     uint32_t look = step + 150u + 10u * h->hold_nodes + 5u * h->lyapunov_terms;
     uint32_t control = h->inputs * (60u + 5u * h->controller_terms);
     uint32_t observe = (1u + (h->delay_ticks ? h->delay_ticks : 1u)) * step;
@@ -120,7 +137,10 @@ upright_result upright_bundle_open(upright_bundle *bundle, uint32_t length, uint
         memcpy(&bundle->extension, bundle->data.bytes + sizeof *h, sizeof bundle->extension);
         if (!extension_is_sane(h, &bundle->extension)) return RESULT_BAD_BUNDLE;
         bundle->correction_at = (uint16_t)(UPRIGHT_STEP_AT + variables * (variables + h->inputs));
-        bundle->products_at = (uint16_t)(bundle->correction_at + variables * variables);
+        bundle->monomials_at = (uint16_t)(bundle->correction_at + variables * variables);
+        unsigned terms = bundle->extension.nonlinear_terms;
+        bundle->nonlinear_at = (uint16_t)(bundle->monomials_at + terms * UPRIGHT_MONOMIAL_BYTES / 4u);
+        bundle->products_at = (uint16_t)(bundle->nonlinear_at + terms * variables);
     }
     if (!header_is_sane(h, bundle->extension.held, leaves)) return RESULT_BAD_BUNDLE;
     bundle->variables = (uint16_t)variables;

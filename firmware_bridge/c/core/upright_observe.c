@@ -1,10 +1,11 @@
 /* The observer of a format-2 bundle, and its guard. All is in offsets from the equilibrium:
  *
  *     estimate = expected + correction (reading - expected)
- *     expected = estimate + (increment estimate + gain (the input that acts in this tick))
+ *     expected = estimate + (increment estimate + gain input + nonlinear(estimate, input))
  *
- * V and the controller see the estimate carried on in the same way through the inputs that are
- * on their way. offline/checker/estimator.py bounds the errors of exactly this arithmetic. */
+ * with the input that acts in this tick. V and the controller see the estimate carried on in the
+ * same way through the inputs that are on their way.
+ * offline/checker/estimator.py bounds the errors of exactly this arithmetic. */
 #include "upright_private.h"
 
 #define AIM 0.995f         /* of the handover level's root, so that a try is likely to pass */
@@ -49,7 +50,21 @@ void upright_advance(const upright_bundle *bundle, const float *from, const floa
     float both[UPRIGHT_MAX_VARIABLES + UPRIGHT_MAX_INPUTS];
     for (unsigned i = 0; i < n; i++) both[i] = from[i];
     for (unsigned i = n; i < width; i++) both[i] = input[i - n] - bundle->extension.held[i - n];
-    for (unsigned i = 0; i < n; i++, row += width) to[i] = both[i] + upright_dot(row, both, width);
+
+    unsigned terms = bundle->extension.nonlinear_terms;
+    const uint8_t *monomial = bundle->data.bytes + 4u * bundle->monomials_at;
+    const float *weights = bundle->data.floats + bundle->nonlinear_at;
+    float value[UPRIGHT_MAX_NONLINEAR_TERMS];
+    for (unsigned k = 0; k < terms; k++, monomial += UPRIGHT_MONOMIAL_BYTES) {
+        float product = 1.0f;
+        for (unsigned f = monomial[0]; f; f--) product *= both[monomial[f]];
+        value[k] = product;
+    }
+    for (unsigned i = 0; i < n; i++, row += width, weights += terms) {
+        float change = upright_dot(row, both, width);
+        if (terms) change += upright_dot(weights, value, terms);
+        to[i] = both[i] + change;
+    }
 }
 
 /* Takes `point` from the reading to the prediction, and shows the velocities to the host. */

@@ -40,7 +40,8 @@ typedef struct {
 typedef struct {
     float equilibrium[UPRIGHT_MAX_VARIABLES];
     float held[UPRIGHT_MAX_INPUTS], leeway[UPRIGHT_MAX_INPUTS];
-    uint16_t guard_tries, angles;
+    uint8_t guard_tries, nonlinear_terms;
+    uint16_t angles;
 } upright_extension;
 
 typedef struct {
@@ -52,7 +53,8 @@ typedef struct {
     } data;
     upright_extension extension; /* all zero in format 1 */
     /* Where each section starts, in 32-bit words. */
-    uint16_t correction_at, products_at, lyapunov_at, controller_at, atoms_at, equations_at, moves_at;
+    uint16_t correction_at, monomials_at, nonlinear_at;
+    uint16_t products_at, lyapunov_at, controller_at, atoms_at, equations_at, moves_at;
     uint16_t variables, leaves;
 } upright_bundle;
 
