@@ -11,7 +11,7 @@ from firmware_bridge.bundles import layout
 from firmware_bridge.bundles.bundle import Bundle
 from firmware_bridge.bundles.guards import Guards, find_guards, observer_of, rounded
 from firmware_bridge.bundles.moves import DITHER, Plan, plan_exploration
-from firmware_bridge.bundles.surrogate import in_offsets
+from firmware_bridge.bundles.surrogate import in_offsets, plain_atoms
 from firmware_bridge.bundles.survey import Survey, survey_region
 from firmware_bridge.bundles.tables import Tables, make_tables
 from firmware_bridge.rig_config import MAX_DELAY_TICKS, bare_channels, check_sizes, encode_names
@@ -182,7 +182,7 @@ def _observer_bytes(certificate: Certificate, fields: dict[str, Any]) -> bytes:
 def _body(certificate: Certificate, survey: Survey, tables: Tables, plan: Plan, header: dict[str, Any]) -> bytes:
     """Keeps as many of the guard's tries, and then rows of each GP's factor, as the rig has room and time for."""
     front = layout.halves(tables.products) + layout.floats(tables.lyapunov) + layout.floats(tables.controller)
-    for atom in certificate.model.atoms:
+    for atom in plain_atoms(certificate):
         front += layout.halves([layout.ATOM_FUNCTIONS.index(atom.function)])
         front += layout.floats(np.array(atom.weights) / survey.scale)
     moves = b"".join(

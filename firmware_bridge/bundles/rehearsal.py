@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from firmware_bridge.bundles.surrogate import plain_atoms
 from firmware_bridge.bundles.survey import Survey
 from offline.certificate import Certificate
 from offline.polynomial import Array, Polynomial, monomial_values
@@ -28,7 +29,7 @@ def rehearse(
     for step in range(steps[0]):
         count = int(np.count_nonzero(steps > step))
         x = states[step, :count]
-        values = monomial_values(powers, np.column_stack([x, *(atom(x) for atom in certificate.model.atoms)]))
+        values = monomial_values(powers, np.column_stack([x, *(atom(x) for atom in plain_atoms(certificate))]))
         values = values @ coefficients
         share, gradient, certified = values[:, 0], values[:, 1 : 1 + n], values[:, 1 + n : 1 + n + m]
         field = values[:, 1 + n + m :].reshape(count, 1 + m, n)

@@ -11,6 +11,7 @@ import numpy as np
 from offline import region
 from offline.certificate import Certificate
 from offline.polynomial import Array, Polynomial, Powers, monomial_values, monomials
+from offline.problems.atoms import Atom
 from offline.problems.model import Model, Posterior
 from offline.problems.problem import Interval
 
@@ -35,6 +36,11 @@ def in_offsets(certificate: Certificate) -> Certificate:
         input_limits=shifted(certificate.input_limits, model.operating_point[n:]),
         inner_set=None,
     )
+
+
+def plain_atoms(certificate: Certificate) -> list[Atom]:
+    """All that `in_offsets` leaves, as it has replaced every formula."""
+    return [atom for atom in certificate.model.atoms if isinstance(atom, Atom)]
 
 
 def shifted(limits: Sequence[Interval], centre: Array) -> tuple[Interval, ...]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from firmware_bridge.bundles.layout import Equation
+from firmware_bridge.bundles.surrogate import plain_atoms
 from firmware_bridge.bundles.survey import Survey
 from offline.certificate import Certificate
 from offline.polynomial import Array, Polynomial, Powers, monomial_values, monomials
@@ -106,7 +107,9 @@ def _by_importance(certificate: Certificate, survey: Survey, terms: list[Term], 
     """Rotates the factor, which leaves sigma as it is, so that its first rows carry most of sigma in the region."""
     if not factor.any():
         return np.zeros((0, len(terms))), np.zeros(1)
-    leaves = np.column_stack([survey.states * survey.scale, *(atom(survey.states) for atom in certificate.model.atoms)])
+    leaves = np.column_stack(
+        [survey.states * survey.scale, *(atom(survey.states) for atom in plain_atoms(certificate))]
+    )
     weights = np.column_stack([np.ones(len(leaves)), survey.inputs / survey.span])
     slots, powers = zip(*terms, strict=True)
     values = monomial_values(np.array(powers), leaves) * weights[:, list(slots)]

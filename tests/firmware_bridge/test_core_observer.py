@@ -101,7 +101,8 @@ def test_from_the_catch_on_the_rig_runs_the_observer_of_the_proof(name):
 def test_the_explorer_gets_near_the_handover_level_and_no_input_leads_beyond_it(name):
     problem = RIGS[name]
     certificate, bench = observed_certificate(problem), Bench(problem, baud=2_000_000)
-    recording = bench.connect(pack_unverified(certificate)).explore(max(3, 400 / problem.hardware.rate_hz), seed=2)
+    seconds = max(len(problem.states) ** 2 / 3, 2, 400 / problem.hardware.rate_hz)
+    recording = bench.connect(pack_unverified(certificate)).explore(seconds, seed=2)
     found, handover = replay(certificate, recording), certificate.sampling.guards.handover
     explored = found.actors == Actor.EXPLORER
     assert explored.mean() > 0.8 and found.led_to[explored].max() <= handover * (1 + 1e-3)

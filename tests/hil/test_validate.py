@@ -1,6 +1,8 @@
 import dataclasses
+import functools
 import json
 import math
+import tomllib
 
 import numpy as np
 import pytest
@@ -8,9 +10,12 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import solve_continuous_lyapunov
 
 import rigs
+from firmware_bridge import SafeController
 from hil.validation import attracted_slice, recoverable_slice, validate
-from offline import Certificate, InputError, Refusal, synthesize
-from offline.certificate import Sampling
+from hil.validation.attack import simulation
+from hil.validation.closed_loop import Outcome, close_loop
+from offline import Certificate, InputError, Refusal, make_problem, region, synthesize
+from offline.certificate import GuardLevels, Sampling
 from offline.polynomial import Polynomial
 from offline.problems.hardware import encoders
 
@@ -193,6 +198,80 @@ def test_stated_errors_raise_no_false_alarm_on_a_proven_certificate(system, sens
     settings = "[limits]\nu = 1\nx = 0.5\n[synthesis]\nlyapunov_degree = 2\ncontroller_degree = 1"
     rig = system({"x": "y", "y": "x + u"}, "u", f"{settings}\n[hardware]\nrate_hz = 200\n{sensor}\n{errors}")
     assert validate(synthesize(rig.problem), rig, starts=256).ok
+
+
+MAGLEV = """
+states = ["gap", "v"]
+inputs = ["current"]
+parameters = { k = 6.53e-5 }
+tolerances = { k = "3%" }
+model = { gap = "v", v = "9.81 - k*current^2/(2*0.068*gap^2)" }
+equilibrium = { gap = 0.006 }
+limits = { current = [0, 3], gap = [0.001, 0.014] }
+synthesis = { lyapunov_degree = 2, controller_degree = 1 }
+hardware = { rate_hz = 1000, delay_ticks = 2, encoder_counts = { gap = 4096 }, travel_per_turn = { gap = 0.014 } }
+"""
+
+
+@functools.cache
+def levitator():
+    return synthesize(make_problem(**tomllib.loads(MAGLEV)))
+
+
+@pytest.fixture
+def magnet(tmp_path):
+    def write(strength):
+        (tmp_path / "maglev.toml").write_text(f"{MAGLEV}\n[emulation.parameters]\nk = {6.53e-5 * strength}")
+        return rigs.load_rig(tmp_path / "maglev.toml")
+
+    return write
+
+
+def test_an_observed_certificate_holds_within_its_doubt_and_is_refuted_beyond(magnet):
+    assert validate(levitator(), magnet(0.98), starts=512).summary().startswith("No counterexample in 512")
+    result = validate(levitator(), magnet(0.5), starts=512)
+    assert "left the region" in kinds(result)
+    for example in result.counterexamples:
+        assert levitator().contains(list(example.start.values()))
+        value = levitator().lyapunov(list(example.state.values()))
+        assert example.kind != "left the region" or value > levitator().highest_level
+
+
+def test_the_observer_is_simulated_as_the_rig_runs_it(magnet):
+    certificate, rig = levitator(), magnet(0.98)
+    starts, step = region.boundary(certificate, 4), certificate.sampling.encoders[0].step
+    run = simulation(close_loop(certificate, rig), (Outcome.LOST,), 0.3 * certificate.level)
+    ends, controller = run(starts - certificate.equilibrium), SafeController(certificate)
+    for state, end, time_s in zip(starts, ends.states, ends.times_s, strict=True):
+        controller.reset(state)
+        for _ in range(round(time_s * 1000)):
+            u = controller([round(state[0] / step) * step, math.nan])
+            state = solve_ivp(lambda _, z, u=u: rig.plant.rates(z, u), (0, 1e-3), state, rtol=1e-9, atol=1e-12).y[:, -1]
+        assert time_s > 0.003 and end == pytest.approx(state - certificate.equilibrium, rel=1e-3, abs=1e-7)
+
+
+def test_a_false_inner_set_trip_level_or_observer_is_refuted(magnet):
+    certificate, rig = levitator(), magnet(0.98)
+    sampling, level = certificate.sampling, certificate.level
+
+    def found(**changes):
+        return validate(dataclasses.replace(certificate, **changes), rig, starts=64)
+
+    narrow = found(inner_set=((0.006 - 5e-6, 0.006 + 5e-6), (-1, 1)))
+    assert kinds(narrow) == {"failed to settle"} and narrow.counterexamples[0].detail.startswith("gap is 0.006")
+    early = dataclasses.replace(sampling, guards=GuardLevels(0.1 * level, 0.2 * level, 0.8 * level))
+    assert kinds(found(sampling=early)) == {"tripped the guard"}
+    blind = dataclasses.replace(sampling.observer, correction=((0.0, 0.0), (0.0, 0.0)))
+    assert "left the region" in kinds(found(sampling=dataclasses.replace(sampling, observer=blind)))
+
+
+def test_slices_lie_about_the_equilibrium(magnet, system):
+    found = attracted_slice(levitator(), magnet(0.98), points=41)
+    assert found.inside[np.abs(found.y).argmin(), np.abs(found.x - 0.006).argmin()] and found.x.min() >= 0.001
+    # x' = x + u with u within [-5, -2] is recovered from 2 < x < 5, wherever between them it is held.
+    more = "[equilibrium]\nx = 3\ny = 1\n[limits]\nu = [-5, -2]\ny = [0, 2]"
+    found = recoverable_slice(system({"x": "x + u", "y": "1 - y"}, "u", more))
+    assert found.x[found.inside.any(axis=0)][[0, -1]] == pytest.approx([2, 5], abs=0.05)
 
 
 def test_a_stiff_plant_under_sampling(system):
