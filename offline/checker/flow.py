@@ -19,6 +19,7 @@ from offline.checker.arithmetic import (
     each,
     entries,
     identity,
+    inverse,
     middle,
     norm,
     root,
@@ -72,6 +73,10 @@ class Flow:
         return each(lambda value: rational(float(middle(arb(value)))), self.exponentials[2])
 
     @functools.cached_property
+    def unmix(self) -> Numbers:
+        return inverse(self.inclusion.channels, "the proof's channels")
+
+    @functools.cached_property
     def _pieces(self) -> int:
         """More for a stiff plant. Any number is sound."""
         fastest = np.abs(np.linalg.eigvals(self.linear[:, : self.inclusion.n].astype(float))).max()
@@ -90,10 +95,14 @@ class Flow:
 
     @functools.cached_property
     def wobble(self) -> Numbers:
-        """Bounds what a push that changes within the tick does, beyond what `steady` makes of its mean."""
+        """Bounds what a push that changes within the tick does, beyond what `steady` makes of its mean.
+
+        The rows are channels, not states: a wobble mostly lies along one, and a box of states would lose that.
+        """
         n = self.inclusion.n
         pushed = np.hstack([self.inclusion.channels, self.linear[:, n:]])
-        pieces, usual = self._along(self.linear[:, :n], pushed), self.steady @ pushed / self.seconds
+        a = self.unmix @ self.linear[:, :n] @ self.inclusion.channels
+        pieces, usual = self._along(a, self.unmix @ pushed), self.unmix @ self.steady @ pushed / self.seconds
         return uppers(sum(np.abs(piece - usual) for piece in pieces) * (self.seconds / len(pieces)))
 
     @functools.cached_property

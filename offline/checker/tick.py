@@ -56,7 +56,8 @@ class Tick:
     @functools.cached_property
     def pushes(self) -> Numbers:
         """Columns: what one of gamma, of an input's error, and of the slack adds to `x+`."""
-        return np.hstack([self.flow.steady @ self.flow.inclusion.channels, self.gain, identity(len(self.increment))])
+        channels = self.flow.inclusion.channels
+        return np.hstack([self.flow.steady @ channels, self.gain, channels])
 
     @property
     def whole(self) -> Motion:
@@ -115,12 +116,12 @@ class Tick:
         gammas, spreads = flow.gammas(sides, motion.wide_radius), flow.spreads(sides, motion.wide_radius)
         most, mean = self.missed(motion, errors)
         # A steady part of gamma does not wobble, so what the observer foresees may be taken off it.
-        slack = flow.wobble @ np.append(np.minimum(gammas, most + spreads), self.input_errors)
-        slack += self._inexactness @ np.concatenate([sides, 2 * gammas + most + spreads, self.input_errors])
+        wobble = flow.wobble @ np.append(np.minimum(gammas, most + spreads), self.input_errors)
+        slack = self._inexactness @ np.concatenate([sides, 2 * gammas + most + spreads, self.input_errors])
         if flow.jumps:  # the rig sums the rates in float32, at a rate_hz that is rounded too
             held = np.abs(rationals(flow.inclusion.equilibrium[n - m : n], m)) + sides[n - m : n]
             slack += np.abs(self.step[:, n - m :]) @ (2 * FLOAT32 * (held + flow.seconds * sides[n:]))
-        return uppers(np.concatenate([mean + spreads, self.input_errors, slack]))
+        return uppers(np.concatenate([mean + spreads, self.input_errors, wobble + np.abs(flow.unmix) @ slack]))
 
     def rounding(self, box: Numbers) -> Numbers:
         """Of the nonlinear terms in float32, within this box."""

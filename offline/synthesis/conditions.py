@@ -7,13 +7,14 @@ decrease    fall of V(x, w) - s (level - V) - t (V - inner) - sum_j s_j (bound_j
 `checker.claims` has the polynomials.
 """
 
+import functools
 import math
 from dataclasses import replace
 
 import numpy as np
 
 from offline.checker import claims
-from offline.checker.arithmetic import rationals
+from offline.checker.arithmetic import Numbers, rationals
 from offline.checker.claims import Claim
 from offline.sos.form import Form
 from offline.sos.layout import Condition, Fact
@@ -39,12 +40,18 @@ def within(name: str, claim: Claim, design: Design, forms: Forms) -> Condition:
 
 
 def limits(design: Design, forms: Forms, bounds: Bounds | None, clamped: bool = False) -> list[Condition]:
-    """The user's. If `clamped`, the inputs' are those of the bounds, which may be tighter."""
+    """The user's, and the search's own. If `clamped`, those that a certificate claims, whose inputs' may be tighter."""
     setting: Setting = design.setting
     inputs = bounds.clamps if bounds and clamped else setting.input_limits
     point = rationals(setting.model.operating_point, len(setting.room))
     named = claims.limits([*setting.state_limits, *inputs], point, bounds and bounds.loop)
+    for index, row in enumerate(() if clamped else setting.fast_modes):
+        named[f"fast mode {index}"] = functools.partial(_within_one, rationals(row, setting.n))
     return [within(name, claim, design, forms) for name, claim in named.items()]
+
+
+def _within_one(row: Numbers, algebra: claims.Algebra) -> Form:
+    return 1.0 - claims.linear(algebra, row) * claims.linear(algebra, row)
 
 
 def fall(design: Design, forms: Forms, bounds: Bounds) -> Condition:
@@ -55,8 +62,7 @@ def fall(design: Design, forms: Forms, bounds: Bounds) -> Condition:
             return claims.falls_in_a_tick(algebra, bounds.loop)
         form, setting = claims.falls(algebra, bounds.inclusion), design.setting
         for k, gain in enumerate(setting.model.linearization()[1].T if setting.reserve else ()):
-            errors = np.hstack([setting.reserve * np.eye(setting.n), design.chart.inverse * setting.usual_errors])
-            slopes = [forms.controller[k].derivative(step) for step in errors.T if step.any()]
+            slopes = [forms.controller[k].derivative(step) for step in setting.reserve * np.eye(setting.n)]
             stray = algebra.disturbance(f"reserve {k}", Form.total(setting.n, (slope * slope for slope in slopes)))
             form += algebra.derivative(algebra.lyapunov, gain) * stray
         return form

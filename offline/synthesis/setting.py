@@ -17,7 +17,8 @@ from offline.synthesis import approximation
 from offline.synthesis.scaling import natural_units
 
 _NO_WRAP = 3.0  # rad: an angle's region must stop short of half a turn
-_RESERVE, _OBSERVER_SPEED = 0.05, 5.0
+_RESERVE = 0.05
+_FAST_MODE, _FAST_MODE_ROOM = 0.2, 1.3  # of the tick rate; and times as far as the inputs can drive it
 _RAMP_TICKS = 20  # with input_as_state, the input takes at least this long to go from zero to its limit
 
 
@@ -79,17 +80,21 @@ class Setting:
         )
 
     @functools.cached_property
-    def usual_errors(self) -> Array:
-        """About what the sensors' errors make of each state's estimate."""
-        hardware = self.problem.hardware
-        assert hardware
-        errors = np.array([hardware.state_error.get(name, 0.0) for name in self.model.states])
-        bandwidth = min(_OBSERVER_SPEED * self.rate, hardware.rate_hz / 2)
-        for encoder in self.encoders:
-            errors[encoder.position] += encoder.step / 2
-            if encoder.velocity is not None:
-                errors[encoder.velocity] = errors[encoder.position] * bandwidth
-        return errors
+    def fast_modes(self) -> Array:
+        """Rows that a sampled region keeps within 1: a motion that dies within a few ticks, as a motor's back-EMF makes.
+
+        Starts far along it would add volume of no use, and the observer would have to cope with them.
+        """
+        hardware, (a, b) = self.problem.hardware, self.model.linearization()
+        if hardware is None or not b.size or not np.isfinite(self.room[self.n :]).all():
+            return np.zeros((0, self.n))
+        rates, vectors = np.linalg.eig(a.T)
+        rows = []
+        for rate, vector in zip(rates, vectors.T, strict=True):
+            driven = np.abs(vector.real @ b) @ np.abs(self.room[self.n :]).max(axis=1)
+            if not rate.imag and rate.real < min(-_FAST_MODE * hardware.rate_hz, -5 * rates.real.max()) and driven:
+                rows.append(vector.real * -rate.real / driven / _FAST_MODE_ROOM)
+        return np.array(rows).reshape(-1, self.n)
 
     @property
     def estimates(self) -> bool:

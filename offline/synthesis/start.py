@@ -145,6 +145,8 @@ def _candidates(setting: Setting) -> Iterator[tuple[Polynomial, Array]]:
     a, b = a * x / x[:, None] / setting.rate, b * u / x[:, None] / setting.rate
     is_marginal = _require_stabilisable(setting, a, b)
     pairs = [] if is_marginal or (fixed and not len(u)) else list(_riccati_solutions(a, b))
+    if pairs and len(u):
+        pairs += _by_limits(a, b, np.abs(setting.room).min(axis=1) / setting.units)
     if fixed or is_marginal:
         shape = np.eye(n)
         if fixed and len(u):
@@ -173,6 +175,18 @@ def _riccati_solutions(a: Array, b: Array) -> Iterator[tuple[Array, Array]]:
             continue  # a mode that no input reaches decays more slowly than asked
         if np.linalg.eigvalsh(matrix)[0] > 0:
             yield matrix, b.T @ matrix / effort
+
+
+def _by_limits(a: Array, b: Array, room: Array) -> list[tuple[Array, Array]]:
+    """Bryson's rule, which gives a gentle controller where the limits are far wider than the model's own scale."""
+    states, inputs = np.split(room, [len(a)])
+    if not np.isfinite(inputs).all() or not np.isfinite(states).any():
+        return []
+    try:
+        matrix = linalg.solve_continuous_are(a, b, np.diag(np.minimum(states, 30.0) ** -2), np.diag(inputs**-2))
+    except (linalg.LinAlgError, ValueError):
+        return []
+    return [(matrix, inputs[:, None] ** 2 * b.T @ matrix)] if np.linalg.eigvalsh(matrix)[0] > 0 else []
 
 
 def _require_stabilisable(setting: Setting, a: Array, b: Array) -> bool:
