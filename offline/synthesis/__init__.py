@@ -1,6 +1,7 @@
 """Synthesis: from a problem and logs to a certificate that the exact checker has accepted."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -23,9 +24,9 @@ from offline.synthesis.search import first_iterate, improve
 from offline.synthesis.setting import Setting, make_setting
 from offline.synthesis.size import require_affordable
 from offline.synthesis.start import first_designs, lifted, resumed, withstanding
+from offline.synthesis.strategy import Progress, fallbacks, find_designs
 from offline.threads import one_blas_thread
 
-Progress = Callable[[str], None]
 _LEAST_GAIN = 5e-4
 
 
@@ -49,6 +50,8 @@ def synthesize(
 
         fitted = fit(problem, logs)
         fitted.require_unrefuted()
+        for warning in fitted.warnings:
+            warnings.warn(warning, stacklevel=2)
         model = fitted.model
     return certify(problem, model, start, progress)
 
@@ -67,8 +70,8 @@ def certify(
         setting = make_setting(problem, model)
         require_affordable(setting)
         report("choosing a start")
-        designs = _designs(setting, start, report)
-        for design in _fallbacks([design for design in designs if design.severity == 1]):
+        designs = find_designs(setting, start, report)
+        for design in fallbacks([design for design in designs if design.severity == 1]):
             report("proving")
             certificate = prove(design)
             if certificate and verify(certificate):
@@ -84,58 +87,6 @@ def is_better(problem: Problem, new: Certificate, old: Certificate) -> bool:
         for c in (new, old)
     )
     return new_merit > old_merit + _LEAST_GAIN and volume(new) >= volume(old)
-
-
-def _designs(setting: Setting, start: Certificate | None, report: Progress) -> list[Design]:
-    """The search's designs, each better than the one before."""
-    is_quadratic = (setting.lyapunov_degree, setting.controller_degree) == (2, 1)
-    setting = replace(setting, is_shifted=setting.estimates and is_quadratic)
-    earlier = start and resumed(start, setting)
-    if earlier and (designs := _search([earlier], report)) and designs[-1].severity == 1:
-        return designs
-    fixed = setting.problem.synthesis.lyapunov
-    if fixed and not setting.model.inputs and not setting.has_inner_set:
-        return first_designs(setting)  # only the level is free, and proving finds it
-    if fixed or setting.lyapunov_degree == 2:
-        return _search(_starts(setting, report), report, rough=bool(setting.hardware) and setting.n > 3)
-    # A quadratic V is cheap to search, and gets the region's proportions right.
-    simple = replace(setting, lyapunov_degree=2, controller_degree=1)
-    quadratic = _search(_starts(simple, report), report, rough=True)
-    higher = _search([lifted(design, setting) for design in quadratic[-1:]], report)
-    designs = quadratic + higher
-    if setting.estimates and not any(design.severity == 1 for design in designs):
-        designs += _search(_starts(replace(simple, is_shifted=True), report), report)
-    return sorted(designs, key=merit)
-
-
-def _starts(setting: Setting, report: Progress) -> list[Design]:
-    """A step under sampled control is slow, and cannot see that the region must outgrow the sensors' errors."""
-    if setting.hardware is None or setting.problem.synthesis.lyapunov:
-        return first_designs(setting)
-    for rehearsed in _search(first_designs(setting.rehearsal), report, rough=True)[-1:]:
-        if design := withstanding(replace(rehearsed, chart=Chart(setting, rehearsed.chart.frame), bounds=None)):
-            return [design]
-    return first_designs(setting)
-
-
-def _search(starts: list[Design], report: Progress, rough: bool = False) -> list[Design]:
-    for design in sorted(starts, key=merit, reverse=True):
-        if first := first_iterate(design):
-            designs = [first.design]
-            for better in improve(first, design.setting.problem.synthesis.iterations, rough):
-                designs.append(better)
-                aim = "growing the region" if better.severity == 1 else "looking for a first region"
-                report(f"{aim}, with V of degree {better.lyapunov.degree}: step {len(designs) - 1}")
-            return designs
-    return []
-
-
-def _fallbacks(designs: list[Design]) -> Iterable[Design]:
-    """The best design, and ever safer ones in case its proof fails."""
-    yield from (designs[-k] for k in (1, 2, 4, 8, 16, 32) if k < len(designs))
-    for share in (1.0, 0.5, 1e-2, 1e-4) if designs else ():
-        design = replace(designs[0], level=share * designs[0].level, inner=share * designs[0].inner)
-        yield design if share == 1 else replace(design, bounds=None).rounded()
 
 
 def _why_not(setting: Setting, designs: list[Design]) -> str:

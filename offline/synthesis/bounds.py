@@ -48,8 +48,7 @@ def find_bounds(design: Design, earlier: Bounds | None = None, slack: float = SL
             return earlier
         frame = region.frame * region.radius(design.chart.inverse) * slack
         return Bounds(_enclosed(design, _domain(needed * slack, frame)), setting.input_limits)
-    except (Rejected, np.linalg.LinAlgError, ValueError, OverflowError) as error:
-        __import__("os").environ.get("V") and print("   no bounds:", repr(error))  # DEBUG
+    except (Rejected, np.linalg.LinAlgError, ValueError, OverflowError):
         return None
 
 

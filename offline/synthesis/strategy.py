@@ -1,0 +1,65 @@
+"""Which searches to run, from which starts, and which of their designs to prove."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+
+from offline.certificate import Certificate
+from offline.synthesis.design import Chart, Design
+from offline.synthesis.merit import merit
+from offline.synthesis.search import first_iterate, improve
+from offline.synthesis.setting import Setting
+from offline.synthesis.start import first_designs, lifted, resumed, withstanding
+
+Progress = Callable[[str], None]
+
+
+def find_designs(setting: Setting, start: Certificate | None, report: Progress) -> list[Design]:
+    """The search's designs, each better than the one before."""
+    is_quadratic = (setting.lyapunov_degree, setting.controller_degree) == (2, 1)
+    setting = replace(setting, is_shifted=setting.estimates and is_quadratic)
+    earlier = start and resumed(start, setting)
+    if earlier and (designs := _search([earlier], report)) and designs[-1].severity == 1:
+        return designs
+    fixed = setting.problem.synthesis.lyapunov
+    if fixed and not setting.model.inputs and not setting.has_inner_set:
+        return first_designs(setting)  # only the level is free, and proving finds it
+    if fixed or setting.lyapunov_degree == 2:
+        return _search(_starts(setting, report), report, rough=bool(setting.hardware) and setting.n > 3)
+    # A quadratic V is cheap to search, and gets the region's proportions right.
+    simple = replace(setting, lyapunov_degree=2, controller_degree=1)
+    quadratic = _search(_starts(simple, report), report, rough=True)
+    higher = _search([lifted(design, setting) for design in quadratic[-1:]], report)
+    designs = quadratic + higher
+    if setting.estimates and not any(design.severity == 1 for design in designs):
+        designs += _search(_starts(replace(simple, is_shifted=True), report), report)
+    return sorted(designs, key=merit)
+
+
+def _starts(setting: Setting, report: Progress) -> list[Design]:
+    """A step under sampled control is slow, and cannot see that the region must outgrow the sensors' errors."""
+    if setting.hardware is None or setting.problem.synthesis.lyapunov:
+        return first_designs(setting)
+    for rehearsed in _search(first_designs(setting.rehearsal), report, rough=True)[-1:]:
+        if design := withstanding(replace(rehearsed, chart=Chart(setting, rehearsed.chart.frame), bounds=None)):
+            return [design]
+    return first_designs(setting)
+
+
+def _search(starts: list[Design], report: Progress, rough: bool = False) -> list[Design]:
+    for design in sorted(starts, key=merit, reverse=True):
+        if first := first_iterate(design):
+            designs = [first.design]
+            for better in improve(first, design.setting.problem.synthesis.iterations, rough):
+                designs.append(better)
+                aim = "growing the region" if better.severity == 1 else "looking for a first region"
+                report(f"{aim}, with V of degree {better.lyapunov.degree}: step {len(designs) - 1}")
+            return designs
+    return []
+
+
+def fallbacks(designs: list[Design]) -> Iterable[Design]:
+    """The best design, and ever safer ones in case its proof fails."""
+    yield from (designs[-k] for k in (1, 2, 4, 8, 16, 32) if k < len(designs))
+    for share in (1.0, 0.5, 1e-2, 1e-4) if designs else ():
+        design = replace(designs[0], level=share * designs[0].level, inner=share * designs[0].inner)
+        yield design if share == 1 else replace(design, bounds=None).rounded()
