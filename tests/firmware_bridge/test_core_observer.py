@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -278,6 +279,18 @@ def test_continuous_control_about_an_equilibrium_runs_on_the_host_alone(tmp_path
     assert np.array(list(map(HostController(bundle), states))) == pytest.approx(certificate.control(states), abs=1e-5)
     with pytest.raises(InputError, match="continuous control"):
         Bench(maglev()).connect(bundle)
+
+
+def test_a_stored_bundle_of_format_2_balances_and_outlives_a_reset():
+    bundle = load_bundle(Path(__file__).parents[1] / "stored" / "format-2" / "controller.bin")
+    bench = Bench(maglev(delay_ticks=1))
+    bench.state[0] += 2e-4
+    bench.connect(bundle)
+    bench.board.boot()
+    client = bench.connect(arm=True)
+    bench.run(1)
+    assert client.status().bundle_crc == bundle.crc and bundle.extension["nonlinear_terms"]
+    assert bench.state[0] == pytest.approx(0.006, abs=1e-5)
 
 
 def test_the_surrogate_is_near_a_model_with_formulas():
