@@ -67,7 +67,7 @@ def read_tolerances(top: Table) -> dict[str, float]:
         if name not in top.parameters:
             raise table.error(name, f"is not in [parameters]. {suggestion(name, top.parameters)}")
         written = table.data[name]
-        if isinstance(written, str) and written.strip().endswith("%"):
+        if is_percentage(written):
             if not top.parameters[name]:
                 raise table.error(name, f"{written} of 0 is 0. Give the tolerance as a number, in the unit of {name}.")
             tolerances[name] = table.to_number(name, written.strip()[:-1]) / 100 * abs(top.parameters[name])
@@ -78,6 +78,10 @@ def read_tolerances(top: Table) -> dict[str, float]:
     if len(tolerances) > MAX_TOLERANCES:
         raise table.error("", f"has {len(tolerances)} entries; the limit is {MAX_TOLERANCES}. Lump some parameters.")
     return tolerances
+
+
+def is_percentage(written: Any) -> bool:
+    return isinstance(written, str) and written.strip().endswith("%")
 
 
 def read_meanings(top: Table, variables: Collection[str], uncertain: Collection[str] = ()) -> dict[str, Expression]:

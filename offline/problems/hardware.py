@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from offline.problems.problem import Problem
 
 MAX_DELAY_TICKS = 8
+MAX_RATE_HZ = 100_000
+MAX_COUNTS = 2**24
 SENSORS = ("quadrature", "as5600", "as5048a", "absolute", "odrive", "steps")
 ABSOLUTE_SENSORS = ("as5600", "as5048a", "absolute")
 SENSOR_COUNTS = {"as5600": 4096, "as5048a": 16384}
@@ -108,18 +110,14 @@ def read_hardware(top: Table, states: Sequence[str], inputs: Sequence[str]) -> H
     counts, travel, zero, state_error = (
         table.table(key, states) for key in ("encoder_counts", "travel_per_turn", "encoder_zero", "state_error")
     )
-    scale, input_error, pins = (
-        table.table("input_scale", inputs),
-        table.table("input_error", inputs),
-        table.table("pins", None),
-    )
+    scale, pins = table.table("input_scale", inputs), table.table("pins", None)
     sensors, drivers, motors = (
         table.table("sensor", states),
         table.table("driver", inputs),
         table.table("motor", inputs),
     )
     hardware = Hardware(
-        rate_hz=table.number("rate_hz", low=1, high=100_000),
+        rate_hz=table.number("rate_hz", low=1, high=MAX_RATE_HZ),
         delay_ticks=table.whole("delay_ticks", 0, 0, MAX_DELAY_TICKS),
         baud=table.whole("baud", 115200, 9600, 4_000_000),
         encoder_counts=_counts(counts, sensors),
@@ -129,7 +127,7 @@ def read_hardware(top: Table, states: Sequence[str], inputs: Sequence[str]) -> H
         motor_sign=_signs(table.table("motor_sign", inputs)),
         input_scale={name: scale.positive(name) for name in scale},
         state_error={name: state_error.number(name, low=0) for name in state_error},
-        input_error={name: input_error.number(name, low=0) for name in input_error},
+        input_error=read_input_error(top, inputs),
         pins={name: _pin(pins, name) for name in pins},
         pwm_hz=table.number("pwm_hz", Hardware.pwm_hz, low=10, high=200_000),
         pwm_duty=_duty(table),
@@ -146,7 +144,7 @@ def read_hardware(top: Table, states: Sequence[str], inputs: Sequence[str]) -> H
 
 
 def _counts(counts: Table, sensors: Table) -> dict[str, int]:
-    found = {name: counts.whole(name, None, 4, 2**24) for name in counts}
+    found = {name: counts.whole(name, None, 4, MAX_COUNTS) for name in counts}
     for name in sensors:
         kind = sensors.choice(name, SENSORS)
         if kind in SENSOR_COUNTS and found.setdefault(name, SENSOR_COUNTS[kind]) != SENSOR_COUNTS[kind]:
@@ -193,12 +191,27 @@ def _with_steps(hardware: Hardware, name: str, drivers: Table) -> Hardware:
             'a stepper needs the size of its steps. Write sensor = { STATE = "steps" } for the position that it moves, '
             f"or give position and step in [hardware.motor.{name}].",
         )
-    error = hardware.input_error.get(name, 0.0) + _STEPPER_ERROR_STEPS * step * hardware.rate_hz**2
-    return replace(
-        hardware,
-        motor={**hardware.motor, name: replace(motor, position=position, step=step)},
-        input_error={**hardware.input_error, name: error},
-    )
+    hardware = replace(hardware, motor={**hardware.motor, name: replace(motor, position=position, step=step)})
+    error = hardware.input_error.get(name, 0.0) + stepper_error(hardware, name)
+    return replace(hardware, input_error={**hardware.input_error, name: error})
+
+
+def stepper_error(hardware: Hardware, name: str) -> float:
+    """What its steps add to the error of an input. It is 0 for any other driver."""
+    motor = hardware.motor.get(name, Motor())
+    if hardware.driver_of(name) != "step-direction" or motor.position is None or motor.step is None:
+        return 0.0
+    step = motor.step
+    if hardware.sensor.get(motor.position) == "steps":
+        step = hardware.travel_per_turn.get(motor.position, math.tau) / hardware.encoder_counts[motor.position]
+    return _STEPPER_ERROR_STEPS * step * hardware.rate_hz**2
+
+
+def read_input_error(top: Table, inputs: Sequence[str]) -> dict[str, float]:
+    """As the file has it, before a stepper or a board adds to it."""
+    keys = [entry.name for entry in fields(Hardware)]
+    table = top.table("hardware", keys).table("input_error", inputs)
+    return {name: table.number(name, low=0) for name in table}
 
 
 def _duty(table: Table) -> tuple[float, float]:

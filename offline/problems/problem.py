@@ -62,6 +62,8 @@ class Problem:
     hardware: Hardware | None
     log: LogTable
     solved_inputs: tuple[int, ...] = ()  # among the states and inputs: those that hold the equilibrium, as solved for
+    percent_tolerances: tuple[str, ...] = ()  # the parameters whose tolerance the file gives as a percentage
+    own_input_error: Mapping[str, float] = field(default_factory=dict)  # without what a stepper or a board adds
 
     def limits_of(self, names: Sequence[str]) -> tuple[Interval, ...]:
         return tuple(self.limits.get(name, UNLIMITED) for name in names)

@@ -11,11 +11,11 @@ import numpy as np
 
 from offline.errors import InputError
 from offline.polynomial import Array, Polynomial
-from offline.problems.equations import read_equations, read_parameters, read_tolerances
+from offline.problems.equations import is_percentage, read_equations, read_parameters, read_tolerances
 from offline.problems.equilibrium import balanced, read_equilibrium, require_rest
 from offline.problems.expansion import NoExpansion, expand, over_atoms
 from offline.problems.expression import CONSTANTS, Call, Name, Number, substitute, suggestion
-from offline.problems.hardware import read_hardware
+from offline.problems.hardware import read_hardware, read_input_error
 from offline.problems.log_table import read_log_table
 from offline.problems.problem import UNLIMITED, Exploration, Interval, Problem, Synthesis
 from offline.problems.problem_model import read_model, read_priors
@@ -106,6 +106,8 @@ def read_problem(data: Mapping[str, Any], source: str, default_name: str) -> Pro
         hardware=read_hardware(top, states, inputs) if "hardware" in top else None,
         log=read_log_table(top, states, inputs),
         solved_inputs=free,
+        percent_tolerances=tuple(name for name in tolerances if is_percentage(top.data["tolerances"][name])),
+        own_input_error=read_input_error(top, inputs),
     )
 
 

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from offline.errors import InputError
 from offline.polynomial import Array
 from offline.problems.equations import Equations, deviation_name
 from offline.problems.expression import Call, Expression, Number, calls_in, evaluate, evaluate_all, names_in
@@ -50,6 +51,15 @@ def require_defined(top: Table, equations: Equations, centre: Array, limits: Seq
                 f"is singular {place(everything, at)}, so the accelerations are undefined. Check each entry: a mass "
                 "matrix is symmetric and positive definite.",
             )
+
+
+def is_defined(equations: Equations, centre: Array, limits: Sequence[tuple[float, float]]) -> bool:
+    """Whether a file with these limits would pass `require_defined`."""
+    try:
+        require_defined(Table(equations.tables, None, "", {}), equations, centre, limits)
+    except InputError:
+        return False
+    return True
 
 
 def _written(top: Table, equations: Equations) -> list[tuple[Table, str, Expression]]:

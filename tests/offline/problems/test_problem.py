@@ -7,7 +7,7 @@ import pytest
 
 import offline
 
-PENDULUM = (Path(__file__).parents[2] / "rigs/pendulum.toml").read_text()
+PENDULUM = (Path(__file__).parents[3] / "rigs/pendulum.toml").read_text()
 
 
 def load(tmp_path, content):
