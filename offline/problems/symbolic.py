@@ -11,17 +11,20 @@ from offline.errors import InputError
 _RENAMED = {"Abs": "abs", "Min": "min", "Max": "max"}
 
 
-def as_text(value: Any) -> Any:
-    """The same tables, lists and values, with text in place of all that is sympy's."""
+def as_text(value: Any, key: Any = None) -> Any:
+    """The same tables, lists and values, with text in place of all that is sympy's.
+
+    A column becomes a plain list, except under the `key` "mass", which has rows even for one coordinate.
+    """
     if isinstance(value, Mapping):
-        return {as_text(key): as_text(each) for key, each in value.items()}
+        return {as_text(name): as_text(each, name) for name, each in value.items()}
     if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.dtype == object):
         return [as_text(each) for each in value]
-    if not any(kind.__module__.startswith("sympy.") for kind in type(value).__mro__):
+    if not any(str(kind.__module__).startswith("sympy.") for kind in type(value).__mro__):
         return value
     if getattr(value, "is_Matrix", False):
         rows = as_text(value.tolist())
-        return [row[0] for row in rows] if value.shape[1] == 1 and len(rows) > 1 else rows
+        return [row[0] for row in rows] if value.shape[1] == 1 and key != "mass" else rows
     return _text(value)
 
 
