@@ -108,6 +108,8 @@ def _toml_mend(line: str) -> str:
         return "Write a decimal point, not a decimal comma."
     if re.search("[\u201c\u201d\u2018\u2019]", line):
         return "Use straight quotes, not curly ones."
+    if line.lstrip().startswith("```"):
+        return "Remove the lines of backticks, which belong to the page that the text was copied from."
     if "=" not in line and not line.lstrip().startswith("["):
         return "Start a title or comment with #."
     return "Write `key = value` once for each key, with expressions in quotes, and check that the line is complete."

@@ -80,6 +80,7 @@ def test_files_as_people_save_them(tmp_path, content):
         ("[unknown.omega]", "[unknown.omga]", "Did you mean 'omega'"),
         ('angles = ["theta"]', 'angles = "theta"', "square brackets"),
         ('"omega"]', '"omega", "a", "b", "c", "d", "e", "f", "h"]', "the limit is 8.*times as long"),
+        ('name = "pendulum"', "```toml", "Remove the lines of backticks"),
         ('name = "pendulum"', "format = 2", "Upgrade"),
         ('name = "pendulum"', "#" * 1_000_001, "larger than the limit"),
     ],
@@ -97,3 +98,9 @@ def test_a_state_space_is_a_model():
     assert np.array_equal(b, system.B)
     with pytest.raises(offline.InputError, match="discrete"):
         offline.make_problem(model=system.sample(0.1))
+
+
+def test_the_manuals_examples_are_read(tmp_path):
+    manual = (Path(__file__).parents[3] / "docs/problem-files.md").read_text()
+    problems = [load(tmp_path, block.partition("```")[0]) for block in manual.split("```toml\n")[1:]]
+    assert [problem.inputs for problem in problems] == [("torque",), ("push",), ("current",)]
