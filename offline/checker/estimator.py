@@ -83,13 +83,15 @@ class Estimator:
         return step @ self.kept, np.hstack([step @ self.correction, -self.tick.pushes, step, identity(self.n)])
 
     def sources(self, motion: Motion, errors: Numbers) -> Numbers:
-        """Their sizes, while no estimate or prediction is off by more than `errors`, nor than the domain's box."""
+        """Their sizes, while no estimate or prediction is off by more than `errors`."""
         tick, n = self.tick, self.n
         sides = tick.flow.domain.box
         inputs = sides[n:] + np.abs(rationals(tick.flow.inclusion.equilibrium[n:], len(sides) - n))
-        correcting = FLOAT32 * ((n + 3) * np.abs(self.correction) @ (sides[:n] + self.noise) + 2 * sides[:n])
-        change = np.abs(tick.increment) @ (2 * sides[:n]) + np.abs(tick.gain) @ inputs
-        advancing = FLOAT32 * ((len(sides) + 4) * change + 2 * sides[:n])
+        reach = np.maximum(sides[:n], errors)
+        estimates = sides[:n] + reach
+        correcting = FLOAT32 * ((n + 3) * np.abs(self.correction) @ (reach + self.noise) + estimates)
+        change = np.abs(tick.increment) @ estimates + np.abs(tick.gain) @ inputs
+        advancing = FLOAT32 * ((len(sides) + 4) * change + estimates)
         if tick.nonlinear:  # an input's offset is rounded as finely as the input is
             place = np.append(motion.box[:n] + errors, sides[n:])
             slopes = np.abs(tick.pushes[:, :n]) @ tick.slopes(motion, errors)[:, n:]
@@ -178,6 +180,6 @@ class Estimator:
         # The two paths evaluate the nonlinear terms at different estimates, each within what a push allows for.
         late, foreseen = zeros(n), sizes[n : 2 * n] * (2 if self.tick.nonlinear else 0)
         for before, each in itertools.pairwise(rows[: self.delay]):
-            late += np.abs(each @ self.correction) @ surprises + np.abs(each) @ correcting + np.abs(before) @ advancing
-            late += np.abs(each) @ advancing + np.abs(before @ self.tick.pushes[:, :n]) @ foreseen
+            late += np.abs(each @ self.correction) @ surprises + np.abs(each) @ correcting
+            late += 2 * np.abs(before) @ advancing + np.abs(before @ self.tick.pushes[:, :n]) @ foreseen
         return uppers(late)

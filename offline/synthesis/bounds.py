@@ -109,7 +109,7 @@ def _enclosed(design: Design, domain: Domain | None) -> Inclusion:
 
 def _sampled_bounds(design: Design, earlier: Bounds | None, slack: float) -> Bounds:
     """The shift depends on the observer, which depends on the domain, which must hold the shift. So go round."""
-    n, gradients = design.setting.n, _gradients(design)
+    gradients = _gradients(design)
     bounds = earlier
     if earlier and earlier.loop and earlier.sampling:
         estimator = earlier.loop.estimator
@@ -247,7 +247,9 @@ def _estimator(design: Design, tick: Tick, sampling: Sampling, gradients: Array)
 
 def _with_loop(design: Design, estimator: Estimator, sampling: Sampling, clamps: tuple[Interval, ...]) -> Bounds:
     n = design.setting.n
-    shift = rationals(_short(best_shift(estimator, design.gains)), n, n) if design.setting.is_shifted else None
+    shift = None
+    if design.setting.is_shifted:
+        shift = rationals(_short(best_shift(estimator, design.gains, design.lyapunov.quadratic_part())), n, n)
     loop = _weighted(design, Sampled(estimator, design.lyapunov, design.controller, shift, ()))
     return Bounds(estimator.tick.flow.inclusion, clamps, loop, sampling)
 

@@ -18,6 +18,7 @@ _BOLDNESS = np.geomspace(0.03, 3e3, 11)  # the pushes' variance against their bo
 MAX_NONLINEAR_TERMS = 24
 _LEAST_TERM, _WORTH_FORESEEING = 0.01, 0.25  # of a channel's gamma
 _MOST_FEEDBACK = 0.6
+_PRICE_OF_SHIFT = float(__import__('os').environ.get('W',3))  # it widens the domain, and so all that the model misses
 _LONGEST_RESPONSE = 2**12
 _MOST_TURN = 0.04  # rad, of the controller's gradient away from the axes
 
@@ -124,20 +125,28 @@ def is_aligned(estimator: Estimator, gradients: Array) -> bool:
     return bool(np.all(along[:, len(gradients) :].sum(axis=1) <= _MOST_TURN * along.sum(axis=1)))
 
 
-def best_shift(estimator: Estimator, gains: Array) -> Array:
-    """The shift that frees z of the observer's error: Sylvester's equation, held back where it is near singular."""
-    tick, n = estimator.tick, estimator.n
-    axes, steps = tick.flow.domain.axes.astype(float), (estimator.steps * estimator.error[:n]).astype(float)
-    fed_back = tick.gain.astype(float) @ gains
-    # In y, and for unit steps of the error:  coupling = forcing + shift @ decay - closed @ shift.
-    closed = axes @ (tick.step.astype(float) + fed_back) @ np.linalg.inv(axes)
-    decay = np.linalg.solve(steps, estimator.dynamics[0].astype(float) @ steps)
-    forcing = axes @ fed_back @ estimator.modelled[0].astype(float) @ steps
-    operator = np.kron(np.eye(n), decay.T) - np.kron(closed, np.eye(n))
-    price = 0.3 * np.abs(1 - np.abs(np.linalg.eigvals(closed))).min()  # a coupling moves z by this over its decay
-    stacked = np.vstack([operator, price * np.eye(n * n)])
-    shift = np.linalg.lstsq(stacked, np.append(-forcing.ravel(), np.zeros(n * n)))[0].reshape(n, n)
-    return np.linalg.solve(axes, shift) @ np.linalg.inv(steps)
+def best_shift(estimator: Estimator, gains: Array, shape: Array) -> Array:
+    """The shift that least lets the observer's errors raise `z @ shape @ z`, at a price for its own size.
+
+    With no price and no other sources, it would solve Sylvester's equation and free z of the observer's error.
+    """
+    tick, n, axes = estimator.tick, estimator.n, np.linalg.cholesky(shape).T
+    steps, sizes = (estimator.steps * estimator.error[:n]).astype(float), estimator.sizes.astype(float)
+    (decay, driven), (of_error, of_noise) = ([each.astype(float) for each in pair] for pair in (estimator.dynamics, estimator.modelled))
+    fed_back, frame = tick.gain.astype(float) @ gains, np.linalg.inv(axes)
+    closed = axes @ (tick.step.astype(float) + fed_back) @ frame
+    # A jolt j can raise V at the edge if |weight @ j| > 1.
+    falls, directions = np.linalg.eigh(np.eye(n) - closed.T @ closed)
+    falls = np.maximum(falls, 1 - np.abs(np.linalg.eigvals(closed)).max().clip(max=1 - 1e-6) ** 2)
+    weight = 2 * (directions / np.sqrt(falls * falls.min())).T
+    # The unknown is the shift of y for unit steps of the error.
+    sources, own = np.linalg.solve(steps, driven * sizes), np.zeros_like(driven)
+    own[:, :n], own[:, n : -2 * n] = fed_back @ of_noise, -driven[:, n : -2 * n]
+    coupling = np.kron(weight, np.linalg.solve(steps, decay @ steps).T) - np.kron(weight @ closed, np.eye(n))
+    operator = np.vstack([coupling, np.kron(weight, sources.T), _PRICE_OF_SHIFT * np.eye(n * n)])
+    forcing = [weight @ axes @ fed_back @ of_error @ steps, weight @ axes @ own * sizes, np.zeros((n, n))]
+    shift = np.linalg.lstsq(operator, -np.concatenate([each.ravel() for each in forcing]))[0].reshape(n, n)
+    return frame @ shift @ np.linalg.inv(steps)
 
 
 def guessed_sums(step: Numbers, inputs: Numbers, outputs: Numbers, scales: Numbers) -> Numbers:

@@ -81,7 +81,7 @@ class Setting:
 
     @functools.cached_property
     def fast_modes(self) -> Array:
-        """Rows that a sampled region keeps within 1: a motion that dies within a few ticks, as a motor's back-EMF makes.
+        """Rows that a sampled region keeps within 1: motions that die within a few ticks, as back-EMF makes them.
 
         Starts far along it would add volume of no use, and the observer would have to cope with them.
         """
