@@ -235,8 +235,8 @@ def _symptom(setting: Setting, severity: float) -> str:
         return "a design was found, but its proof failed. Give [synthesis] another solver or lyapunov_degree."
     if setting.hardware:
         return "no design was found that holds the machine with the sampling, delay and errors of [hardware]."
-    if setting.is_disturbed and setting.model.is_uncertain:
-        return "no design was found that withstands any of the doubt on the model."
+    if setting.model.is_uncertain:
+        return "no design was found, even for a small share of the doubt on the model. Check the model's signs."
     if not setting.model.inputs:
         return (
             "no Lyapunov function was found, and a motion that does not die away by itself cannot be stabilised. "
