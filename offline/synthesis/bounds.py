@@ -30,6 +30,7 @@ MAX_WINDOW_TICKS = 32
 _WINDOW_S = 0.03  # over which a machine that is held still shows its velocity
 SLACK = 1.05  # around the region, in a new domain
 _LEAST_SLACK, _MOST_SLACK, _MOST_USUAL_SLACK = 1.012, 1.3, 1.12
+_MOST_SHIFTED = 1.6  # a domain that the shift widens by more never settles
 _USED_SHARE = 0.75  # of an input's range: a controller that asks for less is clamped nearer to what it asks
 
 
@@ -121,6 +122,8 @@ def _sampled_bounds(design: Design, earlier: Bounds | None, slack: float) -> Bou
         region = _Extents(design, loop)
         if bounds and _holds(design, region, bounds, loosely=attempt > 0):
             return bounds
+        if region.radius(design.chart.inverse) > _MOST_SHIFTED * _Extents(design).radius(design.chart.inverse):
+            break
         bounds = _new_bounds(design, region, gradients, slack + 0.02 * attempt, bounds)
     raise Rejected("no domain holds the observer's error")
 
@@ -161,7 +164,8 @@ def _new_bounds(design: Design, region: _Extents, gradients: Array, slack: float
     flow = _flow(design, region, inputs, slack, before)
     wraps = [name in setting.problem.angles for name in setting.model.states]
     noise = reading_errors(sampling, rationals(setting.model.operating_point[:n], n), flow.domain.box, wraps)
-    sampling = replace(sampling, observer=design_observer(flow, sampling, noise.astype(float), gradients))
+    observer = design_observer(flow, sampling, noise.astype(float), gradients, setting.is_shifted)
+    sampling = replace(sampling, observer=observer)
     return _with_loop(design, _estimator(design, Tick.of(flow, sampling), sampling, gradients), sampling, clamps)
 
 

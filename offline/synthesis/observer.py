@@ -18,12 +18,13 @@ _BOLDNESS = np.geomspace(0.03, 3e3, 11)  # the pushes' variance against their bo
 MAX_NONLINEAR_TERMS = 24
 _LEAST_TERM, _WORTH_FORESEEING = 0.01, 0.25  # of a channel's gamma
 _MOST_FEEDBACK = 0.6
-_PRICE_OF_SHIFT = float(__import__('os').environ.get('W',3))  # it widens the domain, and so all that the model misses
+_NOISE_UNDER_SHIFT = 0.35  # a shift takes up most of what the readings' errors do, but not a lasting push
+_PRICE_OF_SHIFT = 1.0  # it widens the domain, and so all that the model misses
 _LONGEST_RESPONSE = 2**12
 _MOST_TURN = 0.04  # rad, of the controller's gradient away from the axes
 
 
-def design_observer(flow: Flow, sampling: Sampling, noise: Array, gradients: Array) -> Observer:
+def design_observer(flow: Flow, sampling: Sampling, noise: Array, gradients: Array, is_shifted: bool) -> Observer:
     """`noise` bounds each reading's error, and is 0 for a state that has none. `gradients` are the controller's."""
     increment, gain = (np.vectorize(float)(each) for each in flow.exponentials[:2])
     n, scales = len(increment), flow.domain.box[: len(increment)].astype(float)
@@ -48,6 +49,7 @@ def design_observer(flow: Flow, sampling: Sampling, noise: Array, gradients: Arr
                 np.abs(ahead[-1] @ correction * errors),
             ]
         )
+        sums[n:, -len(errors) :] *= _NOISE_UNDER_SHIFT if is_shifted else 1
         direct, fed_back = sums[:, n:].sum(axis=1), sums[:, :n] @ slopes
         if not np.isfinite(sums).all() or np.abs(np.linalg.eigvals(fed_back[:n])).max() > _MOST_FEEDBACK:
             return np.inf
@@ -132,7 +134,9 @@ def best_shift(estimator: Estimator, gains: Array, shape: Array) -> Array:
     """
     tick, n, axes = estimator.tick, estimator.n, np.linalg.cholesky(shape).T
     steps, sizes = (estimator.steps * estimator.error[:n]).astype(float), estimator.sizes.astype(float)
-    (decay, driven), (of_error, of_noise) = ([each.astype(float) for each in pair] for pair in (estimator.dynamics, estimator.modelled))
+    (decay, driven), (of_error, of_noise) = (
+        [each.astype(float) for each in pair] for pair in (estimator.dynamics, estimator.modelled)
+    )
     fed_back, frame = tick.gain.astype(float) @ gains, np.linalg.inv(axes)
     closed = axes @ (tick.step.astype(float) + fed_back) @ frame
     # A jolt j can raise V at the edge if |weight @ j| > 1.

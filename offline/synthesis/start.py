@@ -19,6 +19,7 @@ from offline.synthesis.setting import Setting
 from offline.synthesis.survey import Survey, nominal_level, survey
 
 _FIRST_SHARE, _FIRST_INNER_SHARE = 0.8, 0.6
+_MOST_SHRINKINGS = 14  # to a thirtieth of the radius
 
 
 def first_designs(setting: Setting) -> list[Design]:
@@ -52,7 +53,7 @@ def sized(design: Design) -> Design | None:
 def withstanding(design: Design) -> Design | None:
     """The design at the level, up to its own, at which it withstands most."""
     best, bounds, trial = None, design.bounds, replace(design, inner=_FIRST_INNER_SHARE * design.level)
-    for _ in range(20):
+    for _ in range(_MOST_SHRINKINGS):
         if found := find_bounds(trial, bounds):
             bounds, seen = found, survey(trial, found)
             trial = replace(trial, severity=min(1.0, 0.9 * seen.severity), bounds=bounds)

@@ -11,6 +11,8 @@ from offline.synthesis.setting import Setting
 from offline.synthesis.start import first_designs, lifted, resumed, withstanding
 
 Progress = Callable[[str], None]
+_FEW_STATES = 3  # beyond which a step under sampled control takes seconds
+_HOPELESS = 0.8  # a rehearsal is kinder than the sampled loop, so one that withstands less has no chance there
 
 
 def find_designs(setting: Setting, start: Certificate | None, report: Progress) -> list[Design]:
@@ -24,25 +26,29 @@ def find_designs(setting: Setting, start: Certificate | None, report: Progress) 
     if fixed and not setting.model.inputs and not setting.has_inner_set:
         return first_designs(setting)  # only the level is free, and proving finds it
     if fixed or setting.lyapunov_degree == 2:
-        return _search(_starts(setting, report), report, rough=bool(setting.hardware) and setting.n > 3)
+        return _from_scratch(setting, report, rough=bool(setting.hardware) and setting.n > _FEW_STATES)
     # A quadratic V is cheap to search, and gets the region's proportions right.
     simple = replace(setting, lyapunov_degree=2, controller_degree=1)
-    quadratic = _search(_starts(simple, report), report, rough=True)
+    quadratic = _from_scratch(simple, report, rough=True)
     higher = _search([lifted(design, setting) for design in quadratic[-1:]], report)
     designs = quadratic + higher
     if setting.estimates and not any(design.severity == 1 for design in designs):
-        designs += _search(_starts(replace(simple, is_shifted=True), report), report)
+        designs += _from_scratch(replace(simple, is_shifted=True), report, rough=False)
     return sorted(designs, key=merit)
 
 
-def _starts(setting: Setting, report: Progress) -> list[Design]:
+def _from_scratch(setting: Setting, report: Progress, rough: bool) -> list[Design]:
     """A step under sampled control is slow, and cannot see that the region must outgrow the sensors' errors."""
     if setting.hardware is None or setting.problem.synthesis.lyapunov:
-        return first_designs(setting)
+        return _search(first_designs(setting), report, rough)
+    is_large = setting.n > _FEW_STATES
     for rehearsed in _search(first_designs(setting.rehearsal), report, rough=True)[-1:]:
-        if design := withstanding(replace(rehearsed, chart=Chart(setting, rehearsed.chart.frame), bounds=None)):
-            return [design]
-    return first_designs(setting)
+        if is_large and rehearsed.severity < _HOPELESS:
+            return [rehearsed]
+        for each in (setting, replace(setting, is_shifted=False))[: 1 + setting.is_shifted]:
+            if design := withstanding(replace(rehearsed, chart=Chart(each, rehearsed.chart.frame), bounds=None)):
+                return _search([design], report, rough)
+    return [] if is_large else _search(first_designs(setting), report, rough)
 
 
 def _search(starts: list[Design], report: Progress, rough: bool = False) -> list[Design]:
