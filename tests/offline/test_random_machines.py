@@ -19,7 +19,7 @@ def test_every_random_machine_is_a_valid_file(tmp_path):
 
 
 def test_a_plant_outside_the_prior_is_refuted(tmp_path, monkeypatch):
-    tables = random_systems.random_machine(2)
-    reversed_motor = {**tables, "emulation": {"parameters": {"b": -5 * tables["parameters"]["b"]}}}
+    tables = random_systems.random_machine(11)  # unstable, so it needs its motor
+    reversed_motor = {**tables, "emulation": {"parameters": {"b": -tables["parameters"]["b"]}}}
     monkeypatch.setattr(random_systems, "random_machine", lambda seed: reversed_motor)
-    assert random_systems.judge_machine(2, tmp_path)[0] == "REFUTED"
+    assert random_systems.judge_machine(11, tmp_path)[0] == "REFUTED"
