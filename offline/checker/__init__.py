@@ -8,4 +8,6 @@ proofs. `proof` goes through what makes a certificate true, and docs/method.md d
     flow, tick, estimator  one period of the sampled loop, and the errors of its observer
     claims               the inequalities, each of which `squares` checks
     settling             how near the equilibrium the loop ends
+
+`verdict` is the way in, and `statements` puts into words what has then been proven and assumed.
 """

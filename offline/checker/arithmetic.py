@@ -69,7 +69,8 @@ def middle(value: arb) -> fmpq:
 
 
 def balls(matrix: Numbers) -> Any:
-    return arb_mat(*matrix.shape, list(matrix.flat))
+    rows, columns = matrix.shape
+    return arb_mat(rows, columns, list(matrix.flat))
 
 
 def entries(matrix: Any) -> Numbers:

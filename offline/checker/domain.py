@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,7 +49,7 @@ def multinomial(powers: Powers) -> int:
 def in_frame(terms: dict[Powers, fmpq], frame: Numbers) -> dict[Powers, fmpq]:
     """A polynomial in the states, as one in `y`."""
     ring = fmpq_mpoly_ctx.get(("y", len(frame)), "lex")
-    states = [sum(weight * y for weight, y in zip(row, ring.gens(), strict=True)) for row in frame]
+    states = [sum(map(operator.mul, row, ring.gens()), ring.constant(0)) for row in frame]
     return dict(terms_of(ring.from_dict(terms).compose(*states)))
 
 
@@ -81,7 +82,7 @@ class Size:
     def __call__(self, box: Numbers | None = None, radius: Any = 1) -> fmpq:
         sides, total = [arb(side) for side in (self._box if box is None else box)], arb(0)
         for inputs, degree, form, on_ball in self._groups:
-            on_box = sum(abs(value) * _product(sides, powers) for powers, value in form.items())
+            on_box = sum((abs(value) * _product(sides, powers) for powers, value in form.items()), arb(0))
             total += on_box.min(on_ball * arb(radius) ** degree) * _product(sides[len(sides) - len(inputs) :], inputs)
         return upper(total)
 

@@ -27,8 +27,9 @@ from offline.problems.equations import MAX_TOLERANCES, deviation_name
 from offline.problems.expression import Expression, Name, Number, calls_in, fold, names_in
 from offline.problems.model import Model
 
-_ROUNDING_AT_REST = fmpq(1, 10**9)  # of an equation's linear terms: so small a rate at the equilibrium is read as 0
+ROUNDING_AT_REST = fmpq(1, 10**9)  # of an equation's linear terms: so small a rate at the equilibrium is read as 0
 _SMALLEST_OFFSET = fmpq(1, 10**4)  # at which those terms are taken
+_MOST_BOXES = 1000  # the largest such offset, in sides of the domain's box
 
 Row = tuple[fmpq, Exact]  # a weight, and a polynomial
 
@@ -206,8 +207,10 @@ class _Equations:
         """Without the rate that rounding leaves at the equilibrium, where that is all there is."""
         variables = self.space.variables
         slopes = [abs(mean.polynomial[each.monoms()[0]]) for each in variables[: len(self._point)]]
-        scale = sum(slope * max(abs(at), _SMALLEST_OFFSET) for slope, at in zip(slopes, self._point, strict=True))
-        if abs(mean.centre) + upper(mean.error[0]) > _ROUNDING_AT_REST * scale:
+        # Far from the origin, a share of the equilibrium's own size could be most of what the domain holds.
+        places = zip(slopes, self._point, self.space.domain.box, strict=True)
+        scale = sum(slope * min(max(abs(at), _SMALLEST_OFFSET), _MOST_BOXES * side) for slope, at, side in places)
+        if abs(mean.centre) + upper(mean.error[0]) > ROUNDING_AT_REST * scale:
             return mean
         return Series(self.space, mean.polynomial - mean.centre, (NO_ERROR[0], *mean.error[1:]))
 

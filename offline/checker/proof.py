@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from flint import arb, ctx, fmpq, fmpq_mpoly_ctx
 
 from offline.certificate import Certificate, Sampling
 from offline.checker import claims
-from offline.checker.arithmetic import PRECISION, Numbers, rationals
+from offline.checker.arithmetic import PRECISION, Numbers, rationals, zeros
 from offline.checker.claims import Claim, Sampled
 from offline.checker.domain import Domain
 from offline.checker.estimator import Estimator
@@ -64,6 +64,7 @@ class _Proof:
         require(self.inner <= rational(certificate.inner_level), "inner_level is below the one that the proof reaches")
         require(not (certificate.inner_set or certificate.outer_level), "it claims what only a sampled proof shows")
         self.prove_all(claims.limits(certificate_limits(certificate), self.point, None), self.top)
+        self.check_angles(zeros(self.n))
         inclusion = self.inclusion(stored)
         if domain := inclusion.domain:
             self.prove_all(claims.within_domain(domain, domain.box, fmpq(1)), self.top)
@@ -109,9 +110,14 @@ class _Proof:
         flow = estimator.tick.flow
         self.prove_all(claims.limits(certificate_limits(certificate), self.point, loop), self.top)
         self.prove_all(claims.within_domain(domain, flow.start_box[:n], flow.start_radius, loop.shift_steps), self.top)
+        self.check_angles(estimator.noise)
+
+    def check_angles(self, reading_errors: Numbers) -> None:
+        """V and the controller are not periodic, so no angle may be read as half a turn from the equilibrium."""
+        certificate = self.certificate
         for i, (name, (low, high)) in enumerate(zip(certificate.states, certificate.state_limits, strict=True)):
             if name in certificate.angles:
-                span = max(float(self.point[i]) - low, high - float(self.point[i])) + float(estimator.noise[i])
+                span = max(float(self.point[i]) - low, high - float(self.point[i])) + float(reading_errors[i])
                 require(span < 3.1415, f"{name} is an angle, and its limits let it wrap")
 
     def check_fall(self, loop: Sampled, stage: Any, top: fmpq) -> fmpq:
@@ -120,7 +126,8 @@ class _Proof:
         kept = rational(stage["kept_level"])
         require(inner > 0, "a sampled loop cannot converge")
         require(inner + max(rise, fmpq(0)) * loop.estimator.tick.flow.seconds <= kept < top, "the levels do not fall")
-        self.prove("decrease", "V falls", lambda a: claims.falls_in_a_tick(a, loop), top, inner)
+        falls = self.prove("decrease", "V falls", lambda a: claims.falls_in_a_tick(a, loop), top, inner)
+        require(falls, "V falls: but not strictly")
         self.prove("rise", "V rises little in the inner set", lambda a: claims.falls_in_a_tick(a, loop) + rise, inner)
         return kept
 
@@ -136,7 +143,7 @@ class _Proof:
         require(flow.stays_in_domain, "a tick can take the state out of the proof's domain")
         wraps = [name in certificate.angles for name in certificate.states]
         estimator = Estimator.of(Tick.of(flow, sampling), sampling, wraps, rationals(self.stored["axes"], n, n))
-        estimator = dataclasses.replace(estimator, earlier=earlier and earlier.estimator.errors)
+        estimator = dataclasses.replace(estimator, earlier=earlier.estimator.errors if earlier else None)
         lyapunov = certificate.lyapunov.local
         controller = tuple(certificate.controller[name].local for name in certificate.inputs)
         is_simple = lyapunov.degree == 2 and all(law.degree <= 1 for law in controller)
@@ -159,6 +166,7 @@ class _Proof:
             self.prove_moved("outer", "V stays below outer_level", loop, loop.shift_steps, self.top, highest)
         if guards is None:
             return
+        require(start <= rational(self.certificate.highest_level), "the guard lets the state leave the region")
         handover, trip = rational(guards.handover) + rounding, rational(guards.trip) - rounding
         require(0 < guards.catch <= guards.handover and handover <= start, "the guard's levels are out of order")
         self.prove_moved("handover", "the guard keeps the region", loop, loop.guarded_steps, handover, start)
@@ -201,7 +209,7 @@ class _ExactAlgebra:
         )
         self.facts: dict[str, Exact] = {}
         self.lyapunov = self._of(certificate.lyapunov)
-        self.controller = [self._of(certificate.controller[name]) for name in certificate.inputs]
+        self.controller: Sequence[Exact] = [self._of(certificate.controller[name]) for name in certificate.inputs]
 
     def _of(self, polynomial: Polynomial) -> Exact:
         return self.of_states({powers: rational(value) for powers, value in polynomial.local.terms.items()})

@@ -68,7 +68,7 @@ def settle(loop: Sampled, radius: fmpq, input_limits: Sequence[tuple[float, floa
             stray = np.maximum(stray, np.array(linear) - input_room)
         stray += np.abs(gain @ estimator.steps) @ estimator.unmodelled(sizes)
         ends = uppers(sums @ np.concatenate([sizes, stray, foreseen]) * ROOM)
-        before = np.hstack([box, radius, inputs, wide_box, largest])
+        before = np.array([*box, radius, *inputs, *wide_box, *largest])
         box, radius = np.minimum(box, ends[:n]), min(radius, norm(ends[n : 2 * n]))
         inputs = np.minimum(inputs, uppers(np.minimum(ends[2 * n :], demand) + estimator.tick.input_errors))
         gammas = flow.gammas(motion.wide_box, wide_radius)
@@ -76,14 +76,14 @@ def settle(loop: Sampled, radius: fmpq, input_limits: Sequence[tuple[float, floa
         wide_box, wide_radius = np.minimum(wide_box, reached[:n]), min(wide_radius, reached_radius)
         strides = np.minimum(strides[:n], flow.moves(np.append(box, inputs), radius, gammas)[:n])
         largest = np.minimum(largest, uppers(estimator.largest_errors(sizes) * ROOM))
-        if all(np.hstack([box, radius, inputs, wide_box, largest]) >= before * _WORTH_A_PASS):
+        if all(np.array([*box, radius, *inputs, *wide_box, *largest]) >= before * _WORTH_A_PASS):
             break
     level = Size(flow.inclusion.of_states(loop.lyapunov), domain)(np.append(box, inputs), radius)
     return Settled(uppers(box + flow.overshoots(strides)), upper(level))
 
 
 def _closed_loop_sums(loop: Sampled, gain: Numbers, directions: Numbers) -> Numbers:
-    """From the estimator's sources, the inputs' strays and the gamma that it foresees, to `directions @ x` and to the inputs."""
+    """From the estimator's sources, the inputs' strays and the foreseen gamma, to `directions @ x` and the inputs."""
     estimator, tick = loop.estimator, loop.estimator.tick
     n, m = estimator.n, len(gain)
     (decay, driven), (of_error, of_noise) = estimator.dynamics, estimator.modelled

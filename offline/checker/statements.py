@@ -1,0 +1,224 @@
+"""What a checked certificate proves and what it assumes, in words. Each figure is rounded the way that claims less."""
+
+import math
+from collections.abc import Iterable, Iterator
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+
+import numpy as np
+
+from offline.certificate import Certificate, Sampling
+from offline.checker.inclusion import ROUNDING_AT_REST
+from offline.problems.problem import Interval
+
+
+def proven(certificate: Certificate) -> tuple[str, ...]:
+    bounded = f"V is positive, and the region V <= {_down(certificate.level, 6)} is bounded."
+    if certificate.format == 1 or certificate.sampling is None:
+        return (bounded, *_proven_at_all_times(certificate))
+    return (bounded, *_proven_at_the_ticks(certificate, certificate.sampling))
+
+
+def assumed(certificate: Certificate) -> tuple[str, ...]:
+    lines, sampling = list(_assumed_of_the_plant(certificate)), certificate.sampling
+    if sampling is None:
+        if certificate.inputs:
+            lines.append(
+                "The controller acts continuously, on exact states: no sampling, delay or rounding is covered."
+            )
+        return tuple(lines)
+    lines.append(
+        f"The controller runs in float32 at {sampling.rate_hz:g} Hz, and its output is applied after "
+        f"{sampling.delay_ticks} tick(s) and held for one."
+    )
+    of_the_rig = _assumed_with_differences if certificate.format == 1 else _assumed_with_an_observer
+    return (*lines, *of_the_rig(certificate, sampling))
+
+
+def _proven_at_all_times(certificate: Certificate) -> Iterator[str]:
+    rest = "the origin" if certificate.format == 1 else "the equilibrium"
+    if certificate.inner_level:
+        inner = _up(certificate.inner_level)
+        yield f"V falls wherever it is above {inner} in the region."
+        yield f"So a state in the region stays in it, and reaches and stays in V <= {inner}."
+    else:
+        yield f"V falls everywhere but at {rest} in the region."
+        yield f"So a state in the region stays in it, and converges to {rest}."
+    yield from _equilibrium(certificate)
+    yield from _limits(certificate.states, certificate.state_limits)
+    yield from _limits(_outputs(certificate), certificate.input_limits)
+
+
+def _proven_at_the_ticks(certificate: Certificate, sampling: Sampling) -> Iterator[str]:
+    yield from _equilibrium(certificate)
+    kept = "in the region"
+    if certificate.highest_level > certificate.level:
+        kept = f"in V <= {_up(certificate.highest_level, 6)}"
+    if _is_shifted(certificate):
+        yield (
+            "What falls from tick to tick, until it is small, is V of the state plus a share of the observer's error. "
+            "V of the state alone may rise for a while."
+        )
+    else:
+        yield "V falls from tick to tick in the region, until it is small."
+    yield (
+        f"So under the certified controller, a state that starts in the region is {kept} at every tick, "
+        f"and from some tick on in V <= {_up(certificate.inner_level)}."
+    )
+    if certificate.inner_set:
+        ranges = zip(certificate.states, certificate.inner_set, strict=True)
+        ends = ", ".join(f"{name} {_range(interval)}" for name, interval in ranges)
+        yield f"From some time on, between the ticks too, it stays within: {ends}."
+    yield from _limits(certificate.states, certificate.state_limits)
+    yield from _limits(_outputs(certificate), certificate.input_limits)
+    yield "The states keep these limits between the ticks too. The outputs are clamped to theirs, and that is covered."
+    yield f"At the ticks, a logged state is off by at most: {_each(certificate.states, sampling.estimation_error)}."
+    yield (
+        "The estimate behind an input, as that input starts to act, is off by at most: "
+        f"{_each(certificate.states, sampling.staleness)}."
+    )
+    if sampling.guards is None:
+        yield "No guard is proven: the rig cannot tell from its estimate that it is safely inside."
+        return
+    yield (
+        f"Any other input within the clamp may act if the observer predicts V <= {_down(sampling.guards.handover, 6)} "
+        f"after it. The state is then still {kept} at every tick and keeps its limits, and the certified controller "
+        "can take over."
+    )
+    yield f"A start is safe too where V of the estimate is at most {_down(sampling.guards.catch, 6)}."
+    yield f"V of the estimate never exceeds {_up(sampling.guards.trip, 6)}, so a trip there means a broken assumption."
+
+
+def _equilibrium(certificate: Certificate) -> Iterator[str]:
+    if certificate.model.operating_point.any():
+        point = zip((*certificate.states, *_outputs(certificate)), certificate.model.operating_point, strict=True)
+        yield f"V is 0 at the equilibrium: {', '.join(f'{name} = {value:.6g}' for name, value in point)}."
+
+
+def _limits(names: Iterable[str], intervals: Iterable[Interval]) -> Iterator[str]:
+    for name, interval in zip(names, intervals, strict=True):
+        if any(map(math.isfinite, interval)):
+            yield f"{name} stays within {_range(interval)}."
+
+
+def _assumed_of_the_plant(certificate: Certificate) -> Iterator[str]:
+    states, model = certificate.states, certificate.model
+    where = "throughout the region"
+    if certificate.format > 1 and certificate.sampling:
+        where += " and the proof's domain around it, for every input within the clamp"
+    if model.deviations:
+        yield from _assumed_of_the_parameters(certificate, where)
+    else:
+        for posterior in model.unknown:
+            yield (
+                f"The true {states[posterior.state]}' lies within {_down(posterior.eta)} standard deviations of the "
+                f"model's mean {where}."
+            )
+    if model.is_uncertain and certificate.confidence is not None:
+        yield (
+            f"That has probability at least {_down(certificate.confidence, 12)} if the truth is drawn from the prior "
+            "and the noise is as modelled."
+        )
+    exact = [f"{name}'" for i, name in enumerate(states) if all(posterior.state != i for posterior in model.unknown)]
+    if exact and not model.deviations:
+        yield f"The model of {', '.join(exact)} is exact."
+    if certificate.format > 1:
+        yield (
+            f"A rate at the equilibrium of under {float(ROUNDING_AT_REST):g} of an equation's linear terms is "
+            "rounding, and is truly 0."
+        )
+
+
+def _assumed_of_the_parameters(certificate: Certificate, where: str) -> Iterator[str]:
+    deviations, unknown = certificate.model.deviations, certificate.model.unknown
+    assert deviations
+    doubted = ", ".join(deviations.names)
+    if unknown:
+        doubted += " and the weights of the unknown terms in "
+        doubted += ", ".join(f"{certificate.states[posterior.state]}'" for posterior in unknown)
+    yield f"But for the values of {doubted}, the equations are exact {where}."
+    reaches = zip(deviations.names, deviations.eta * np.linalg.norm(deviations.factor, axis=1), strict=True)
+    yield (
+        f"Those values lie in one ellipsoid, which all the equations share: within {_down(deviations.eta)} standard "
+        "deviations of the model's mean. Each reaches only so far from that mean, and not all at once: "
+        f"{', '.join(f'{name} {_down(reach)}' for name, reach in reaches)}."
+    )
+
+
+def _assumed_with_an_observer(certificate: Certificate, sampling: Sampling) -> Iterator[str]:
+    states = certificate.states
+    yield "The certificate's observer estimates the state, and predicts it across that delay."
+    for encoder in sampling.encoders:
+        yield (
+            f"{states[encoder.position]} comes from an encoder with steps of {_down(encoder.step)}, which errs by at "
+            "most half a step about its zero."
+        )
+        if encoder.velocity is not None:
+            yield f"{states[encoder.velocity]} is not read: the observer estimates it."
+    estimated = {encoder.velocity for encoder in sampling.encoders}
+    for i, (name, error) in enumerate(zip(states, sampling.state_error, strict=True)):
+        if error and i not in estimated:
+            yield f"A reading of {name} has a further error of at most {_down(error)}."
+    for name, error in zip(certificate.inputs, sampling.input_error, strict=True):
+        if error:
+            yield f"{name} is applied to within {_down(error)}, and that error is constant over a tick."
+    yield "Sensors and actuators have no other error: an encoder's zero is exact, and no count is lost."
+    settled = "or has settled under this certificate"
+    if _is_shifted(certificate):
+        settled = "or from the true state"
+        if sampling.guards:
+            settled += ", or has settled under this certificate and starts within the guard's levels"
+    yield (
+        f"The observer starts from a first reading with the machine at rest, {settled}. From the first tick, each "
+        "input is the certified controller's or has passed the guard."
+    )
+    if certificate.input_as_state:
+        yield "The rig sums each rate into its input, which steps at the start of the tick and is then held."
+
+
+def _assumed_with_differences(certificate: Certificate, sampling: Sampling) -> Iterator[str]:
+    """Format 1."""
+    states = certificate.states
+    for encoder in sampling.encoders:
+        yield f"{states[encoder.position]} comes from an encoder with steps of {_down(encoder.step)}."
+        if encoder.velocity is not None:
+            yield f"{states[encoder.velocity]} is its change over the last {sampling.window_ticks} tick(s)."
+    for verb, names, errors in (
+        ("read", states, sampling.state_error),
+        ("applied", certificate.inputs, sampling.input_error),
+    ):
+        for name, error in zip(names, errors, strict=True):
+            if error:
+                yield f"{name} is {verb} to within {_down(error)}."
+    bounds = _each(states, sampling.estimation_error)
+    yield f"Sensors and actuators have no other error. The estimate's error is then at most: {bounds}."
+    yield "The state was already in the region, with inputs within their limits, during that window and delay."
+    if certificate.input_as_state:
+        yield "Each input follows its rate smoothly; its steps, in time and in size, are not covered."
+
+
+def _is_shifted(certificate: Certificate) -> bool:
+    return certificate.proof.get("shift") is not None
+
+
+def _outputs(certificate: Certificate) -> list[str]:
+    return [f"The rate of {name}" if certificate.input_as_state else name for name in certificate.inputs]
+
+
+def _each(names: Iterable[str], bounds: Iterable[float]) -> str:
+    return ", ".join(f"{name} {_up(bound)}" for name, bound in zip(names, bounds, strict=True))
+
+
+def _range(interval: Interval) -> str:
+    return f"[{_down(interval[0], 6)}, {_up(interval[1], 6)}]"
+
+
+def _up(value: float, digits: int = 3) -> str:
+    return _rounded(value, digits, ROUND_CEILING)
+
+
+def _down(value: float, digits: int = 3) -> str:
+    return _rounded(value, digits, ROUND_FLOOR)
+
+
+def _rounded(value: float, digits: int, direction: str) -> str:
+    return f"{float(Context(digits, direction).create_decimal(repr(float(value)))):.{digits}g}"
