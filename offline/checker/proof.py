@@ -30,6 +30,7 @@ def check_certificate(certificate: Certificate) -> None:
     _check_confidence(certificate)
     _check_rates(certificate)
     if certificate.format == 1:
+        _check_names(certificate.proof["disturbances"])
         format1.check_certificate(certificate)
     else:
         with ctx.workprec(PRECISION):
@@ -202,6 +203,7 @@ class _ExactAlgebra:
     def __init__(self, certificate: Certificate, disturbances: list[str]) -> None:
         n = len(certificate.states)
         require(len(set(disturbances)) == len(disturbances) <= MAX_DISTURBANCES, "a witness's disturbances are wrong")
+        _check_names(disturbances)
         self._ring = fmpq_mpoly_ctx.get((*(f"x{i}" for i in range(n)), *disturbances), "lex")
         self._unused, self._padding = (
             dict(zip(disturbances, self._ring.gens()[n:], strict=True)),
@@ -239,6 +241,11 @@ class _ExactAlgebra:
 
 def certificate_limits(certificate: Certificate) -> list[tuple[float, float]]:
     return [*certificate.state_limits, *certificate.input_limits]
+
+
+def _check_names(disturbances: Sequence[Any]) -> None:
+    """flint can hang on a variable's name that is not text."""
+    require(all(isinstance(name, str) for name in disturbances), "a disturbance has no name")
 
 
 def _check_confidence(certificate: Certificate) -> None:
