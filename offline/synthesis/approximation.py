@@ -42,7 +42,7 @@ def degrees(model: Model, room: Array, lyapunov: int, controller: int, is_sample
         return Degrees(mean, max(learned, controller), controller)
     # A row's square, times its multiplier, must fit the degree that V and the mean give the proof anyway.
     rows = (lyapunov + mean) // 2 - (is_sampled and lyapunov > 2)
-    return Degrees(mean, max(rows, controller, learned if n <= 3 or not is_sampled else 1), controller)
+    return Degrees(mean, max(rows, controller, learned if n <= 4 or not is_sampled else 1), controller)
 
 
 def _taylor_order(atom: Atom, room: Array, highest: int) -> int:

@@ -19,6 +19,7 @@ from offline.synthesis.setting import Setting
 from offline.synthesis.survey import Survey, nominal_level, survey
 
 _FIRST_SHARE, _FIRST_INNER_SHARE = 0.8, 0.6
+_NEARLY_ENOUGH = 0.8  # a step or two make up the rest, and a region that was shrunk regrows slowly
 _MOST_SHRINKINGS = 14  # to a thirtieth of the radius
 
 
@@ -50,8 +51,8 @@ def sized(design: Design) -> Design | None:
     return withstanding(replace(nominal, level=_FIRST_SHARE * nominal.level))
 
 
-def withstanding(design: Design) -> Design | None:
-    """The design at the level, up to its own, at which it withstands most."""
+def withstanding(design: Design, enough: float = _NEARLY_ENOUGH, shrink: float = 0.6) -> Design | None:
+    """The design at the highest level, up to its own, at which it withstands `enough`, or else the most."""
     best, bounds, trial = None, design.bounds, replace(design, inner=_FIRST_INNER_SHARE * design.level)
     for _ in range(_MOST_SHRINKINGS):
         if found := find_bounds(trial, bounds):
@@ -60,9 +61,9 @@ def withstanding(design: Design) -> Design | None:
             if best and merit(trial) < merit(best):
                 break
             best = trial if trial.severity > 0 and seen.room >= trial.level else best
-            if best and best.severity == 1:
+            if best and best.severity >= enough:
                 break
-        trial = replace(trial, level=0.6 * trial.level, inner=0.6 * trial.inner).rounded()
+        trial = replace(trial, level=shrink * trial.level, inner=shrink * trial.inner).rounded()
     return best
 
 

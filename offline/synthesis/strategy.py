@@ -12,6 +12,7 @@ from offline.synthesis.start import first_designs, lifted, resumed, withstanding
 
 Progress = Callable[[str], None]
 _FEW_STATES = 3  # beyond which a step under sampled control takes seconds
+_REPAIRABLE = 0.25  # of the disturbances, for a design that is already of the right shape
 _HOPELESS = 0.8  # a rehearsal is kinder than the sampled loop, so one that withstands less has no chance there
 
 
@@ -29,6 +30,8 @@ def find_designs(setting: Setting, start: Certificate | None, report: Progress) 
         return _from_scratch(setting, report, rough=bool(setting.hardware) and setting.n > _FEW_STATES)
     # A quadratic V is cheap to search, and gets the region's proportions right.
     simple = replace(setting, lyapunov_degree=2, controller_degree=1)
+    if setting.hardware and setting.n >= _FEW_STATES and (designs := _from_full_rehearsal(setting, report)):
+        return designs
     quadratic = _from_scratch(simple, report, rough=True)
     higher = _search([lifted(design, setting) for design in quadratic[-1:]], report)
     designs = quadratic + higher
@@ -49,6 +52,20 @@ def _from_scratch(setting: Setting, report: Progress, rough: bool) -> list[Desig
             if design := withstanding(replace(rehearsed, chart=Chart(each, rehearsed.chart.frame), bounds=None)):
                 return _search([design], report, rough)
     return [] if is_large else _search(first_designs(setting), report, rough)
+
+
+def _from_full_rehearsal(setting: Setting, report: Progress) -> list[Design]:
+    """With three states a sampled step at full degree is too slow to shape V, so it only makes the last repairs."""
+    full = replace(
+        setting.rehearsal, lyapunov_degree=setting.lyapunov_degree, controller_degree=setting.controller_degree
+    )
+    quadratic = _search(first_designs(setting.rehearsal), report, rough=True)
+    for rehearsed in _search([lifted(design, full) for design in quadratic[-1:]], report, rough=True)[-1:]:
+        sampled = replace(rehearsed, chart=Chart(setting, rehearsed.chart.frame), bounds=None)
+        if rehearsed.severity == 1 and (design := withstanding(sampled, enough=_REPAIRABLE, shrink=0.85)):
+            designs = _search([design], report, rough=True)
+            return designs if designs and designs[-1].severity == 1 else []
+    return []
 
 
 def _search(starts: list[Design], report: Progress, rough: bool = False) -> list[Design]:
