@@ -21,8 +21,12 @@ from offline.checker.settling import settle
 from offline.checker.squares import Exact, check_nonnegative, rational, require
 from offline.checker.tick import Tick
 from offline.polynomial import Polynomial, Powers
+from offline.problems.atoms import Formula
+from offline.problems.expansion import NoExpansion, expand, over_atoms
+from offline.problems.model import Model
 
 MAX_DISTURBANCES, MAX_LATER_STAGES = 200, 6
+_EXPANSION_ROUNDING = 1e-12  # another machine's library may round a constant's sine otherwise
 
 
 def check_certificate(certificate: Certificate) -> None:
@@ -33,6 +37,7 @@ def check_certificate(certificate: Certificate) -> None:
         _check_names(certificate.proof["disturbances"])
         format1.check_certificate(certificate)
     else:
+        _check_equations(certificate.model)
         with ctx.workprec(PRECISION):
             _Proof(certificate).check()
 
@@ -259,6 +264,26 @@ def _check_confidence(certificate: Certificate) -> None:
     if certificate.confidence is not None:
         tails = [(arb(eta) ** 2 / 2).gamma_upper(arb(size) / 2, regularized=1) for eta, size in ellipsoids]
         require(sum(tails, arb(certificate.confidence)) < 1, "eta is too small for the confidence claimed")
+
+
+def _check_equations(model: Model) -> None:
+    """The proof is of `known`. Where the user's equations are stored too, a reader must not find others there."""
+    if model.equations is None:
+        return
+    variables = (*model.states, *(f"{name}'" if name in model.states else name for name in model.inputs))
+    for state, tree, known in zip(model.equations.states, model.equations.rates, model.known, strict=False):
+        parts: Mapping[Any, Polynomial]
+        try:
+            parts = expand(tree, variables, len(model.states), {})
+            if any(model.states[posterior.state] == state for posterior in model.unknown):
+                continue  # learning from wide swings may have put an angle's sine in place of the angle
+        except NoExpansion:
+            parts = {Formula(f"{state}'"): Polynomial.constant(len(variables), 1.0)}
+        failure = f"the equation of {state} is not the one that is proven"
+        require(all(atom is None or atom in model.atoms for atom in parts), failure)
+        excess = over_atoms(parts, len(variables), model.atoms) - known
+        for powers, value in excess.terms.items():
+            require(abs(value) <= _EXPANSION_ROUNDING * abs(known.terms.get(powers, 0.0)), failure)
 
 
 def _check_rates(certificate: Certificate) -> None:

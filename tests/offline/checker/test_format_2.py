@@ -34,6 +34,8 @@ EDITS = {
     "parameter's mean": ((*DOUBT, "mean"), becomes([1.0, 0.0]), ""),
     "parameter": (("model", "equations", "parameters", "gain"), times(0.9), ""),
     "equation": (("model", "equations", "model", "omega"), lambda text: f"{text} + omega^2", ""),
+    "expanded equation": (("model", "equations", "model", "theta"), becomes("2*omega"), "equation of theta is not"),
+    "equation left out": (("model", "known", "omega"), becomes([[[1, 0, 0, 0], 15.0]]), "equation of omega is not"),
     "equilibrium": (("model",), lambda model: {**model, "equilibrium": [0.02, 0, 0]}, ""),
     "rate": ((*SAMPLING, "rate_hz"), times(0.95), ""),
     "delay": ((*SAMPLING, "delay_ticks"), lambda ticks: ticks + 1, ""),
