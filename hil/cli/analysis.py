@@ -21,7 +21,7 @@ def fit(
     out: Annotated[Path | None, Option("--out", "-o", metavar="DIR", help="Write fit.json and fit.png there.")] = None,
     _json: options.Json = False,
 ) -> Result:
-    """Learn the unknown terms from logs, and check the model."""
+    """Learn the parameters and unknown terms from logs, and check the model."""
     from hil import report
     from hil.cli import fit_text, sources
     from hil.runs.json_text import json_text
@@ -37,6 +37,7 @@ def fit(
         offered = offline.widen_prior(stated, fitted) if fitted.refuted else offline.fit_prior(stated, read)
     priors = (offered or stated).priors
     data = {**fitted.to_json(), "fitted_prior": {state: dataclasses.asdict(prior) for state, prior in priors.items()}}
+    data["fitted_tolerances"] = fit_text.tolerances_of(offered or stated)
     pictures = [path for path in (plot, out and out / "fit.png") if path]
     for path in pictures:
         report.save_fit_plot(fitted, path, angles=stated.angles)

@@ -5,7 +5,9 @@ import json
 import numpy as np
 
 from offline.learning import EquationFit
+from offline.learning.linearised import prior_deviations
 from offline.problems.problem import Problem
+from offline.problems.problem_model import DEVIATIONS_IN_A_TOLERANCE
 
 ROWS, COLUMNS = 11, 64
 
@@ -47,10 +49,20 @@ def offer(problem: Problem, is_widened: bool) -> str:
     return f"{title}\n{prior_tables(problem)}"
 
 
+def tolerances_of(problem: Problem) -> dict[str, float]:
+    return {name: DEVIATIONS_IN_A_TOLERANCE * size for name, size in prior_deviations(problem.model).items()}
+
+
+def _key(name: str) -> str:
+    return name if name.isascii() else json.dumps(name)
+
+
 def prior_tables(problem: Problem) -> str:
     lines = []
+    if tolerances := tolerances_of(problem):
+        lines += ["[tolerances]", *(f"{_key(name)} = {width:.3g}" for name, width in tolerances.items())]
     for state, prior in problem.priors.items():
-        lines.append(f"[unknown.{state if state.isascii() else json.dumps(state)}]")
+        lines.append(f"[unknown.{_key(state)}]")
         if prior.variances:
             lines.append(f"variances = [{', '.join(f'{variance:.3g}' for variance in prior.variances)}]")
         if prior.terms:

@@ -87,7 +87,7 @@ def report(
 
 def _closing(run: "hil.Run", error: str = "") -> Result:
     from hil.runs import run_folder
-    from hil.runs.measures import figures
+    from hil.runs.measures import figures, inner_warning
 
     names = {
         "certificate": run_folder.CERTIFICATE_FILE,
@@ -97,14 +97,31 @@ def _closing(run: "hil.Run", error: str = "") -> Result:
     files = {key: str(run.folder / name) if (run.folder / name).exists() else None for key, name in names.items()}
     final = run.certificate
     result = {"level": final.level, "inner_level": final.inner_level, **figures(final).to_json()} if final else {}
+    warning = inner_warning(final) if final else ""
     text = lines(
         f"{run.problem.name}{', on an emulated rig' * run.emulated}:",
         _rounds_table(run),
         *(f"Round {each.number}: {note}" for each in run.rounds for note in each.notes),
+        _parameters_line(run),
         *run.notes,
+        warning and f"WARNING: {warning}",
         f"Wrote {', '.join(filter(None, files.values()))}.",
     )
-    return Result({**run.to_json(), "folder": str(run.folder), **files, **result}, text, int(bool(error)), error)
+    data = {**run.to_json(), "folder": str(run.folder), **files, **result, "warnings": [warning] if warning else []}
+    return Result(data, text, int(bool(error)), error)
+
+
+def _parameters_line(run: "hil.Run") -> str:
+    if not (run.certificate and run.problem.model.deviations and run.fit):
+        return ""
+    known = [
+        f"{each.name} = {each.value:.4g} +- {each.deviation:.2g}" for each in run.fit.parameters if each.identified
+    ]
+    others = [each.name for each in run.fit.parameters if not each.identified]
+    sentences = [f"Learned: {', '.join(known)}."] if known else []
+    if others:
+        sentences.append(f"Not identified one by one: {', '.join(others)}.")
+    return " ".join(sentences)
 
 
 def _rounds_table(run: "hil.Run") -> str:

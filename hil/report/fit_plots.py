@@ -14,7 +14,7 @@ from hil.report.units import require_known, units_of
 from offline.errors import InputError
 from offline.learning.result import EquationFit, Fit
 from offline.polynomial import Array
-from offline.problems.model import Model, Posterior
+from offline.problems.model import Model
 from offline.problems.problem import Interval
 from offline.textfile import write_atomically
 
@@ -37,13 +37,13 @@ def plot_learned_term(
     truth: Rates | None = None,
     legend: bool = True,
 ) -> Axes:
-    """Draw the unknown term of `state`'s equation along one state or input, with all others at zero.
+    """Draw what the fit adds to `state`'s equation along one state or input, with all others at the equilibrium.
 
     By default that is the first uncertain equation, along what it depends on most. Each measurement is moved onto
     that line by taking off what the mean model ascribes to the other variables. `span` is a range to cover besides
     the data's, in the problem's units. `truth(states, inputs)` gives the true rates, if they are known.
     """
-    equation, posterior = _equation(fit, state)
+    equation = _equation(fit, state)
     names = _physical(fit.model)
     against = against or leading_variables(fit, equation.state)[0]
     require_known(against, names, "a state or an input")
@@ -54,35 +54,32 @@ def plot_learned_term(
     grid = np.linspace(low, high, 201)
 
     def on_line(values: Array) -> Array:
-        return np.outer(values, np.arange(len(names)) == index)
+        return np.where(np.arange(len(names)) == index, values[:, None], fit.model.operating_point[: len(names)])
 
-    features = posterior.feature_values(_variables(fit.model, on_line(grid)))
-    mean, x = features @ posterior.mean, grid * unit.scale
-    band = posterior.eta * np.linalg.norm(features @ posterior.factor, axis=1)
-    prior = posterior.eta * np.linalg.norm(features * [term.prior_deviation for term in equation.terms], axis=1)
+    row, x = fit.model.states.index(equation.state), grid * unit.scale
+    mean, band, prior = _term(fit, row, on_line(grid))
     shown = [mean - band, mean + band]
     ax.fill_between(x, -prior, prior, color=style.PALE_SAND, linewidth=0, label="prior band")
     if measured.size:
         ax.fill_between(x, mean - band, mean + band, color=style.PALE_BLUE, linewidth=0, label=_band_label(equation))
         kept = traces.evenly(len(measured), _MOST_DOTS)
-        moved = posterior.feature_values(_variables(fit.model, on_line(measured[kept]))) @ posterior.mean
-        shown.append(moved + (data.target - data.predicted)[data.used][kept])
+        shown.append(_term(fit, row, on_line(measured[kept]))[0] + (data.target - data.predicted)[data.used][kept])
         _dots(ax, measured[kept] * unit.scale, shown[-1])
         ax.plot(x, mean, color=style.BLUE, linewidth=1.6, zorder=1.8, label="learned mean")
     if truth:
         points, count = on_line(grid), data.states.shape[1]
-        known = fit.model.known[posterior.state](_variables(fit.model, points))
-        shown.append(truth(points[:, :count], points[:, count:])[:, posterior.state] - known)
+        known = fit.prior.mean(*_arguments(fit.model, points))[:, row]
+        shown.append(truth(points[:, :count], points[:, count:])[:, row] - known)
         ax.plot(x, shown[-1], color=style.ALERT, linestyle="--", linewidth=1.3, zorder=1.9, label="true term")
     heights = np.concatenate(shown)
     heights = heights[np.isfinite(heights)]
     ax.set(xlim=(x[0], x[-1]), ylim=style.padded(heights.min(), heights.max(), 0.1))
-    return style.finish(ax, unit.label, _term_label(equation), legend)
+    return style.finish(ax, unit.label, term_label(fit, equation.state), legend)
 
 
 def plot_fit(ax: Axes, fit: Fit, state: str | None = None, *, labels: Sequence[str] = (), legend: bool = True) -> Axes:
     """Draw the unknown term of `state`'s equation through the logs, which `labels` name: measured, and as fitted."""
-    equation, _ = _equation(fit, state)
+    equation = _equation(fit, state)
     data, time, spans, start = equation.data, np.zeros(len(equation.data.time)), [], 0.0
     for number in np.unique(data.log):
         rows = np.flatnonzero(data.log == number)
@@ -91,7 +88,7 @@ def plot_fit(ax: Axes, fit: Fit, state: str | None = None, *, labels: Sequence[s
         start = spans[-1][2] + equation.window_seconds
     if not spans:
         style.say_empty(ax, "no data: the prior stands")
-        return style.finish(ax, _TIME_LABEL, _term_label(equation), legend)
+        return style.finish(ax, _TIME_LABEL, term_label(fit, equation.state), legend)
     fitted = np.column_stack([time, data.predicted, data.band])
     at, mean, band = traces.with_breaks(fitted, traces.extremes(data.predicted, _MOST_DOTS), time).T
     ax.fill_between(at, mean - band, mean + band, color=style.PALE_BLUE, linewidth=0, label=_band_label(equation))
@@ -104,7 +101,7 @@ def plot_fit(ax: Axes, fit: Fit, state: str | None = None, *, labels: Sequence[s
         kept = aside[traces.evenly(len(aside), _MOST_DOTS // 2)]
         ax.plot(time[kept], data.target[kept], "x", color=style.ALERT, markersize=3.5, mew=0.8, label="set aside")
     mark_logs(ax, spans)
-    return style.finish(ax, _TIME_LABEL, _term_label(equation), legend)
+    return style.finish(ax, _TIME_LABEL, term_label(fit, equation.state), legend)
 
 
 def save_fit_plot(fit: Fit, path: str | Path, *, angles: Collection[str] = ()) -> Path:
@@ -138,27 +135,30 @@ def save_fit_plot(fit: Fit, path: str | Path, *, angles: Collection[str] = ()) -
 
 def leading_variables(fit: Fit, state: str) -> list[str]:
     """The few states and inputs along which an unknown term is largest over the data, the largest first."""
-    equation, posterior = _equation(fit, state)
+    equation = _equation(fit, state)
     names, data = _physical(fit.model), equation.data
     visited = np.hstack([data.states, data.inputs])[data.used]
-    reach = np.abs(visited).max(axis=0) if len(visited) else np.ones(len(names))
-    origin = posterior.feature_values(_variables(fit.model, np.zeros((1, len(names)))))
+    centre, row = fit.model.operating_point[: len(names)], fit.model.states.index(state)
+    ends = np.where(centre, np.abs(centre) / 2, 1.0) * [[-1], [1]] + centre
+    if len(visited):
+        ends = np.array([visited.min(axis=0), visited.max(axis=0)])
     sizes = {}
-    for name, end in zip(names, np.diag(reach), strict=True):
-        features = posterior.feature_values(_variables(fit.model, np.outer(np.linspace(-1, 1, 9), end))) - origin
-        band = posterior.eta * np.linalg.norm(features @ posterior.factor, axis=1)
-        sizes[name] = float(np.max(np.abs(features @ posterior.mean) + band))
-    return sorted(filter(sizes.__getitem__, names), key=lambda name: -sizes[name])[:_MOST_PANELS] or names[:1]
+    for index, name in enumerate(names):
+        points = np.tile(centre, (10, 1))
+        points[1:, index] = np.linspace(ends[0, index], ends[1, index], 9)
+        mean, band, _ = _term(fit, row, points)
+        sizes[name] = float(np.nanmax(np.abs(mean - mean[0]) + np.abs(band - band[0])))
+    sizes = {name: size for name, size in sizes.items() if size > 1e-9 * max(sizes.values())}  # the rest is rounding
+    return sorted(sizes, key=lambda name: -sizes[name])[:_MOST_PANELS] or names[:1]
 
 
-def _equation(fit: Fit, state: str | None) -> tuple[EquationFit, Posterior]:
+def _equation(fit: Fit, state: str | None) -> EquationFit:
     if not fit.equations:
-        raise InputError("The problem has no unknown term, so there is no fit to draw. Add an [unknown.STATE] table.")
+        raise InputError("The problem has no unknown term, so there is no fit to draw. Add [tolerances] or [unknown].")
     states = [equation.state for equation in fit.equations]
     state = state or states[0]
     require_known(state, states, "a state with an unknown term")
-    posteriors = {fit.model.states[posterior.state]: posterior for posterior in fit.model.unknown}
-    return fit.equations[states.index(state)], posteriors[state]
+    return fit.equations[states.index(state)]
 
 
 def _physical(model: Model) -> list[str]:
@@ -166,9 +166,17 @@ def _physical(model: Model) -> list[str]:
     return list(dict.fromkeys((*model.states, *model.inputs)))
 
 
-def _variables(model: Model, points: Array) -> Array:
+def _arguments(model: Model, points: Array) -> tuple[Array, Array | None]:
     count = len(model.states)
-    return model.variables(points[:, :count], points[:, count:] if points.shape[1] > count else None)
+    return points[:, :count], points[:, count:] if points.shape[1] > count else None
+
+
+def _term(fit: Fit, row: int, points: Array) -> tuple[Array, Array, Array]:
+    """What the fit adds to one equation of the file, its band, and the prior's band."""
+    at = _arguments(fit.model, points)
+    with np.errstate(all="ignore"):
+        mean = fit.model.mean(*at) - fit.prior.mean(*at)
+        return mean[:, row], fit.model.bound(*at)[:, row], fit.prior.bound(*at)[:, row]
 
 
 def _dots(ax: Axes, x: Array, y: Array) -> None:
@@ -180,5 +188,5 @@ def _band_label(equation: EquationFit) -> str:
     return f"band (±{equation.eta:.3g} standard deviations)"
 
 
-def _term_label(equation: EquationFit) -> str:
-    return f"unknown term of {equation.state}'"
+def term_label(fit: Fit, state: str) -> str:
+    return f"correction to {state}'" if fit.model.deviations else f"unknown term of {state}'"

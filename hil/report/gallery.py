@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from hil.report import traces
-from hil.report.fit_plots import Rates, leading_variables, plot_fit, plot_learned_term
+from hil.report.fit_plots import Rates, leading_variables, plot_fit, plot_learned_term, term_label
 from hil.report.picture import Picture, picture
 from hil.report.region_plot import plot_regions
-from hil.report.time_plots import level_share, plot_lyapunov, plot_signal
+from hil.report.time_plots import level_share, plot_lyapunov, plot_shaking, plot_signal
 from hil.report.truth import Plane, TrueSets
-from hil.report.units import number, rates_of, units_of
+from hil.report.units import number, rates_of, resting_place, units_of
 from hil.runs.measures import figures
 from hil.runs.run import Run
 from offline import region
@@ -44,6 +44,7 @@ def region_pictures(run: Run, true: TrueSets) -> list[Picture]:
     certificates, logs = _certificates(run), _logs(run)
     last, pictures = certificates[-1], []
     units, reach = units_of(last.model, last.angles), figures(last).reach
+    rest = resting_place(last.model)
     labels = [f"round {round_.number}{' (refuted)' * round_.refuted}" for round_ in run.rounds]
     draw = partial(
         plot_regions, certificates=certificates, labels=labels if run.kind == "learn" else None, legend=False
@@ -51,16 +52,18 @@ def region_pictures(run: Run, true: TrueSets) -> list[Picture]:
     for plane in planes_of(last):
         others, on = ", ".join(name for name in last.states if name not in plane), " and ".join(plane)
         spans = " and ".join(f"{name} {units[name].show_reach(reach[name])}" for name in plane)
-        facts = f"{len(certificates)} certified region(s) on {on}. With all else at zero, the last one reaches {spans}."
+        facts = (
+            f"{len(certificates)} certified region(s) on {on}. With all else at {rest}, the last one reaches {spans}."
+        )
         recoverable, height = true.slices.get(plane), 3.9 if len(plane) == 2 else 1.3 + 0.45 * len(certificates)
         # The true set is a slice, so it belongs under a projection only when it has no hidden states of its own.
         whole = recoverable if len(run.problem.states) <= 2 else None
         shadow = partial(draw, logs=logs, states=plane, recoverable=whole)
         title = f"{on}, projected: any {others}" if others else on
-        pictures.append(picture(title, facts + " Logged motion is drawn over them." * bool(run.logs), shadow, height))
+        pictures.append(picture(title, facts + " Logged motion is drawn over them." * any(logs), shadow, height))
         if others:
             cut = partial(draw, states=plane, view="slice", recoverable=recoverable)
-            pictures.append(picture(f"{on}, sliced: {others} at zero", f"A slice through {facts}", cut, height))
+            pictures.append(picture(f"{on}, sliced: {others} at {rest}", f"A slice through {facts}", cut, height))
     return pictures
 
 
@@ -72,7 +75,7 @@ def term_pictures(run: Run, fit: Fit, state: str, truth: Rates | None) -> list[P
     spans |= {name: (low, high) for name, (low, high) in zip(last.states, region.extent(last), strict=True)}
     for name in sorted(leading_variables(fit, state), key=[*last.states, *last.inputs].index):
         draw = partial(plot_learned_term, fit=fit, state=state, against=name, span=spans.get(name), legend=False)
-        description = f"The unknown term of {state}' along {name}: " + (
+        description = f"The {term_label(fit, state)} along {name}: " + (
             f"its learned mean and band, among {equation.windows} measurements."
             if equation.windows
             else "its prior band."
@@ -80,10 +83,12 @@ def term_pictures(run: Run, fit: Fit, state: str, truth: Rates | None) -> list[P
         pictures.append(picture(f"Along {name}", description, partial(draw, angles=last.angles, truth=truth)))
     if len(equation.data.time):
         description = (
-            f"The unknown term of {state}' over time, measured and learned. They differ by "
+            f"The {term_label(fit, state)} over time, measured and learned. They differ by "
             f"{number(equation.residual)} rms; {np.sum(~equation.data.used)} measurements were set aside."
         )
-        labels = [f"round {round_.number}" for round_ in run.rounds if round_.log is not None]
+        labels = [f"log {number + 1}" for number in range(len(run.given_logs))]
+        labels += [] if run.rest_log is None else ["at rest"]
+        labels += [f"round {round_.number}" for round_ in run.rounds if round_.log is not None]
         through = partial(plot_fit, fit=fit, state=state, labels=labels, legend=False)
         pictures.append(picture("Through the logs", description, through))
     return pictures
@@ -95,7 +100,7 @@ def time_pictures(run: Run) -> list[Picture]:
     # A `synth` log was not recorded under the certificate, so its V would say nothing. Its states are shown instead.
     for name in (*last.inputs, *(planes_of(last)[0] if run.kind == "synth" else ())):
         unit = units_of(last.model, last.angles)[name]
-        values = [column for log in run.logs if (column := traces.columns(log, [unit])) is not None]
+        values = [column for log in logs if log and (column := traces.columns(log, [unit])) is not None]
         if values:
             ends = min(column.min() for column in values), max(column.max() for column in values)
             draw = partial(plot_signal, certificates=certificates, logs=logs, name=name, legend=False)
@@ -115,6 +120,18 @@ def time_pictures(run: Run) -> list[Picture]:
         )
         draw = partial(plot_lyapunov, certificates=certificates, logs=logs, legend=False)
         pictures.append(picture("V, as a share of the round's level", description, draw, _TIME_HEIGHT_IN))
+    return pictures
+
+
+def shaking_pictures(run: Run) -> list[Picture]:
+    """Each input, and each state that is not another's rate."""
+    if run.rest_log is None:
+        return []
+    model, pictures = run.problem.model, []
+    units, rates = units_of(model, run.problem.angles), rates_of(model).values()
+    for name in (*run.problem.inputs, *(state for state in run.problem.states if state not in rates)):
+        draw = partial(plot_shaking, log=run.rest_log, unit=units[name])
+        pictures.append(picture(name, f"{name} over time, as the machine was shaken at rest.", draw, _TIME_HEIGHT_IN))
     return pictures
 
 

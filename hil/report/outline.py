@@ -13,8 +13,8 @@ _SEARCH_STEPS = 14
 
 def outline(certificate: Certificate, plane: tuple[int, int], projected: bool, level: float | None = None) -> Array:
     """The closed polygon `[corner, 2]` around the region's shadow on two states, or around its slice at rest."""
-    lyapunov, n = certificate.lyapunov, len(certificate.states)
-    level = certificate.level if level is None else level
+    lyapunov, n = certificate.lyapunov.local, len(certificate.states)
+    centre, level = certificate.equilibrium[list(plane)], certificate.level if level is None else level
     if not projected:
         axes = [Polynomial.variable(2, plane.index(i)) if i in plane else Polynomial(2) for i in range(n)]
         lyapunov, plane = lyapunov.compose(axes), (0, 1)
@@ -22,8 +22,16 @@ def outline(certificate: Certificate, plane: tuple[int, int], projected: bool, l
     frame = region.frame_of(lyapunov, level)
     frame = frame @ np.linalg.qr(frame[list(plane)].T, mode="complete")[0]
     seen = region.directions(2, _CORNERS) @ frame[:, :2].T
-    corners = seen[:, plane] * _furthest(lyapunov, level, seen, frame[:, 2:])[:, None]
+    corners = centre + seen[:, plane] * _furthest(lyapunov, level, seen, frame[:, 2:])[:, None]
     return np.vstack([corners, corners[:1]])
+
+
+def inner_outline(certificate: Certificate, plane: tuple[int, int], projected: bool) -> Array | None:
+    """A box, where the proof bounds each state better than a level of V does. None where the inner set is a point."""
+    if certificate.inner_set:
+        (left, right), (bottom, top) = region.inner_set(certificate)[list(plane)]
+        return np.array([[left, bottom], [right, bottom], [right, top], [left, top], [left, bottom]])
+    return outline(certificate, plane, projected, certificate.inner_level) if certificate.inner_level > 0 else None
 
 
 def _furthest(lyapunov: Polynomial, level: float, rays: Array, hidden: Array) -> Array:
@@ -47,7 +55,7 @@ def _furthest(lyapunov: Polynomial, level: float, rays: Array, hidden: Array) ->
 
 
 def area(polygon: Array) -> float:
-    x, y = polygon.T
+    x, y = (polygon - polygon[0]).T
     return float(abs(x[:-1] @ y[1:] - x[1:] @ y[:-1]) / 2)
 
 

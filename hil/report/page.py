@@ -9,7 +9,9 @@ import jinja2
 
 import offline
 from hil.report import gallery, summary
+from hil.report.fit_plots import term_label
 from hil.report.truth import true_rig, true_sets
+from hil.report.units import resting_place
 from hil.runs.run import Run
 from hil.runs.run_folder import load_run
 from offline.errors import Refusal
@@ -46,15 +48,19 @@ def _render(run: Run) -> str:
         finding = pool.submit(true_sets, run, rig, gallery.planes_of(last))
         verdict = offline.verify(last)
         fit = run.fit
-        if fit is None and last.model.unknown:
+        if fit is None and last.model.is_uncertain:
             fit = offline.fit(run.problem, certificates=run.settings.rounds + 1)
         truth = rig.plant.rates if rig else None
         equations = [
-            (equation, gallery.term_pictures(run, fit, equation.state, truth), summary.term_table(equation))
+            (
+                term_label(fit, equation.state),
+                gallery.term_pictures(run, fit, equation.state, truth),
+                summary.term_table(equation),
+            )
             for equation in (fit.equations if fit else ())
             if fit
         ]
-        over_time = gallery.time_pictures(run)
+        over_time, shaking = gallery.time_pictures(run), gallery.shaking_pictures(run)
         true = finding.result()
     trusted = verdict.ok and not summary.is_refuted(run)
     return _template().render(
@@ -71,6 +77,9 @@ def _render(run: Run) -> str:
         true_note=true.note,
         fit=fit,
         equations=equations,
+        parameters=summary.parameter_table(fit) if fit and fit.parameters else None,
+        rest=resting_place(last.model),
+        shaking=shaking,
         over_time=over_time,
         health=summary.health_table(run),
     )

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hil.report import style, traces
-from hil.report.outline import outline, softened
+from hil.report.outline import inner_outline, outline, softened
 from hil.report.units import Unit, require_known, units_of
 from offline import region
 from offline.certificate import Certificate
@@ -39,9 +39,9 @@ def plot_regions(
 ) -> Axes:
     """Draw each certificate's region on one or two `states`, by default the first two. The last is drawn boldest.
 
-    A "projection" lets the other states take any value, and a "slice" holds them at zero. Each log takes the colour
-    of the certificate in the same place. `recoverable` comes from `hil.validation.recoverable_slice`; on one state it
-    is `(low, high)` in the problem's units.
+    A "projection" lets the other states take any value, and a "slice" holds them at the equilibrium. Each log takes the
+    colour of the certificate in the same place. `recoverable` comes from `hil.validation.recoverable_slice`; on one
+    state it is `(low, high)` in the problem's units.
     """
     given = style.as_list(certificates)
     if not given or any(certificate.states != given[-1].states for certificate in given):
@@ -104,13 +104,14 @@ def _draw_on_plane(
     for k, (colour, path) in enumerate(reversed(drawn)):  # the early, small ones on top
         ax.plot(*path.T, color=colour, linewidth=0.6, alpha=0.7, label="_" * bool(k) + "trajectories")
         context.append(path)
-    if last.inner_level > 0:
-        inner = outline(last, plane, projected, last.inner_level) * scales
+    if (inner := inner_outline(last, plane, projected)) is not None:
+        inner = inner * scales
         if (np.ptp(inner, axis=0) > _VISIBLE_SHARE * np.ptp(edges[-1], axis=0)).any():
             ax.fill(*inner.T, facecolor="#ffffff99", edgecolor=style.INK, linewidth=1, zorder=2.5, label="inner set")
     for k, key in enumerate(("xlim", "ylim")):
         low, high = np.array(last.state_limits[plane[k]]) * scales[k]
-        shown = style.view(np.vstack(edges)[:, k], (low, high), np.vstack([edges[-1], *context])[:, k])
+        around, centre = np.vstack([edges[-1], *context])[:, k], units[k].centre * scales[k]
+        shown = style.view(np.vstack(edges)[:, k], (low, high), around, centre)
         _draw_limits_within(ax, (low, high), shown, vertical=not k)
         ax.set(**{key: shown})
 
@@ -151,7 +152,7 @@ def _draw_on_line(
     if context:
         ax.axvspan(*context[0], color=style.TRUE_SET, linewidth=0, zorder=0, label=_TRUE_LABEL)
     ax.barh(range(len(spans)), spans[:, 1] - spans[:, 0], 0.5, spans[:, 0], color=colours)
-    low, high = measure(certificates[-1], certificates[-1].inner_level)[index] * unit.scale
+    low, high = region.inner_set(certificates[-1])[index] * unit.scale
     if high - low > _VISIBLE_SHARE * np.ptp(spans[-1]):
         look: dict[str, Any] = {"facecolor": "white", "edgecolor": style.INK, "linewidth": 1, "label": "inner set"}
         ax.fill([low, high, high, low], len(spans) - 1 + np.array([-0.25, -0.25, 0.25, 0.25]), **look)
@@ -160,7 +161,9 @@ def _draw_on_line(
         row = min(k, len(spans) - 1) + 0.36
         ax.plot(ends, [row, row], color=style.INK, linewidth=1.2, marker="|", label="_" * bool(count) + "range visited")
     low, high = np.array(certificates[-1].state_limits[index]) * unit.scale
-    shown = style.view(spans, (low, high), np.array([*context, *(ends for _, ends in visited)]))
+    shown = style.view(
+        spans, (low, high), np.array([*context, *(ends for _, ends in visited)]), unit.centre * unit.scale
+    )
     _draw_limits_within(ax, (low, high), shown, vertical=True)
     ax.set_yticks(
         range(len(spans)), [textwrap.fill(label, 9, break_long_words=False) for label in labels], **style.PLAIN

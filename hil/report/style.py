@@ -78,13 +78,15 @@ def padded(low: float, high: float, share: float = 0.06) -> Interval:
     return low - margin, high + margin
 
 
-def view(shown: Array, limits: Interval, context: Array | None = None, reach: float = 2.5) -> Interval:
+def view(
+    shown: Array, limits: Interval, context: Array | None = None, centre: float = 0.0, reach: float = 2.5
+) -> Interval:
     """A range around `shown`, which takes in `limits` and `context` unless they would dwarf it."""
     low, high = float(np.nanmin(shown)), float(np.nanmax(shown))
-    far = reach * max(-low, high)
-    ends = [low, high, *(end for end in limits if abs(end) <= far)]
+    far = reach * max(centre - low, high - centre)
+    ends = [low, high, *(end for end in limits if abs(end - centre) <= far)]
     if context is not None and context.size:
-        ends += np.clip([np.nanmin(context), np.nanmax(context)], -far, far).tolist()
+        ends += np.clip([np.nanmin(context), np.nanmax(context)], centre - far, centre + far).tolist()
     return padded(min(ends), max(ends))
 
 

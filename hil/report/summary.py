@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from hil.report.gallery import planes_of
 from hil.report.outline import area, outline
 from hil.report.truth import TrueSets
-from hil.report.units import number, units_of
-from hil.runs.measures import figures
+from hil.report.units import number, resting_place, units_of
+from hil.runs.measures import figures, inner_text, inner_warning
 from hil.runs.run import Run
 from offline import region
 from offline.certificate import Certificate
 from offline.checker.verdict import Verdict
-from offline.learning.result import EquationFit
+from offline.learning.result import EquationFit, Fit
 
 
 @dataclass(frozen=True)
@@ -94,6 +94,8 @@ def warnings_of(run: Run, verdict: Verdict) -> list[Notice]:
     elif earlier := [str(round_.number) for round_ in run.rounds if round_.refuted]:
         text = f"A check failed in round {', '.join(earlier)}; see the model check. Rely only on the final certificate."
         notices.append(Notice("The data refuted an earlier model", text))
+    if verdict.ok and not refuted and (text := inner_warning(run.rounds[-1].certificate)):
+        notices.append(Notice("The machine is not proven to settle", text))
     return notices
 
 
@@ -128,35 +130,39 @@ def headlines(run: Run, true: TrueSets) -> list[Headline]:
     plane = planes_of(last)[0]
     index, unit = last.states.index(plane[0]), units_of(last.model, last.angles)[plane[0]]
     now, before = (unit.show_reach(figures(certificate).reach[unit.name]) for certificate in (last, first))
-    rest = ", with all other states at zero" * (len(last.states) > 1)
+    rest = f", with all other states at {resting_place(last.model)}" * (len(last.states) > 1)
     lines = [Headline(now, f"certified range of {unit.name}{rest}")]
     if len(run.rounds) > 1:
         growth = _growth(last, first) + "\N{MULTIPLICATION SIGN}"
-        lines.append(Headline(growth, f"the region's {_size_word(run)} before learning, when it reached {before}"))
+        when = "in round 0" if run.first_logs else "before learning"
+        lines.append(Headline(growth, f"the region's {_size_word(run)} {when}, when it reached {before}"))
     if (whole := true.slices.get(plane)) and not isinstance(whole, tuple) and whole.area and not whole.cut_off:
         drawn = outline(last, (index, last.states.index(plane[1])), projected=False)
         where = f", in the slice on {' and '.join(plane)}" * (len(last.states) > 2)
         lines.append(Headline(f"about {area(drawn) / whole.area:.0%}", f"of the true recoverable area{where}"))
-    if last.inner_level > 0:
-        settled = unit.show_bound(figures(last).inner[unit.name])
-        lines.append(Headline(settled, f"range into which {unit.name} is proven to settle"))
+    if last.inner_level > 0 or last.inner_set:
+        lines.append(Headline(inner_text(last, unit.name), f"range into which {unit.name} is proven to settle"))
     return lines
 
 
 def state_table(run: Run) -> Table:
     last = run.rounds[-1].certificate
     units, rows = units_of(last.model, last.angles), []
-    reach, extent, inner = figures(last).reach, region.extent(last), figures(last).inner
+    reach, extent = figures(last).reach, region.extent(last)
     for i, name in enumerate(last.states):
         unit = units[name]
-        settled = unit.show_bound(inner[name]) if last.inner_level else "0"
+        settled = inner_text(last, name)
         widest = min(extent[i, 0], reach[name][0]), max(extent[i, 1], reach[name][1])  # the extent is only sampled
         limit = unit.show_range(last.state_limits[i])
         rows.append([name, unit.show_reach(reach[name]), unit.show_reach(widest), settled, limit])
     caption = (
         f"The region along each state, in the problem file's units{', with angles in degrees' * bool(last.angles)}."
     )
-    return Table(caption, ["State", "Others at zero", "At its widest", "Settles into", "Limit"], rows)
+    if last.model.operating_point.any():
+        held = ", ".join(f"{name} = {unit.show(unit.centre)}" for name, unit in units.items() if unit.centre)
+        caption += f" The equilibrium has {held}."
+    others = f"Others at {resting_place(last.model)}"
+    return Table(caption, ["State", others, "At its widest", "Settles into", "Limit"], rows)
 
 
 def round_table(run: Run) -> Table:
@@ -181,6 +187,15 @@ def term_table(equation: EquationFit) -> Table:
     rows = [[term.name, *map(number, (term.mean, term.deviation, term.prior_deviation))] for term in equation.terms]
     caption = f"What is added to the model of {equation.state}', in SI units."
     return Table(caption, ["Term", "Weight", "Standard deviation", "Before data"], rows)
+
+
+def parameter_table(fit: Fit) -> Table:
+    rows = []
+    for each in fit.parameters:
+        learned = f"{each.value:.4g} ± {each.deviation:.2g}" if each.identified else "not identified"
+        rows.append([each.name, learned, f"{each.prior_value:.4g} ± {each.prior_deviation:.2g}"])
+    caption = "Each parameter that has a tolerance, with its standard deviation, in the problem file's units."
+    return Table(caption, ["Parameter", "Learned", "Before data"], rows)
 
 
 def health_table(run: Run) -> Table | None:

@@ -1,12 +1,13 @@
 """Logs over time, laid end to end."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from hil.report import style, traces
-from hil.report.units import require_known, units_of
+from hil.report.units import Unit, require_known, units_of
 from offline.certificate import Certificate
 from offline.errors import InputError
 from offline.log import Log
@@ -56,8 +57,19 @@ def plot_lyapunov(
     if not _draw_series(ax, recorded, [None if share is None else share[:, None] for share in shares], len(given)):
         style.say_empty(ax, "no log holds every state")
     style.draw_limits(ax, (-np.inf, 1.0), vertical=False, label="edge of the region")
-    ax.set_ylim(0, 1.08 * max([1.0, *(float(share.max()) for share in shares if share is not None)]))
+    highest = given[-1].highest_level / given[-1].level
+    if highest > 1.02:  # from a start on the edge, a sampled loop may first swing outward
+        ax.axhline(highest, color=style.ALERT, linestyle=":", linewidth=1.2, label="proven bound")
+    ax.set_ylim(0, 1.08 * max([highest, *(float(share.max()) for share in shares if share is not None)]))
     return style.finish(ax, _TIME_LABEL, "V / level", legend)
+
+
+def plot_shaking(ax: Axes, log: Log, unit: Unit) -> Axes:
+    """Draw one column of the log at rest. A hanging angle is not cut at its wrap."""
+    if unit.wraps:
+        unit = replace(unit, centre=float(log.states[unit.name][0]))
+    _draw_series(ax, [log], [traces.columns(log, [unit])], 1, unit.scale, unit.wraps)
+    return style.finish(ax, _TIME_LABEL, unit.label, False)
 
 
 def level_share(certificate: Certificate, log: Log) -> Array | None:

@@ -16,7 +16,8 @@ def columns(log: Log, units: Sequence[Unit]) -> Array | None:
     if not len(log) or any(unit.name not in held for unit in units):
         return None
     values = np.column_stack([held[unit.name] for unit in units])
-    return np.where([unit.wraps for unit in units], (values + math.pi) % math.tau - math.pi, values)
+    lowest = np.array([unit.centre for unit in units]) - math.pi
+    return np.where([unit.wraps for unit in units], (values - lowest) % math.tau + lowest, values)
 
 
 def with_breaks(rows: Array, kept: np.ndarray, time: Array, angles: Array | None = None) -> Array:

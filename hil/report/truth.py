@@ -58,9 +58,10 @@ def true_sets(run: Run, rig: "Rig | None", planes: Sequence[Plane]) -> TrueSets:
 def _true_range(rig: "Rig", reach: Interval) -> Interval:
     """One state can only return along its line, so it can if some input moves it inward all the way."""
     inputs = np.array(list(itertools.product(*(np.linspace(*limits, 5) for limits in rig.plant.input_limits))))
-    (limits,), ends = rig.problem.limits_of(rig.problem.states), []
+    (limits,), centre, ends = rig.problem.limits_of(rig.problem.states), rig.problem.model.operating_point[0], []
+    furthest = _SOUGHT * max(abs(end - centre) for end in reach)
     for side in (-1, 1):
-        line = np.clip(np.linspace(0, side * _SOUGHT * max(map(abs, reach)), 4001), *limits)
+        line = np.clip(centre + np.linspace(0, side * furthest, 4001), *limits)
         states = np.broadcast_to(line[1:, None, None], (len(line) - 1, len(inputs), 1))
         inward = (side * rig.plant.rates(states, inputs) < 0).any(axis=(1, 2))
         ends.append(float(line[np.logical_and.accumulate(inward).sum()]))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from hil.report.units import units_of
+from hil.report.units import rates_of, units_of
 from offline import region
 from offline.certificate import Certificate
 from offline.problems.problem import Interval
@@ -15,7 +15,7 @@ from offline.problems.problem import Interval
 class Figures:
     """In SI units."""
 
-    reach: Mapping[str, Interval]  # how far each state may go with all others at zero
+    reach: Mapping[str, Interval]  # how far each state may go with all others at the equilibrium
     inner: Mapping[str, Interval]  # each state's range over the inner set
     volume: float
 
@@ -27,7 +27,7 @@ class Figures:
 def figures(certificate: Certificate) -> Figures:
     reach, inner = (
         {name: (low, high) for name, (low, high) in zip(certificate.states, ranges.tolist(), strict=True)}
-        for ranges in (region.reach_from_rest(certificate), region.extent(certificate, certificate.inner_level))
+        for ranges in (region.reach_from_rest(certificate), region.inner_set(certificate))
     )
     return Figures(reach, inner, region.volume(certificate))
 
@@ -37,9 +37,26 @@ def reach_text(certificate: Certificate, state: str) -> str:
 
 
 def inner_text(certificate: Certificate, state: str) -> str:
-    if not certificate.inner_level:
-        return "0"
-    return units_of(certificate.model, certificate.angles)[state].show_bound(figures(certificate).inner[state])
+    unit = units_of(certificate.model, certificate.angles)[state]
+    if not (certificate.inner_level or certificate.inner_set):
+        return unit.show(unit.centre) if unit.centre else "0"
+    return unit.show_bound(figures(certificate).inner[state])
+
+
+def inner_warning(certificate: Certificate) -> str:
+    """Where the inner set is wider than the reach from rest, in the state by which a region is judged; or nothing."""
+    found, rates = figures(certificate), rates_of(certificate.model).values()
+    positions = [name for name in certificate.states if name not in rates and name not in certificate.inputs]
+    for name in certificate.angles or positions:
+        (low, high), (least, most) = found.inner[name], found.reach[name]
+        if high - low > most - least:
+            return (
+                f"The inner set is wider than the reach from rest: {name} is only proven to settle into "
+                f"{inner_text(certificate, name)}, and may start from rest within {reach_text(certificate, name)}. So "
+                "the proof shows that the machine stays in the region, and not that it comes nearer to the "
+                "equilibrium. Less dry friction, finer sensors or a narrower model shrink the inner set."
+            )
+    return ""
 
 
 def headline(certificate: Certificate) -> str:

@@ -125,6 +125,7 @@ def _fit_as_read(problem: Problem, read: Sequence[Log], certificates: int = 1) -
     untaught = plausibility.untaught(view, equations, told) if read else []
     return Fit(
         model=learned,
+        prior=model,
         equations=tuple(_without_parameters(equation, model) for equation in equations),
         check=Check(tuple(findings)),
         set_aside=tuple(aside),

@@ -108,6 +108,7 @@ class Fit:
     """The model after the data. Prove against `model`, and only if it is not `refuted`."""
 
     model: Model
+    prior: Model  # as it was before the data, with the same share of the risk
     equations: tuple[EquationFit, ...]
     check: Check
     set_aside: tuple[Stretch, ...]
