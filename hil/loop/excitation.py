@@ -17,6 +17,7 @@ from hil.bringup.expectation import Expectation
 from offline.learning import Fit
 from offline.polynomial import Array
 from offline.problems.model import Model
+from offline.threads import one_blas_thread
 
 TRAVEL_SHARE = 0.7  # of the way to a limit, that a burst may be expected to use
 SWING = 0.8  # radians to either side of rest
@@ -78,6 +79,7 @@ def allowances(expected: Expectation) -> Array:
     return allowed
 
 
+@one_blas_thread()
 def plan_burst(expected: Expectation, fitted: Fit, random: np.random.Generator) -> Plan:
     """Of many random signals, the one whose motion would best tell the plants of `fitted` apart."""
     layout, slopes = expected.layout, _plants(expected, fitted.model, random)

@@ -26,6 +26,7 @@ _GROWTH = 3.0
 _WORTHWHILE = 0.85  # a full burst that leaves more than this share of the band is the last
 _CUT_SHARE = 0.9  # of the travel: there the host ends a burst
 _CUT_SWING = 2.5 * excitation.SWING
+_REACTION_S = 0.1  # from a sample to the cut
 _LOOK_S, _LOOK_TICKS = 0.06, 5
 
 
@@ -131,10 +132,11 @@ class Shaking:
             self._watcher(Progress(None, "learning at rest", title, status))
             if status.state:
                 offsets = self._layout.from_rest(np.array(list(status.state.values())), self._rest)
-                for i in np.flatnonzero(np.abs(offsets) > reach).tolist():
-                    raise self._strayed(i, offsets[i])
+                self._require_within(reach, offsets)
 
-        burst = excitation.plan_burst(self._expected, fitted, random).burst(self._state(), level, homes)
+        plan, state = excitation.plan_burst(self._expected, fitted, random), self._state()
+        self._require_within(reach, state)
+        burst = plan.burst(state, level, homes)
         try:
             log = self._client.probe(burst.steps, watch).log
         except _Strayed:
@@ -186,12 +188,19 @@ class Shaking:
             "Free it, and check the motor's power and the sensor's wires."
         )
 
-    def _strayed(self, state: int, offset: float) -> Refusal:
-        return _Strayed(
-            f"The shaking was ended, and the actuator is off: {self._layout.states[state]} went "
-            f"{self._layout.amount(state, abs(offset))} from rest, far more than the model expects. If nothing pushed "
-            "it, check the model's masses and the motor's gain and sign."
-        )
+    def _require_within(self, reach: Array, offsets: Array) -> None:
+        layout, ahead = self._layout, offsets.copy()
+        for position, velocity in layout.velocities.items():
+            if position not in layout.angles:  # an angle turns round by itself
+                ahead[position] += _REACTION_S * offsets[velocity]
+        beyond = np.maximum(np.abs(offsets), np.abs(ahead)) / reach
+        if beyond.max() > 1:
+            i = int(beyond.argmax())
+            raise _Strayed(
+                f"The shaking was ended, and the actuator is off: {layout.states[i]} went "
+                f"{layout.amount(i, abs(offsets[i]))} from rest, far more than the model expects. If nothing pushed "
+                "it, check the model's masses and the motor's gain and sign."
+            )
 
 
 class _Strayed(Refusal):

@@ -66,7 +66,8 @@ def fit(problem: Problem, logs: LogSource | Iterable[LogSource] = (), *, certifi
 
 def _fit_as_read(problem: Problem, read: Sequence[Log], certificates: int = 1) -> Fit:
     estimated = [encoder.velocity for encoder in encoders(problem)]
-    layout = Layout.of(problem.model, problem.angles, estimated)
+    sensed = [problem.states.index(name) for name in problem.hardware.state_error] if problem.hardware else []
+    layout = Layout.of(problem.model, problem.angles, estimated, sensed)
     numbers = np.array([number for number, log in enumerate(read) if len(log) > 1], dtype=np.int64)
     motions: Sequence[Motion] = [prepare(read[number], layout) for number in numbers]
     model, notes = continue_periodically(layout, motions)

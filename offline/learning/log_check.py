@@ -25,7 +25,8 @@ def check_log(certificate: Certificate, log: Log) -> Check:
         return Check()
     sampling = certificate.sampling
     estimated = [encoder.velocity for encoder in sampling.encoders] if sampling else []
-    layout = Layout.of(linearised(certificate.model), certificate.angles, estimated)
+    sensed = np.flatnonzero(sampling.state_error).tolist() if sampling else []
+    layout = Layout.of(linearised(certificate.model), certificate.angles, estimated, sensed)
     motion = prepare(log, layout)
     logged = np.column_stack([log.states.get(name, motion.states[:, i]) for i, name in enumerate(layout.states)])
     states = layout.variables(layout.wrapped(logged), motion.inputs)[:, : len(certificate.states)]

@@ -13,6 +13,7 @@ from offline.log import Log
 from offline.polynomial import Array
 from offline.problems.model import Model
 
+_STIFF = 10.0
 _LARGEST_VALUE = 1e15  # its powers must stay within a float
 
 
@@ -29,9 +30,12 @@ class Layout:
     angles: tuple[int, ...]
     positions: Mapping[int, tuple[int, float]]  # velocity: (position, c), where position' = c * velocity for certain
     estimated: Collection[int]  # velocities that the rig derives from an encoder, and so lag
+    sensed: Collection[int] = ()  # states that have a sensor of their own, with a stated error
 
     @staticmethod
-    def of(model: Model, angles: Sequence[str], estimated: Collection[int | None] = ()) -> "Layout":
+    def of(
+        model: Model, angles: Sequence[str], estimated: Collection[int | None] = (), sensed: Collection[int] = ()
+    ) -> "Layout":
         states = tuple(name for name in model.states if name not in model.inputs)
         uncertain = {posterior.state for posterior in model.unknown}
         positions = {}
@@ -41,7 +45,7 @@ class Layout:
                 if velocity < len(states) and velocity != position:
                     positions[velocity] = (position, float(equation.coefficients[0]))
         lagging = {index for index in estimated if index is not None}
-        return Layout(model, states, tuple(map(states.index, angles)), positions, lagging)
+        return Layout(model, states, tuple(map(states.index, angles)), positions, lagging, sensed)
 
     @property
     def signs(self) -> list[int]:
@@ -79,6 +83,7 @@ class Motion:
     runs: Indices  # rows of (first sample, last sample), with no gap between
     derived: Mapping[int, Array]  # the velocities that come from positions, and their error
     notes: tuple[str, ...]
+    slopes: Array  # the believed A, which says what an error in such a velocity costs each equation
     timing_errors: Mapping[int, float] = field(default_factory=dict)  # of each equation, if `held` is a guess
 
 
@@ -91,7 +96,8 @@ def prepare(log: Log, layout: Layout) -> Motion:
         states[:, angle] = np.unwrap(states[:, angle])
     steps = np.diff(log.time)
     step = float(np.median(steps))
-    time_scale = _time_scale(layout.model, step, float(np.minimum(steps, 10 * step).sum()))
+    slopes = layout.model.linearization()[0]
+    time_scale = _time_scale(slopes, step, float(np.minimum(steps, 10 * step).sum()))
     gaps = _gaps(steps, step, time_scale, inputs, log.held_inputs)
     # Time with the gaps closed up, so that one filter serves the whole log. What straddles a gap is trimmed below.
     packed = np.concatenate([[0.0], np.cumsum(np.where(gaps, step, steps))])
@@ -104,7 +110,9 @@ def prepare(log: Log, layout: Layout) -> Motion:
         noise = sensor_noise(packed, path, gaps, step)
         if name in log.states:
             span, names = round(time_scale / step / 2), (log.source, name, origin)
-            agrees = integrates_to(packed, states[:, velocity], path, gaps, noise, span, names)
+            agrees = integrates_to(
+                packed, states[:, velocity], path, gaps, noise, span, names, velocity in layout.sensed
+            )
             if agrees and velocity not in layout.estimated:
                 continue
         states[:, velocity], derived[velocity], reach = differentiate(packed, path, gaps, noise, step, time_scale)
@@ -121,7 +129,9 @@ def prepare(log: Log, layout: Layout) -> Motion:
     runs = runs[runs[:, 1] > runs[:, 0]]
     if layout.model.equations and len(runs):
         _require_defined(log, layout, layout.wrapped(states), inputs)
-    return Motion(log, states, inputs, log.held_inputs is not False, step, time_scale, runs, derived, tuple(notes))
+    return Motion(
+        log, states, inputs, log.held_inputs is not False, step, time_scale, runs, derived, tuple(notes), slopes
+    )
 
 
 def _require_columns(log: Log, layout: Layout) -> None:
@@ -154,10 +164,17 @@ def _require_defined(log: Log, layout: Layout, states: Array, inputs: Array) -> 
         )
 
 
-def _time_scale(model: Model, step: float, seconds: float) -> float:
+def mode_rates(matrix: Array) -> tuple[Array, Array]:
+    """Of the modes that make the motion; and of the stiff ones, which die away far faster than the machine falls."""
+    poles = np.linalg.eigvals(matrix)
+    growth = poles.real.max()
+    is_stiff = (poles.real < -_STIFF * growth) & (growth > 1e-3 * np.abs(poles).max())
+    return np.abs(poles[~is_stiff]), np.abs(poles[is_stiff])
+
+
+def _time_scale(slopes: Array, step: float, seconds: float) -> float:
     """The geometric mean of the model's time constants, within what the log can resolve."""
-    matrix = model.linearization()[0]
-    rates = np.abs(np.linalg.eigvals(matrix))
+    rates = mode_rates(slopes)[0]
     rates = rates[rates * seconds > 0.1]
     natural = float(np.exp(-np.mean(np.log(rates)))) if rates.size else seconds / 50
     return max(min(natural, seconds / 8), 4 * step)

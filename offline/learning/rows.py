@@ -8,7 +8,7 @@ import numpy as np
 
 from offline.learning import breaches, disturbances
 from offline.learning.gp import LooseFit, Mask, loose_fit, rms
-from offline.learning.motion import Layout, Motion
+from offline.learning.motion import Layout, Motion, mode_rates
 from offline.learning.windows import Windows, cut_windows
 from offline.polynomial import Array
 from offline.problems.model import Posterior
@@ -96,10 +96,19 @@ def stated_noise(prior: Posterior, steps: float) -> float:
 
 
 def summing_error(windows: Windows, layout: Layout, fitted: Posterior) -> float:
-    """The trapezoid rule is off by a share (step * frequency)^2 / 12 of the rate. This allows for twice that."""
-    matrix = dataclasses.replace(layout.model, unknown=(fitted,)).linearization()[0]
-    step, frequency = rms((windows.end - windows.start) / windows.steps), np.abs(np.linalg.eigvals(matrix)).max()
-    return float((step * frequency) ** 2 / 6 * rms(windows.rate))
+    """The trapezoid rule is off by a share (step * frequency)^2 / 12 of the rate. This allows for twice that.
+
+    A stiff mode moves only just after each jump of an input, and so costs step^2 / 12 * A B u'.
+    """
+    a, b = dataclasses.replace(layout.model, unknown=(fitted,)).linearization()
+    step, (rates, stiff) = rms((windows.end - windows.start) / windows.steps), mode_rates(a)
+    error = (step * rates.max()) ** 2 / 6 * rms(windows.rate)
+    if stiff.size and layout.model.inputs:
+        count, inputs = len(layout.states), len(layout.model.inputs)
+        gains = (a[:count, :count] @ np.hstack([a, b])[:count, count : count + inputs])[fitted.state]
+        pushes = windows.average(lambda at: at[:, count : count + inputs] @ gains)
+        error += step**2 / 6 * rms(np.diff(pushes) / (windows.end - windows.start)[1:] * 2)
+    return float(error)
 
 
 def with_input_timing(motion: Motion, layout: Layout) -> Motion:

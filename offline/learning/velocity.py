@@ -31,7 +31,14 @@ def count_size(values: Array) -> float:
 
 
 def integrates_to(
-    time: Array, speeds: Array, path: Array, gaps: Mask, noise: float, span: int, names: tuple[str, str, str]
+    time: Array,
+    speeds: Array,
+    path: Array,
+    gaps: Mask,
+    noise: float,
+    span: int,
+    names: tuple[str, str, str],
+    has_sensor: bool = False,
 ) -> bool:
     """Whether `speeds` add up to `path` over `span` steps, as closely as the path's noise can tell."""
     span = min(max(span, 1), len(time) // 4)
@@ -50,7 +57,7 @@ def integrates_to(
             )
     # The position's noise excuses only a velocity from a better sensor, not one differenced from that position.
     step = float(np.median(np.diff(time)))
-    better = sensor_noise(time, speeds, gaps, step) * span * step / 6 < noise
+    better = has_sensor or sensor_noise(time, speeds, gaps, step) * span * step / 6 < noise
     return bool(whole.any()) and rms(moved - claimed) <= 2 * noise * better + 2e-4 * rms(moved)
 
 

@@ -34,7 +34,7 @@ class Windows:
     rate: Array  # the measured average of the state's derivative
     sensed: Indices  # the state that it was measured from
     gain: Array  # the most that a unit error in that state's samples can change it
-    rounding: Array  # the noise in it from rounding those samples to whole counts
+    rounding: Array  # the noise in it from rounding those samples to whole counts, and from smoothing velocities
     stillness: Array  # the share of the window in which dry friction could point either way
     log: Indices
     start: Array
@@ -117,13 +117,23 @@ def _cut(motion: Motion, index: int, layout: Layout, state: int, seconds: float,
         ((shares * lengths[..., None]).ravel(), columns.ravel(), 2 * steps * np.arange(len(samples) + 1)),
         shape=(len(samples), len(nodes)),
     )
+    # Smoothing a velocity costs an equation that depends on it strongly, as one with a motor's back-EMF does.
+    blur = np.zeros(len(samples))
+    for velocity in motion.derived:
+        position, factor = layout.positions[velocity]
+        speeds = motion.states[samples, velocity]
+        missed = (
+            np.diff(motion.states[samples, position], axis=1) / factor - (speeds[:, 1:] + speeds[:, :-1]) / 2 * lengths
+        )
+        blur += motion.slopes[state, velocity] * np.sum((left + right) / 2 * missed, axis=1)
+    rounding = np.linalg.norm(per_sample, axis=1) * count_size(motion.states[:, sensed]) / np.sqrt(12)
     return Windows(
         weights=weights.tocsc(),
         nodes=nodes,
         rate=np.sum(per_change * np.diff(motion.states[samples, sensed], axis=1), axis=1),
         sensed=np.full(len(samples), sensed),
         gain=np.abs(per_sample).sum(axis=1),
-        rounding=np.linalg.norm(per_sample, axis=1) * count_size(motion.states[:, sensed]) / np.sqrt(12),
+        rounding=np.hypot(rounding, rms(blur)),
         stillness=weights @ still,
         log=np.full(len(samples), index),
         start=time[:, 0],

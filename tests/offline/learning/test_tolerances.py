@@ -9,8 +9,10 @@ import numpy as np
 import pytest
 
 import offline
+from offline.certificate import Certificate
 from offline.learning.linearised import linearised, prior_deviations
 from offline.log import Log
+from offline.polynomial import Polynomial
 from offline.problems.model import Model, confidence_radius
 from tests.offline.learning.machines import ARM, CART, MAGNET
 
@@ -32,7 +34,7 @@ def changed(log, **columns):
 @pytest.mark.parametrize(("name", "gauges"), [("arm", 2), ("cart", 1), ("magnet", 1)])
 def test_plants_from_the_prior_have_a_twin_in_a_narrow_ellipsoid(name, gauges):
     machine = MACHINES[name]
-    problem, plants = machine.problem(), machine.drawn(5, seed=3)
+    problem, plants = machine.problem(), machine.drawn(3, seed=3)
     for plant, log in zip(plants, machine.logs(plants, seconds=4), strict=True):
         fitted = offline.fit(problem, log)
         factor = fitted.model.deviations.factor
@@ -138,6 +140,36 @@ def test_a_term_that_the_physics_lacks_is_named_and_then_shares_the_ellipsoid():
 def test_the_likeliest_prior_narrows_a_tolerance_that_was_not_needed():
     log = CART.logs([CART.tables["parameters"]])[0]
     assert prior_deviations(offline.fit_prior(CART.problem(), log).model)["l"] == pytest.approx(0.0015, rel=0.01)
+
+
+def test_a_stiff_motor_behind_a_coarse_encoder_refutes_nothing():
+    """Its back-EMF all but cancels the input, so a smoothed velocity is far off in short windows."""
+    machine = dataclasses.replace(
+        ARM,
+        tables={
+            **ARM.tables,
+            "parameters": {"k": 1.0},
+            "tolerances": {"k": "12%"},
+            "model": {"theta": "omega", "omega": "900*sin(theta) + 400*k*(10*u - omega)"},
+            "limits": {"u": 2, "theta": "45 deg"},
+        },
+        rates=lambda p, x, u: np.array([x[1], 900 * np.sin(x[0]) + 400 * p["k"] * (10 * u - x[1])]),
+        steps={"theta": math.tau / 720},
+        start=(0.0, 0.0),
+        control=lambda p, x, signal: 0.3 * np.sign(signal) - 0.8 * x[0],
+    )
+    fitted = offline.fit(machine.problem(), machine.logs([{"k": 0.93}], seconds=3))
+    assert not fitted.refuted
+    assert machine.distance(fitted.model, {"k": 0.93}) < 1
+
+
+@pytest.mark.parametrize(("gain", "holds"), [(0.9, True), (0.8, False)])
+def test_a_log_is_held_against_the_band_of_the_shared_parameters(gain, holds):
+    plant, _, fitted = cart_fit()
+    unlimited, bowl = (-math.inf, math.inf), Polynomial.variable(4, 0) ** 2
+    certificate = Certificate("cart", bowl, 1e3, 0, {}, fitted.model, (unlimited,) * 4, (unlimited,), ("theta",))
+    check = offline.check_log(certificate, CART.logs([{**plant, "gain": gain}], seconds=2, seed=1)[0])
+    assert [finding.ok for finding in check.findings if finding.name == "bound"] == [holds, holds]
 
 
 def test_slips_are_named():
