@@ -151,7 +151,7 @@ def test_a_mishap_ends_the_shaking_with_its_cause(emulated_rig, unproven, fault,
     rig = emulated_rig(written(ARM + ASKED), faults=[fault])
     with pytest.raises(Refusal, match=cause):
         hil.learn(rig, out="run")
-    rig.advance(2.1)  # a rig that has lost its host goes on with the burst for 2 s at most
+    rig.advance(1.1)  # a rig that has lost its host goes on with the burst for 1 s
     assert not rig.truth().motor_on[-1]
     assert not unproven
     assert Path("run/rest-log.csv").exists() == is_kept

@@ -169,7 +169,8 @@ def test_a_log_is_held_against_the_band_of_the_shared_parameters(gain, holds):
     unlimited, bowl = (-math.inf, math.inf), Polynomial.variable(4, 0) ** 2
     certificate = Certificate("cart", bowl, 1e3, 0, {}, fitted.model, (unlimited,) * 4, (unlimited,), ("theta",))
     check = offline.check_log(certificate, CART.logs([{**plant, "gain": gain}], seconds=2, seed=1)[0])
-    assert [finding.ok for finding in check.findings if finding.name == "bound"] == [holds, holds]
+    assert [finding.name for finding in check.findings].count("bound") == 2
+    assert {finding.name for finding in check.failures} == (set() if holds else {"bound"})
 
 
 def test_slips_are_named():
