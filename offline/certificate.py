@@ -67,7 +67,6 @@ class Sampling:
     staleness: tuple[float, ...]  # bounds |the estimate behind an input - the state|, as that input starts to act
     observer: Observer | None = None
     guards: GuardLevels | None = None  # None where no rig could tell that it is safely inside
-    leeway: tuple[float, ...] | None = None  # how far another input may lie from the certified one; None for no bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -284,5 +283,4 @@ def _read_sampling(data: Any, states: int, inputs: int) -> Sampling:
         staleness=bounds("staleness", states),
         observer=observer,
         guards=guards,
-        leeway=None if data.get("leeway") is None else bounds("leeway", inputs),
     )

@@ -49,7 +49,7 @@ HEADER = np.dtype(
 EXTENSION = np.dtype(
     [
         ("equilibrium", "<f4", MAX_STATES + MAX_INPUTS),
-        *((name, "<f4", MAX_INPUTS) for name in ("held", "leeway")),
+        ("held", "<f4", MAX_INPUTS),
         *((name, "u1") for name in ("guard_tries", "nonlinear_terms")),
         ("angles", "<u2"),
     ]

@@ -107,9 +107,6 @@ def _nonlinear_terms(certificate: Certificate) -> list[Powers]:
 
 
 def _extension_fields(certificate: Certificate) -> dict[str, Any]:
-    leeway = certificate.sampling and certificate.sampling.leeway
-    held = certificate.model.operating_point[len(certificate.states) :]
-    sizes = np.abs(certificate.input_limits).max(axis=1)
     degrees = [sum(powers) for powers in _nonlinear_terms(certificate)]
     if len(degrees) > layout.MAX_NONLINEAR_TERMS or max(degrees, default=0) >= layout.MONOMIAL_BYTES:
         raise InputError(
@@ -120,9 +117,7 @@ def _extension_fields(certificate: Certificate) -> dict[str, Any]:
         "nonlinear_terms": len(degrees),
         "nonlinear_factors": sum(degrees),
         "equilibrium": certificate.equilibrium,
-        "held": held,
-        # The rig adds it to the certified input, which rounds.
-        "leeway": np.maximum(np.array(leeway) - 2.0**-21 * sizes, 0) if leeway else [3e38] * len(held),
+        "held": certificate.model.operating_point[len(certificate.states) :],
         "angles": sum(1 << i for i, name in enumerate(certificate.states) if name in certificate.angles),
     }
 

@@ -95,6 +95,6 @@ def _lay_out(bundle: Bundle) -> np.ndarray:
     plan[kernels.PRODUCTS_AT : kernels.MOVES_AT] = np.cumsum(sections)
     plan[kernels.MOVES_AT] = len(bundle.data) // 4 - plan[kernels.MOVES] * (1 + SEGMENTS * inputs // 2)
     work = plan[kernels.WORK_AT : kernels.BUNDLE_AT].view(np.float32)
-    for at, name in ((kernels.EQUILIBRIUM, "equilibrium"), (kernels.HELD, "held"), (kernels.LEEWAY, "leeway")):
+    for at, name in ((kernels.EQUILIBRIUM, "equilibrium"), (kernels.HELD, "held")):
         work[at:][: len(bundle.extension[name])] = bundle.extension[name]
     return plan

@@ -45,7 +45,7 @@ ADJOINT, GRADIENT, GAIN, WEIGHT, PART, SLOPE, INPUT_VARIANCE, WORST_RISE = (
 )
 DESIRE, ROW, LOW, HIGH, ANSWER, BOUND = range(WORST_RISE + 1, WORST_RISE + 17, 3)
 DITHERS, SHARE = BOUND + 1, BOUND + 4
-HELD, LEEWAY, WANTED, OWN, TRIED, EQUILIBRIUM = range(SHARE + 1, SHARE + 17, 3)
+HELD, WANTED, OWN, TRIED, EQUILIBRIUM = range(SHARE + 1, SHARE + 14, 3)
 POINT, NEXT, MONOMIALS = range(EQUILIBRIUM + 11, EQUILIBRIUM + 40, 14)
 WORK_SIZE = MONOMIALS + MAX_NONLINEAR_TERMS
 
@@ -282,8 +282,7 @@ def predict(floats: Buffer, halves: Buffer, plan: Buffer, work: Buffer) -> None:
 
 
 @kernel
-def near_certified(floats: Buffer, work: Buffer, j: int, u: Buffer) -> Buffer:
-    u = clamp(u, work[OWN + j] - work[LEEWAY + j], work[OWN + j] + work[LEEWAY + j])
+def within_limits(floats: Buffer, j: int, u: Buffer) -> Buffer:
     return clamp(u, floats[INPUT_LOW + j], floats[INPUT_HIGH + j])
 
 
@@ -291,7 +290,7 @@ def near_certified(floats: Buffer, work: Buffer, j: int, u: Buffer) -> Buffer:
 def guard(floats: Buffer, halves: Buffer, plan: Buffer, work: Buffer, inputs: Buffer) -> bool:
     for j in range(plan[INPUTS]):
         work[OWN + j] = inputs[j]
-        work[TRIED + j] = work[WANTED + j] = near_certified(floats, work, j, work[WANTED + j])
+        work[TRIED + j] = work[WANTED + j] = within_limits(floats, j, work[WANTED + j])
     way, safe, unsafe, passed = ONE, ZERO, ONE, False
     safe_root, unsafe_root = np.sqrt(abs(work[SHARE])), ZERO
     for tries in range(plan[GUARD_TRIES]):
@@ -310,7 +309,7 @@ def guard(floats: Buffer, halves: Buffer, plan: Buffer, work: Buffer, inputs: Bu
         stride = (AIM * np.sqrt(floats[HANDOVER]) - safe_root) / (unsafe_root - safe_root)
         way = safe + clamp(stride, LEAST_STRIDE, ONE) * (unsafe - safe)
         for j in range(plan[INPUTS]):
-            work[TRIED + j] = near_certified(floats, work, j, work[OWN + j] + way * (work[WANTED + j] - work[OWN + j]))
+            work[TRIED + j] = within_limits(floats, j, work[OWN + j] + way * (work[WANTED + j] - work[OWN + j]))
     return passed
 
 

@@ -82,7 +82,7 @@ def _bends(model):
     return [Polynomial(3), -9.81 * (current * current - 4 * current * gap + 3 * gap * gap)]
 
 
-def observed_certificate(problem, shrink=1.0, quartic=0.1, handover=0.7, leeway=None):
+def observed_certificate(problem, shrink=1.0, quartic=0.1, handover=0.7):
     """As `lqr_certificate`, but of format 2: a discrete LQR about the equilibrium, behind a Kalman filter."""
     model, hardware, rates = problem.model, problem.hardware, problem.synthesis.input_as_state
     n, m, tick_s = len(model.states), len(model.inputs), 1 / hardware.rate_hz
@@ -124,7 +124,7 @@ def observed_certificate(problem, shrink=1.0, quartic=0.1, handover=0.7, leeway=
         input_limits=input_limits,
         angles=problem.angles,
         input_as_state=rates,
-        sampling=Sampling(*timing, zeros, (0.0,) * m, zeros, zeros, Observer(*matrices, nonlinear), guards, leeway),
+        sampling=Sampling(*timing, zeros, (0.0,) * m, zeros, zeros, Observer(*matrices, nonlinear), guards),
     )
 
 

@@ -116,10 +116,9 @@ def test_the_explorer_gets_near_the_handover_level_and_no_input_leads_beyond_it(
 
 
 @pytest.mark.parametrize("lateness", [1, 2, 3])
-@pytest.mark.parametrize("leeway", [None, (0.25,)])
-def test_a_hosts_input_is_judged_from_the_newest_estimate_and_later_inputs_are_made_again(lateness, leeway):
+def test_a_hosts_input_is_judged_from_the_newest_estimate_and_later_inputs_are_made_again(lateness):
     problem = pendulum(delay_ticks=4, **ENCODER)
-    certificate, bench = observed_certificate(problem, leeway=leeway), Bench(problem, baud=2_000_000)
+    certificate, bench = observed_certificate(problem), Bench(problem, baud=2_000_000)
     client, write, sent = bench.connect(pack_unverified(certificate), arm=True), bench.write, []
 
     def deliver(_):
@@ -142,8 +141,7 @@ def test_a_hosts_input_is_judged_from_the_newest_estimate_and_later_inputs_are_m
     obeyed, certified = found.actors == Actor.HOST, certificate.control(found.predictions)
     handover = certificate.sampling.guards.handover
     assert obeyed.mean() > 0.6 and 0.9 * handover < found.led_to[obeyed].max() <= handover * (1 + 1e-3)
-    assert np.abs(found.chosen - certified)[obeyed].max() == pytest.approx(leeway[0] if leeway else 0.6, rel=0.3)
-    assert leeway is None or np.abs(found.chosen - certified).max() <= leeway[0] + 1e-4
+    assert np.abs(found.chosen - certified)[obeyed].max() == pytest.approx(0.6, rel=0.3)
     # The input before a lost one came a tick earlier, and was the last to change what that one is predicted from.
     remade = certificate.control(replay(certificate, recording, lateness - 1).predictions)
     lost = np.flatnonzero(found.actors == Actor.LATE)[2:-2]

@@ -48,7 +48,7 @@ static bool header_is_sane(const upright_header *h, const float *held, unsigned 
 static bool extension_is_sane(const upright_header *h, const upright_extension *extension) {
     for (unsigned j = 0; j < h->inputs; j++) {
         bool as_limited = h->input_low[j] == h->limit_low[j] && h->input_high[j] == h->limit_high[j];
-        if (!(extension->leeway[j] >= 0.0f) || !(as_limited || h->input_as_state)) return false;
+        if (!as_limited && !h->input_as_state) return false;
     }
     return extension->guard_tries >= 1 && extension->guard_tries <= UPRIGHT_MAX_GUARD_TRIES &&
            extension->nonlinear_terms <= UPRIGHT_MAX_NONLINEAR_TERMS;

@@ -104,11 +104,8 @@ void upright_observer_start(upright_core *core, float *point) {
     }
 }
 
-static float near_certified(const upright_bundle *bundle, unsigned j, float certified, float u) {
-    const upright_header *h = &bundle->data.header;
-    float leeway = bundle->extension.leeway[j];
-    return upright_clamp(upright_clamp(u, certified - leeway, certified + leeway), h->input_low[j],
-                         h->input_high[j]);
+static float within_limits(const upright_header *h, unsigned j, float u) {
+    return upright_clamp(u, h->input_low[j], h->input_high[j]);
 }
 
 /* Replaces the certified `input` by `wanted`, or by a point on the way there, if that very input
@@ -122,7 +119,7 @@ bool upright_guard(const upright_bundle *bundle, const float *point, float level
     float certified[UPRIGHT_MAX_INPUTS], farthest[UPRIGHT_MAX_INPUTS], tried[UPRIGHT_MAX_INPUTS];
     for (unsigned j = 0; j < h->inputs; j++) {
         certified[j] = input[j];
-        tried[j] = farthest[j] = near_certified(bundle, j, certified[j], wanted[j]);
+        tried[j] = farthest[j] = within_limits(h, j, wanted[j]);
     }
     float way = 1.0f, safe = 0.0f, unsafe = 1.0f;
     float safe_root = sqrtf(upright_abs(level_share)), unsafe_root = 0.0f;
@@ -146,7 +143,7 @@ bool upright_guard(const upright_bundle *bundle, const float *point, float level
         way = safe + upright_clamp(stride, LEAST_STRIDE, 1.0f) * (unsafe - safe);
         for (unsigned j = 0; j < h->inputs; j++) {
             float u = certified[j] + way * (farthest[j] - certified[j]);
-            tried[j] = near_certified(bundle, j, certified[j], u);
+            tried[j] = within_limits(h, j, u);
         }
     }
     return passed;
@@ -193,7 +190,7 @@ bool upright_observer_adopt(upright_core *core, const upright_bundle *bundle) {
         if (!ago) break;
         const float *input = queued(core, ago)->input;
         for (unsigned j = 0; j < h->inputs; j++) {
-            if (near_certified(bundle, j, certified[j], input[j]) != input[j]) return false;
+            if (within_limits(h, j, input[j]) != input[j]) return false;
         }
         upright_advance(bundle, point, input, point);
     }

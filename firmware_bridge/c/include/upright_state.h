@@ -39,7 +39,7 @@ typedef struct {
 /* What follows the header in format 2. */
 typedef struct {
     float equilibrium[UPRIGHT_MAX_VARIABLES];
-    float held[UPRIGHT_MAX_INPUTS], leeway[UPRIGHT_MAX_INPUTS];
+    float held[UPRIGHT_MAX_INPUTS];
     uint8_t guard_tries, nonlinear_terms;
     uint16_t angles;
 } upright_extension;
