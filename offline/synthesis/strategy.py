@@ -11,6 +11,9 @@ from offline.synthesis.setting import Setting
 from offline.synthesis.start import first_designs, lifted, resumed, withstanding
 
 Progress = Callable[[str], None]
+_FEW_STATES = 3  # beyond which a step under sampled control takes seconds
+_REPAIRABLE = 0.25  # of the disturbances, for a design that is already of the right shape
+_HOPELESS = 0.8  # a rehearsal is kinder than the sampled loop, so one that withstands less has no chance there
 
 
 def find_designs(setting: Setting, start: Certificate | None, report: Progress) -> list[Design]:
@@ -24,25 +27,45 @@ def find_designs(setting: Setting, start: Certificate | None, report: Progress) 
     if fixed and not setting.model.inputs and not setting.has_inner_set:
         return first_designs(setting)  # only the level is free, and proving finds it
     if fixed or setting.lyapunov_degree == 2:
-        return _search(_starts(setting, report), report, rough=bool(setting.hardware) and setting.n > 3)
+        return _from_scratch(setting, report, rough=bool(setting.hardware) and setting.n > _FEW_STATES)
     # A quadratic V is cheap to search, and gets the region's proportions right.
     simple = replace(setting, lyapunov_degree=2, controller_degree=1)
-    quadratic = _search(_starts(simple, report), report, rough=True)
+    if setting.hardware and setting.n >= _FEW_STATES and (designs := _from_full_rehearsal(setting, report)):
+        return designs
+    quadratic = _from_scratch(simple, report, rough=True)
     higher = _search([lifted(design, setting) for design in quadratic[-1:]], report)
     designs = quadratic + higher
     if setting.estimates and not any(design.severity == 1 for design in designs):
-        designs += _search(_starts(replace(simple, is_shifted=True), report), report)
+        designs += _from_scratch(replace(simple, is_shifted=True), report, rough=False)
     return sorted(designs, key=merit)
 
 
-def _starts(setting: Setting, report: Progress) -> list[Design]:
+def _from_scratch(setting: Setting, report: Progress, rough: bool) -> list[Design]:
     """A step under sampled control is slow, and cannot see that the region must outgrow the sensors' errors."""
     if setting.hardware is None or setting.problem.synthesis.lyapunov:
-        return first_designs(setting)
+        return _search(first_designs(setting), report, rough)
+    is_large = setting.n > _FEW_STATES
     for rehearsed in _search(first_designs(setting.rehearsal), report, rough=True)[-1:]:
-        if design := withstanding(replace(rehearsed, chart=Chart(setting, rehearsed.chart.frame), bounds=None)):
-            return [design]
-    return first_designs(setting)
+        if is_large and rehearsed.severity < _HOPELESS:
+            return [rehearsed]
+        for each in (setting, replace(setting, is_shifted=False))[: 1 + setting.is_shifted]:
+            if design := withstanding(replace(rehearsed, chart=Chart(each, rehearsed.chart.frame), bounds=None)):
+                return _search([design], report, rough)
+    return [] if is_large else _search(first_designs(setting), report, rough)
+
+
+def _from_full_rehearsal(setting: Setting, report: Progress) -> list[Design]:
+    """With three states a sampled step at full degree is too slow to shape V, so it only makes the last repairs."""
+    full = replace(
+        setting.rehearsal, lyapunov_degree=setting.lyapunov_degree, controller_degree=setting.controller_degree
+    )
+    quadratic = _search(first_designs(setting.rehearsal), report, rough=True)
+    for rehearsed in _search([lifted(design, full) for design in quadratic[-1:]], report, rough=True)[-1:]:
+        sampled = replace(rehearsed, chart=Chart(setting, rehearsed.chart.frame), bounds=None)
+        if rehearsed.severity == 1 and (design := withstanding(sampled, enough=_REPAIRABLE, shrink=0.85)):
+            designs = _search([design], report, rough=True)
+            return designs if designs and designs[-1].severity == 1 else []
+    return []
 
 
 def _search(starts: list[Design], report: Progress, rough: bool = False) -> list[Design]:
