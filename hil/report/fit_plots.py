@@ -121,6 +121,7 @@ def save_fit_plot(fit: Fit, path: str | Path, *, angles: Collection[str] = ()) -
             cells = rows[2 * k + 1].subgridspec(1, len(names))
             for j, name in enumerate(names):
                 axes.append(figure.add_subplot(cells[j]))
+                axes[-1].locator_params(axis="x", nbins=5)
                 plot_learned_term(axes[-1], fit, equation.state, against=name, angles=angles, legend=False)
         keys = {
             label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)

@@ -76,6 +76,9 @@ def _likeliest_shared(problem: Problem, fitted: Fit, lowest: float) -> Problem:
     stack = Stack.of(blocks, first)
     scales = _likeliest_scales(dataclasses.replace(stack, design=stack.design[:, columns] * ratios), groups, lowest)
 
+    for index, parameter in enumerate(fitted.parameters):
+        if not parameter.identified:  # another may stand in for it, which is no reason to trust it more
+            scales[index] = max(scales[index], 1.0)
     widths = {name: deviation * scale for (name, deviation), scale in zip(deviations.items(), scales, strict=False)}
     first = len(deviations)
     for equation in with_terms:

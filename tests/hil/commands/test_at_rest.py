@@ -2,6 +2,7 @@
 
 import json
 import math
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -183,6 +184,14 @@ def test_resuming_adds_to_a_broken_log_and_never_to_a_whole_one(unproven):
     assert np.array_equal(whole.rest_log.states["theta"][: len(broken.rest_log)], broken.rest_log.states["theta"])
     assert len(learn_until_proof("rig.toml", resume=True).rest_log) == len(whole.rest_log)
     assert np.array_equal(unproven[0].deviations.factor, unproven[1].deviations.factor)
+
+
+def test_a_stored_run_that_was_broken_off_at_rest_opens_and_resumes(unproven):
+    shutil.copytree(Path(__file__).parents[2] / "stored" / "format-2" / "run-at-rest", "run")
+    stored = hil.load_run("run")
+    assert (stored.status, stored.rested, stored.rounds) == ("stopped", False, ())
+    assert stored.fit.parameters[0].value == pytest.approx(50, rel=0.01)
+    assert learn_until_proof(stored.problem_path, resume=True).rested
 
 
 def test_a_machine_beyond_its_tolerances_gets_no_proof_until_the_prior_is_widened(unproven):

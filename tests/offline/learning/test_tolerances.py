@@ -139,7 +139,8 @@ def test_a_term_that_the_physics_lacks_is_named_and_then_shares_the_ellipsoid():
 
 def test_the_likeliest_prior_narrows_a_tolerance_that_was_not_needed():
     log = CART.logs([CART.tables["parameters"]])[0]
-    assert prior_deviations(offline.fit_prior(CART.problem(), log).model)["l"] == pytest.approx(0.0015, rel=0.01)
+    likeliest = prior_deviations(offline.fit_prior(CART.problem(), log).model)
+    assert (likeliest["l"], likeliest["m"]) == pytest.approx((0.0015, 0.02), rel=0.01)  # m is in a gauge
 
 
 def test_a_stiff_motor_behind_a_coarse_encoder_refutes_nothing():
