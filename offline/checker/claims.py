@@ -25,7 +25,7 @@ from offline.checker.inclusion import Inclusion
 from offline.checker.squares import Exact, rational
 from offline.polynomial import Polynomial, Powers, monomials
 
-_SMALL_JOLTS = fmpq(1, 1500)  # of the longest tick
+_SMALL_JOLTS = fmpq(1, 50_000)  # of the longest tick
 Term = Any  # a polynomial of the algebra, or a number
 
 

@@ -51,9 +51,9 @@ def sized(design: Design) -> Design | None:
     return withstanding(replace(nominal, level=_FIRST_SHARE * nominal.level))
 
 
-def withstanding(design: Design, enough: float = _NEARLY_ENOUGH, shrink: float = 0.6) -> Design | None:
-    """The design at the highest level, up to its own, at which it withstands `enough`, or else the most."""
-    best, bounds, trial = None, design.bounds, replace(design, inner=_FIRST_INNER_SHARE * design.level)
+def withstanding(design: Design, inner_share: float = _FIRST_INNER_SHARE) -> Design | None:
+    """The design at the highest level, up to its own, at which it withstands nearly all, or else the most."""
+    best, bounds, trial = None, design.bounds, replace(design, inner=inner_share * design.level)
     for _ in range(_MOST_SHRINKINGS):
         if found := find_bounds(trial, bounds):
             bounds, seen = found, survey(trial, found)
@@ -61,9 +61,9 @@ def withstanding(design: Design, enough: float = _NEARLY_ENOUGH, shrink: float =
             if best and merit(trial) < merit(best):
                 break
             best = trial if trial.severity > 0 and seen.room >= trial.level else best
-            if best and best.severity >= enough:
+            if best and best.severity >= _NEARLY_ENOUGH:
                 break
-        trial = replace(trial, level=shrink * trial.level, inner=shrink * trial.inner).rounded()
+        trial = replace(trial, level=0.6 * trial.level, inner=0.6 * trial.inner).rounded()
     return best
 
 

@@ -12,7 +12,7 @@ from offline.synthesis.start import first_designs, lifted, resumed, withstanding
 
 Progress = Callable[[str], None]
 _FEW_STATES = 3  # beyond which a step under sampled control takes seconds
-_REPAIRABLE = 0.25  # of the disturbances, for a design that is already of the right shape
+_REHEARSED_INNER_SHARE = 0.1  # a wider inner set would cost steps to shrink again
 _HOPELESS = 0.8  # a rehearsal is kinder than the sampled loop, so one that withstands less has no chance there
 
 
@@ -62,7 +62,7 @@ def _from_full_rehearsal(setting: Setting, report: Progress) -> list[Design]:
     quadratic = _search(first_designs(setting.rehearsal), report, rough=True)
     for rehearsed in _search([lifted(design, full) for design in quadratic[-1:]], report, rough=True)[-1:]:
         sampled = replace(rehearsed, chart=Chart(setting, rehearsed.chart.frame), bounds=None)
-        if rehearsed.severity == 1 and (design := withstanding(sampled, enough=_REPAIRABLE, shrink=0.85)):
+        if rehearsed.severity == 1 and (design := withstanding(sampled, _REHEARSED_INNER_SHARE)):
             designs = _search([design], report, rough=True)
             return designs if designs and designs[-1].severity == 1 else []
     return []
