@@ -201,10 +201,10 @@ def _require_stabilisable(setting: Setting, a: Array, b: Array) -> bool:
             continue
         is_marginal = True
         if value.real > 1e-7 * size:
-            mend = "Check that an input acts on it, directly or through another state" if b.size else "Add an input"
+            mend = "Check that an input acts on it, directly or through another state, and check the signs."
             raise Refusal(
                 f"{setting.problem.source}: [model] cannot be stabilised: a motion, mostly of "
                 f"{setting.model.states[np.abs(vector).argmax()]}, grows at {value.real * setting.rate:.3g}/s and no "
-                f"input reaches it. {mend}, and check the signs."
+                f"input reaches it. {mend if b.size else 'Check the signs.'}"
             )
     return is_marginal

@@ -75,7 +75,8 @@ def survey(design: Design, bounds: Bounds, falling: Condition | None = None) -> 
 
 def _failures(slack: Array, heights: Array) -> Array:
     """The values of V at points where the slack is not positive, and where it changes sign along a ray."""
-    fails = ~(slack > 0)
+    slack = np.nan_to_num(slack, nan=-1e100, neginf=-1e100, posinf=1e100)  # the model may be undefined out there
+    fails = slack <= 0
     turns = fails[1:] != fails[:-1]
     before, after = slack[:-1][turns], slack[1:][turns]
     low, high = np.sqrt(heights[:-1][turns]), np.sqrt(heights[1:][turns])
