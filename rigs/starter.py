@@ -1,77 +1,233 @@
-"""The rig file that `upright init` writes: a pendulum, from a few physical numbers."""
+"""The rig files that `upright init` writes, from a few physical numbers."""
 
 import json
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import jinja2
 
+from firmware_bridge.boards.bridges import BRIDGES
 from offline.errors import InputError
+from offline.problems.expression import suggestion
+from offline.problems.hardware import DRIVERS, SENSOR_COUNTS
 
 GRAVITY = 9.81
-MASS_KG, LENGTH_M = 0.15, 0.5
+SENSORS = ("quadrature", *SENSOR_COUNTS)
 _FAST_FALL_PER_S = 12.0  # a pendulum that falls faster than this gets the higher rate
+_VOLTAGE_BRIDGES = ("pwm-in1-in2", "two-pwm")
+_MOST_STEPS_PER_S = 40_000
+_COMMENT_COLUMN = 32
+
+
+class Usual(NamedTuple):
+    """What a machine has unless the user says otherwise."""
+
+    mass_kg: float
+    length_m: float
+    max_angle_deg: float
+    moved: str  # the position that its motor moves
+
+
+MACHINES = {
+    "pendulum": Usual(0.15, 0.5, 45.0, "theta"),
+    "rotary": Usual(0.03, 0.08, 30.0, "arm"),
+    "cart-pole": Usual(0.1, 0.25, 25.0, "x"),
+}
 
 
 @dataclass(frozen=True)
-class Pendulum:
+class Starter:
+    """None leaves a number to suit the rest."""
+
+    machine: str
     mass_kg: float
     length_m: float
-    torque_nm: float
-    inertia_kgm2: float | None  # None: that of a point mass
+    torque_nm: float | None
+    inertia_kgm2: float | None
     damping_nms: float
     friction_nm: float
     max_angle_deg: float
-    encoder_counts: int
+    encoder_counts: int | None
     rate_hz: float | None
     uncertainty: float
+    sensor: str
+    driver: str | None
+    supply_volts: float | None
+    resistance_ohms: float | None
+    motor_constant: float | None
+    motor_counts: int | None
+    arm_length_m: float
+    arm_inertia_kgm2: float
+    cart_mass_kg: float
+    track_m: float
+    travel_per_turn_m: float
 
     @property
-    def holdable_deg(self) -> float:
-        return math.degrees(math.asin(min(self.torque_nm / (self.mass_kg * GRAVITY * self.length_m), 1)))
+    def inertia(self) -> float:
+        return self.inertia_kgm2 or self.mass_kg * self.length_m**2
 
 
-def usual_torque(mass_kg: float, length_m: float) -> float:
-    """Enough to hold it at 30 degrees."""
-    return float(f"{mass_kg * GRAVITY * length_m / 2:.4g}")
+@dataclass(frozen=True)
+class Drive:
+    kind: str
+    input: str
+    meaning: str
+    limit: float
+    torque_nm: float | None  # at that limit, standing still
+    speed: float | None = None  # a stepper's limit
+
+    @property
+    def takes_pwm(self) -> bool:
+        return self.kind in BRIDGES
 
 
-def rig_file(rig: Pendulum, name: str) -> str:
-    """The prior is written in the file's own parameters, so it suits any scale and follows any edit."""
-    _require_physical(rig)
-    inertia = rig.inertia_kgm2 or rig.mass_kg * rig.length_m**2
-    fall_per_s = math.sqrt(rig.mass_kg * GRAVITY * rig.length_m / inertia)
-    rate_hz = rig.rate_hz or (2000 if fall_per_s > _FAST_FALL_PER_S else 1000)
-    templates = jinja2.Environment(undefined=jinja2.StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
-    templates.filters["padded"] = lambda value, width: str(value).ljust(width)
-    return templates.from_string(Path(__file__).with_suffix(".toml.j2").read_text(encoding="utf-8")).render(
+def choice(option: str, given: str, choices: tuple[str, ...]) -> str:
+    if given.strip().lower() not in choices:
+        raise InputError(f"{option} is {given!r:.40}. {suggestion(given, choices)}")
+    return given.strip().lower()
+
+
+def usual_torque(rig: Starter) -> float:
+    """Enough to hold a pendulum at 30 degrees, or to move a pivot at about twice gravity's acceleration."""
+    torque = rig.mass_kg * GRAVITY * rig.length_m / 2
+    if rig.machine == "rotary":
+        torque = 2 * GRAVITY * (rig.arm_inertia_kgm2 / rig.arm_length_m + rig.mass_kg * rig.arm_length_m)
+    if rig.machine == "cart-pole":
+        torque = 2 * GRAVITY * (rig.cart_mass_kg + rig.mass_kg) * rig.travel_per_turn_m / math.tau
+    return _rounded(torque)
+
+
+def holdable_deg(rig: Starter) -> float | None:
+    """Only a motor at the pivot can hold a pendulum still at an angle."""
+    torque = drive_of(rig).torque_nm
+    if rig.machine != "pendulum" or torque is None:
+        return None
+    return math.degrees(math.asin(min(torque / (rig.mass_kg * GRAVITY * rig.length_m), 1)))
+
+
+def drive_of(rig: Starter) -> Drive:
+    motor = {"--volts": rig.supply_volts, "--resistance": rig.resistance_ohms, "--motor-constant": rig.motor_constant}
+    missing = [option for option, value in motor.items() if value is None]
+    described = len(missing) < len(motor)
+    kind = choice("--driver", rig.driver or (_VOLTAGE_BRIDGES[0] if described else DRIVERS[0]), DRIVERS)
+    if described and kind in ("odrive", "step-direction"):
+        raise InputError(f"--driver {kind} has no use for {', '.join(motor)}. Leave them out.")
+    if missing and (described or kind in (*_VOLTAGE_BRIDGES, "simplefoc")):
+        raise InputError(f"--driver {kind} needs the motor's numbers. Give {' and '.join(missing)} too.")
+    if kind == "step-direction":
+        return _stepper(rig)
+    if not described or kind == "simplefoc":
+        torque = rig.torque_nm or usual_torque(rig)
+        return Drive(kind, "torque", "the motor's, in N m", torque, torque)
+    assert rig.supply_volts and rig.resistance_ohms and rig.motor_constant
+    nm_per_volt = rig.motor_constant / rig.resistance_ohms
+    volts = min(rig.supply_volts, _rounded(rig.torque_nm / nm_per_volt)) if rig.torque_nm else rig.supply_volts
+    return Drive(kind, "volts", "across the motor", volts, volts * nm_per_volt)
+
+
+def _stepper(rig: Starter) -> Drive:
+    if rig.machine == "pendulum":
+        raise InputError("--driver step-direction moves a pivot. Add --machine rotary or --machine cart-pole.")
+    if rig.torque_nm or rig.friction_nm:
+        raise InputError("A stepper's input is an acceleration. Leave out --torque and --friction.")
+    rotary = rig.machine == "rotary"
+    limit = GRAVITY / rig.arm_length_m if rotary else GRAVITY
+    speed = _MOST_STEPS_PER_S * (math.tau if rotary else rig.travel_per_turn_m) / _motor_counts(rig, stepper=True)
+    meaning = "of the arm, in rad/s^2" if rotary else "of the cart, in m/s^2"
+    return Drive("step-direction", "acceleration", meaning, _rounded(limit), None, _rounded(min(speed, limit / 4)))
+
+
+def _motor_counts(rig: Starter, stepper: bool) -> int:
+    if rig.motor_counts is None and stepper:
+        return 6400 if rig.machine == "rotary" else 1600
+    return rig.motor_counts or 4096
+
+
+def _rate_hz(rig: Starter, drive: Drive) -> float:
+    if drive.kind == "step-direction":
+        return 50  # the error of its steps grows with the rate's square
+    if rig.machine != "pendulum" or rig.sensor == "as5600":
+        return 500
+    fall_per_s = math.sqrt(rig.mass_kg * GRAVITY * rig.length_m / rig.inertia)
+    return 2000 if fall_per_s > _FAST_FALL_PER_S and drive.kind != "odrive" else 1000
+
+
+def rig_file(rig: Starter, name: str) -> str:
+    """The tolerances are written in the file's own parameters, so they suit any scale and follow any edit."""
+    require_physical(rig)
+    drive, moved = drive_of(rig), MACHINES[rig.machine].moved
+    if drive.torque_nm is not None:
+        _require_within("--friction", rig.friction_nm, 0, drive.torque_nm / 2, "N m, half of the torque limit")
+    rate_hz = rig.rate_hz or _rate_hz(rig, drive)
+    sensors = {} if rig.sensor == "quadrature" else {"theta": rig.sensor}
+    if drive.kind in ("odrive", "step-direction"):
+        sensors.setdefault(moved, "odrive" if drive.kind == "odrive" else "steps")
+    templates = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )
+    return templates.get_template(f"starter-{rig.machine}.toml.j2").render(
         rig=rig,
+        drive=drive,
         name=json.dumps("".join(filter(str.isprintable, name)), ensure_ascii=False),
         gravity=GRAVITY,
         rate_hz=rate_hz,
-        baud=460800 if rate_hz > 500 else 115200,
+        baud=460800 if rate_hz > 500 or (rig.machine != "pendulum" and rate_hz > 200) else 115200,
+        counts=rig.encoder_counts or SENSOR_COUNTS.get(rig.sensor, 16384),
+        motor_counts=_motor_counts(rig, drive.kind == "step-direction"),
+        sensors=[f'{state} = "{kind}"' for state, kind in sensors.items()],
+        line=_line,
+        entry=lambda key, value, comment: _line(f"{key} = {json.dumps(value)}", comment),
+        percent=lambda times: f"{100 * times * rig.uncertainty:.3g}%",
     )
 
 
-def _require_physical(rig: Pendulum) -> None:
+def _line(text: str, comment: str) -> str:
+    return f"{text:{_COMMENT_COLUMN}} # {comment}"
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.4g}")
+
+
+def require_physical(rig: Starter) -> None:
     ranges = {
         "--mass": (rig.mass_kg, 1e-6, 1e6, "kg"),
         "--length": (rig.length_m, 1e-3, 1e3, "m"),
         "--torque": (rig.torque_nm, 1e-12, 1e12, "N m"),
         "--inertia": (rig.inertia_kgm2, 1e-15, 1e15, "kg m^2"),
         "--damping": (rig.damping_nms, 0, 1e12, "N m s"),
-        "--friction": (rig.friction_nm, 0, rig.torque_nm / 2, "N m, half of the torque limit"),
         "--max-angle": (rig.max_angle_deg, 1, 90, "degrees"),
         "--encoder-counts": (rig.encoder_counts, 4, 2**24, "counts"),
         "--rate-hz": (rig.rate_hz, 1, 100_000, "Hz"),
         "--uncertainty": (rig.uncertainty, 1e-3, 1, "(0.15 means 15%)"),
+        "--volts": (rig.supply_volts, 0.1, 1e4, "V"),
+        "--resistance": (rig.resistance_ohms, 1e-4, 1e5, "ohms"),
+        "--motor-constant": (rig.motor_constant, 1e-6, 100, "N m/A"),
+        "--motor-counts": (rig.motor_counts, 4, 2**24, "counts"),
+        "--arm-length": (rig.arm_length_m, 1e-3, 1e3, "m"),
+        "--arm-inertia": (rig.arm_inertia_kgm2, 1e-15, 1e15, "kg m^2"),
+        "--cart-mass": (rig.cart_mass_kg, 1e-6, 1e6, "kg"),
+        "--track": (rig.track_m, 1e-3, 1e3, "m"),
+        "--travel-per-turn": (rig.travel_per_turn_m, 1e-5, 100, "m"),
     }
     for option, (value, low, high, unit) in ranges.items():
-        if value is not None and not low <= value <= high:
-            raise InputError(f"{option} is {value:g}. Make it from {low:g} to {high:g} {unit}.")
-    if rig.inertia_kgm2 is not None and rig.inertia_kgm2 < 0.99 * (least := rig.mass_kg * rig.length_m**2):
+        _require_within(option, value, low, high, unit)
+    if rig.inertia < 0.99 * (least := rig.mass_kg * rig.length_m**2):
         raise InputError(
-            f"--inertia is {rig.inertia_kgm2:g}, but that mass at that length alone has {least:g} kg m^2. "
+            f"--inertia is {rig.inertia:g}, but that mass at that length alone has {least:g} kg m^2. "
             "Give it about the pivot, not about the centre of mass."
         )
+    if rig.encoder_counts and rig.encoder_counts != SENSOR_COUNTS.get(rig.sensor, rig.encoder_counts):
+        raise InputError(
+            f"An {rig.sensor} has {SENSOR_COUNTS[rig.sensor]} counts in a turn. Leave out --encoder-counts."
+        )
+
+
+def _require_within(option: str, value: float | None, low: float, high: float, unit: str) -> None:
+    if value is not None and not low <= value <= high:
+        raise InputError(f"{option} is {value:g}. Make it from {low:g} to {high:g} {unit}.")

@@ -1,5 +1,6 @@
 """The commands that give a user a rig to work with: `init` and `emulate`."""
 
+import dataclasses
 import math
 import sys
 import time
@@ -15,14 +16,21 @@ from hil.command_text import command_text
 from offline.errors import InputError
 
 _WATCH_S = 0.2
+_OWN_OPTIONS = {
+    "motor_counts": ("rotary", "cart-pole"),
+    **dict.fromkeys(("arm_length", "arm_inertia"), ("rotary",)),
+    **dict.fromkeys(("cart_mass", "track", "travel_per_turn"), ("cart-pole",)),
+}
 
 
 def init(
+    context: typer.Context,
     file: Annotated[Path | None, Argument(metavar="[FILE]", help="[default: rig.toml]")] = None,
     out: Annotated[Path | None, Option("--out", "-o", hidden=True)] = None,
-    mass: Annotated[float | None, Option(metavar="KG", help="Of all that swings. [default: 0.15]")] = None,
+    machine: Annotated[str, Option(metavar="pendulum|rotary|cart-pole", help="The kind of machine.")] = "pendulum",
+    mass: Annotated[float | None, Option(metavar="KG", help="Of all that swings. [pendulum's default: 0.15]")] = None,
     length: Annotated[
-        float | None, Option(metavar="M", help="From the pivot to the centre of mass. [default: 0.5]")
+        float | None, Option(metavar="M", help="From the pivot to the centre of mass. [pendulum's default: 0.5]")
     ] = None,
     torque: Annotated[
         float | None,
@@ -31,14 +39,36 @@ def init(
             "--max-torque",
             "--torque-limit",
             metavar="NM",
-            help="The motor's limit. [default: holds 30 degrees]",
+            help="The motor's limit. [default: to suit the rig]",
         ),
     ] = None,
     inertia: Annotated[float | None, Option(metavar="KGM2", help="About the pivot. [default: a point mass's]")] = None,
     damping: Annotated[float, Option(metavar="NMS", help="Viscous friction.")] = 0.0,
     friction: Annotated[float, Option(metavar="NM", help="Dry friction.")] = 0.0,
-    max_angle: Annotated[float, Option(metavar="DEG", help="How far from upright it may go.")] = 45.0,
-    encoder_counts: Annotated[int, Option(metavar="N", help="In one turn.")] = 16384,
+    max_angle: Annotated[
+        float | None, Option(metavar="DEG", help="How far from upright it may go. [pendulum's default: 45]")
+    ] = None,
+    encoder_counts: Annotated[int | None, Option(metavar="N", help="In one turn. [default: 16384]")] = None,
+    sensor: Annotated[str, Option(metavar="quadrature|as5600|as5048a", help="Of the pendulum's angle.")] = "quadrature",
+    driver: Annotated[
+        str | None,
+        Option(
+            metavar="KIND",
+            help="pwm-direction, pwm-in1-in2, two-pwm, bipolar, simplefoc, odrive or step-direction. "
+            "[default: the first; with --volts, the second]",
+        ),
+    ] = None,
+    volts: Annotated[float | None, Option(metavar="V", help="The supply of an H-bridge or a brushless driver.")] = None,
+    resistance: Annotated[float | None, Option(metavar="OHMS", help="The motor's, with --volts.")] = None,
+    motor_constant: Annotated[float | None, Option(metavar="NM/A", help="After any gears, with --volts.")] = None,
+    motor_counts: Annotated[
+        int | None, Option(metavar="N", help="Counts or microsteps in a turn of the arm or pulley.")
+    ] = None,
+    arm_length: Annotated[float | None, Option(metavar="M", help="Of a rotary pendulum. [default: 0.1]")] = None,
+    arm_inertia: Annotated[float | None, Option(metavar="KGM2", help="With the rotor. [default: 0.0003]")] = None,
+    cart_mass: Annotated[float | None, Option(metavar="KG", help="Of a cart-pole. [default: 0.5]")] = None,
+    track: Annotated[float | None, Option(metavar="M", help="The cart's whole travel. [default: 0.8]")] = None,
+    travel_per_turn: Annotated[float | None, Option(metavar="M", help="Of the cart's pulley. [default: 0.04]")] = None,
     rate_hz: Annotated[
         float | None, Option("--rate-hz", "--rate", metavar="HZ", help="[default: to suit the rig]")
     ] = None,
@@ -60,19 +90,52 @@ def init(
     def number(given: float | None, question: str, default: float) -> float:
         return typer.prompt(question, default, type=float) if asking else default if given is None else given
 
-    mass = number(mass, "Mass of all that swings, in kg", starter.MASS_KG)
-    length = number(length, "From the pivot to the centre of mass, in m", starter.LENGTH_M)
-    torque = number(torque, "The motor's torque limit, in N m", starter.usual_torque(mass, length))
-    pendulum = starter.Pendulum(
-        mass, length, torque, inertia, damping, friction, max_angle, encoder_counts, rate_hz, uncertainty
+    machine = starter.choice("--machine", machine, tuple(starter.MACHINES))
+    usual = starter.MACHINES[machine]
+    for option, owner in _OWN_OPTIONS.items():
+        if context.params[option] is not None and machine not in owner:
+            raise InputError(
+                f"--{option.replace('_', '-')} is for --machine {' or '.join(owner)}. Add that, or leave it out."
+            )
+    rig = starter.Starter(
+        machine=machine,
+        mass_kg=number(mass, "Mass of all that swings, in kg", usual.mass_kg),
+        length_m=number(length, "From the pivot to the centre of mass, in m", usual.length_m),
+        torque_nm=torque,
+        inertia_kgm2=inertia,
+        damping_nms=damping,
+        friction_nm=friction,
+        max_angle_deg=_or(max_angle, usual.max_angle_deg),
+        encoder_counts=encoder_counts,
+        rate_hz=rate_hz,
+        uncertainty=uncertainty,
+        sensor=starter.choice("--sensor", sensor, starter.SENSORS),
+        driver=driver,
+        supply_volts=volts,
+        resistance_ohms=resistance,
+        motor_constant=motor_constant,
+        motor_counts=motor_counts,
+        arm_length_m=_or(arm_length, 0.1),
+        arm_inertia_kgm2=_or(arm_inertia, 3e-4),
+        cart_mass_kg=_or(cart_mass, 0.5),
+        track_m=_or(track, 0.8),
+        travel_per_turn_m=_or(travel_per_turn, 0.04),
     )
-    write_atomically(path, starter.rig_file(pendulum, name or path.stem))
-    holds = pendulum.holdable_deg
-    text = lines(
-        f"Wrote {path}. Its motor can hold it {f'up to {holds:.1f}° from upright' if holds < 90 else 'at any angle'}.",
-        f"Read it through, then try it on the emulated rig: {command_text('upright', 'learn', path)}",
-    )
+    starter.require_physical(rig)
+    if asking and starter.drive_of(rig).input == "torque":
+        rig = dataclasses.replace(
+            rig, torque_nm=number(None, "The motor's torque limit, in N m", starter.usual_torque(rig))
+        )
+    write_atomically(path, starter.rig_file(rig, name or path.stem))
+    holds, wrote = starter.holdable_deg(rig), f"Wrote {path}."
+    if holds is not None:
+        wrote += f" Its motor can hold it {f'up to {holds:.1f}° from upright' if holds < 90 else 'at any angle'}."
+    text = lines(wrote, f"Read it through, then try it on the emulated rig: {command_text('upright', 'learn', path)}")
     return Result({"path": str(path), "holdable_deg": holds}, text)
+
+
+def _or(given: float | None, default: float) -> float:
+    return default if given is None else given
 
 
 def emulate(

@@ -249,7 +249,7 @@ def test_init_keeps_a_name_as_text_and_replaces_nothing_unasked(upright):
     assert upright("init", "--name", name, "--friction", 0.01, "--inertia", 0.05).status == 0
     assert upright("init").status == 2
     problem = offline.load_problem("rig.toml")
-    assert problem.name == name and "sign(omega)" in problem.priors["omega"].terms
+    assert problem.name == name and "friction" in problem.model.deviations.names
     assert problem.model.linearization()[1][1, 0] == pytest.approx(1 / 0.05)
     assert upright("init", "--force").status == 0 and offline.load_problem("rig.toml").name == "rig"
 
