@@ -150,6 +150,7 @@ class Client:
         from firmware_bridge.bundles.bundle import (
             Bundle,  # it loads numba, which `stop` and `status` should not wait for
         )
+        from firmware_bridge.bundles.layout import FORMATS
 
         if not isinstance(bundle, Bundle):
             raise InputError(f"push: got a {type(bundle).__name__}. Give it make_bundle(certificate).")
@@ -162,6 +163,11 @@ class Client:
                 chunk = struct.pack("<H", at) + bundle.data[at : at + CHUNK_BYTES]
                 report(progress, self._exchange.ask(Request.CHUNK, chunk).status)
             answer = self._link.request(Request.COMMIT)
+        if answer.result == Result.OTHER_FORMAT and bundle.format in FORMATS:
+            raise InputError(
+                f"{self._link.name}: the rig refused the controller: its firmware is too old for a controller of "
+                f"format {bundle.format}. Flash it again, with `upright flash` or from a new `upright export`."
+            )
         if answer.result >= Result.BAD_BUNDLE:
             for_another = answer.result >= Result.OTHER_NAMES
             why = bundle.mismatch(self.rig) if for_another else "it is damaged, or from another version of Upright"

@@ -14,7 +14,8 @@ from scipy.linalg import orth
 from offline.learning.gp import rms, square_factor
 from offline.learning.motion import Layout
 from offline.polynomial import Array, Polynomial, Powers, monomials
-from offline.problems.model import Atom, Posterior
+from offline.problems.atoms import Atom
+from offline.problems.model import Posterior
 
 _MOST_CANDIDATES = 300
 _MOST_TERMS = 8

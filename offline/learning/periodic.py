@@ -8,8 +8,8 @@ import numpy as np
 
 from offline.learning.motion import Layout, Motion
 from offline.polynomial import Polynomial
-from offline.problems.atoms import Formula
-from offline.problems.model import Atom, Model, Posterior
+from offline.problems.atoms import Atom, Formula
+from offline.problems.model import Model, Posterior
 
 
 def continue_periodically(layout: Layout, motions: Sequence[Motion]) -> tuple[Model, list[str]]:

@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from offline.polynomial import Array, Polynomial, finite
-from offline.problems.atoms import Atom as Atom
-from offline.problems.atoms import Formula
+from offline.problems.atoms import Atom, Formula
 from offline.problems.equations import Equations, equations_from_json
 from offline.problems.formulas import formula_values
 

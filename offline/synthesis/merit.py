@@ -28,7 +28,7 @@ def merit(design: Design) -> float:
     log_reach = np.mean(np.log(np.linalg.norm(ends, axis=1))) if weight else 0.0
     log_size = (1 - weight) * log_volume / rays.n + weight * log_reach
     if design.severity < 1:
-        return _UNPROVEN + math.log(max(design.severity, 1e-300)) + _SIZE_WHILE_UNPROVEN * log_size
+        return _UNPROVEN + math.log(max(design.severity, 1e-300)) + _size_weight(design) * log_size
     return log_size - _inner_weight(design) * _inner_share(rays) ** 3
 
 
@@ -41,7 +41,7 @@ def merit_gradient(rays: Rays, forms: Forms) -> Array:
         at_ends = monomial_values(powers(rays.n, degree), ends @ design.chart.inverse.T)
         gradient = (1 - weight) * outer + weight * _outward_move(forms.lyapunov, at_ends, np.ones(len(ends)))
     if design.severity < 1:
-        return forms.severity.parts[()][0, 1:] / design.severity + _SIZE_WHILE_UNPROVEN * gradient
+        return forms.severity.parts[()][0, 1:] / design.severity + _size_weight(design) * gradient
     if design.inner:
         radii = rays.radii_at(design.inner)
         inner = _outward_move(forms.lyapunov - forms.inner, rays.monomials(degree, radii), radii**rays.n)
@@ -60,6 +60,10 @@ def _ends_from_rest(design: Design) -> tuple[float, Array]:
     positions = np.vstack([positions, *[angles] * (_ANGLE_WEIGHT - 1)])
     axes = np.vstack([positions, -positions])
     return setting.problem.synthesis.reach_weight, axes * crossing(design.lyapunov, design.level, axes)[:, None]
+
+
+def _size_weight(design: Design) -> float:
+    return _SIZE_WHILE_UNPROVEN if design.setting.has_inner_set else 0.0
 
 
 def _inner_weight(design: Design) -> float:
