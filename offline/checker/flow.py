@@ -118,7 +118,7 @@ class Flow:
         found = []
         for rows, pieces in zip((identity(n), domain.axes), both, strict=True):
             sizes = [np.abs(piece) for piece in pieces]
-            speeds = [np.column_stack([s[:, n : 2 * n], list(map(norm, s[:, :n])), s[:, 2 * n :]]) for s in sizes]
+            speeds = [np.column_stack([s[:, n : 2 * n], _norms(s[:, :n]), s[:, 2 * n :]]) for s in sizes]
             jump = np.hstack([zeros(n, n + 1), np.abs(rows @ b) * h * int(self.jumps), zeros(n, n)])
             count = len(speeds)
             mean = sum(speed * fmpq(2 * (count - i) - 1, 2 * count) for i, speed in enumerate(speeds))
@@ -139,7 +139,7 @@ class Flow:
         pieces = [np.abs(piece) for piece in self._along(a, np.hstack([identity(n), domain.frame]))]
         squares = [np.abs(piece.T @ piece) for piece in self._along(domain.axes @ a @ domain.frame, identity(n))]
         growth = root(max(uppers(np.concatenate([square.sum(axis=1) for square in squares]))))
-        return [uppers(p[:, :n]) for p in pieces], [np.array(list(map(norm, p[:, n:]))) for p in pieces], growth
+        return [uppers(p[:, :n]) for p in pieces], [_norms(p[:, n:]) for p in pieces], growth
 
     def reached(self, box: Numbers, radius: fmpq, gammas: Numbers) -> tuple[Numbers, fmpq]:
         """The box and radius that hold a whole tick from such a start. A fast motion that dies away adds nothing."""
@@ -178,7 +178,7 @@ class Flow:
     def strides(self) -> Numbers:
         """The most that each state, and then `|y|`, can change within a tick."""
         n, moves = self.inclusion.n, self.moves(self.start_box, self.start_radius, self.largest_gammas)
-        return np.append(moves[:n], norm(moves[n:]))
+        return np.array([*moves[:n], norm(moves[n:])])
 
     @property
     def stays_in_domain(self) -> bool:
@@ -227,6 +227,10 @@ class Flow:
         followed = [(j, self._squares(each), size(each)) for j in range(count) for each in (slopes[j], low[j]) if each]
         of_spread = np.array(list(map(size, slopes)))
         return Drift([each for each in followed if each[2]], beyond, bends, np.array(lone), of_spread)
+
+
+def _norms(rows: Numbers) -> Numbers:
+    return np.array([norm(row) for row in rows])
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """The checker's claims, worked out in forms: floats, with their slopes in the search's decision variables."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,8 @@ class FormAlgebra:
 
     def __init__(self, chart: Chart, forms: Forms) -> None:
         self._chart, self._n = chart, chart.setting.n
-        self.lyapunov, self.controller = forms.lyapunov, forms.controller
+        self.lyapunov = forms.lyapunov
+        self.controller: Sequence[Form] = forms.controller
         self.facts: list[Fact] = []
         self.scales: dict[str, float] = {}
 

@@ -87,7 +87,9 @@ class _Extents:
 def _fits(region: _Extents, needed: Array, domain: Domain, box: Array, radius: object, loosely: bool = False) -> bool:
     axes, radius = domain.axes.astype(float), float(radius)  # type: ignore[arg-type]
     slacks = np.append(box[: len(needed)].astype(float) / needed, radius / region.radius(axes))
-    loosest = radius / np.linalg.norm(axes @ region.frame, -2) / region.radius(np.linalg.inv(region.frame))
+    loosest = (
+        radius / np.linalg.norm(axes @ region.frame, -2) / region.radius(np.linalg.inv(region.frame).astype(float))
+    )
     is_snug = max(slacks.max(), loosest) < _MOST_SLACK and np.exp(np.log(slacks).mean()) < _MOST_USUAL_SLACK
     return bool(slacks.min() > _LEAST_SLACK and (is_snug or loosely))
 
@@ -118,7 +120,7 @@ def _sampled_bounds(design: Design, earlier: Bounds | None, slack: float) -> Bou
             estimator = _estimator(design, estimator.tick, earlier.sampling, gradients)
         bounds = _with_loop(design, estimator, earlier.sampling, earlier.clamps)
     for attempt in range(6):
-        loop = bounds and bounds.loop
+        loop = bounds.loop if bounds else None
         region = _Extents(design, loop)
         if bounds and _holds(design, region, bounds, loosely=attempt > 0):
             return bounds

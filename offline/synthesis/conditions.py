@@ -44,7 +44,7 @@ def limits(design: Design, forms: Forms, bounds: Bounds | None, clamped: bool = 
     setting: Setting = design.setting
     inputs = bounds.clamps if bounds and clamped else setting.input_limits
     point = rationals(setting.model.operating_point, len(setting.room))
-    named = claims.limits([*setting.state_limits, *inputs], point, bounds and bounds.loop)
+    named = claims.limits([*setting.state_limits, *inputs], point, bounds.loop if bounds else None)
     for index, row in enumerate(() if clamped else setting.fast_modes):
         named[f"fast mode {index}"] = functools.partial(_within_one, rationals(row, setting.n))
     return [within(name, claim, design, forms) for name, claim in named.items()]

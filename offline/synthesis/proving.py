@@ -57,7 +57,7 @@ def _bounded(design: Design) -> tuple[Bounds, Stored] | None:
         box, radius = (
             (flow.start_box[: design.setting.n], flow.start_radius) if flow else (domain.box, rationals([1], 1)[0])
         )
-        named = claims.within_domain(domain, box, radius, bounds.loop and bounds.loop.shift_steps)
+        named = claims.within_domain(domain, box, radius, bounds.loop.shift_steps if bounds.loop else None)
         if found := witnessed((conditions.within(*each, design, design.forms) for each in named.items()), design):
             return bounds, found
     return None

@@ -70,7 +70,7 @@ def withstanding(design: Design, inner_share: float = _FIRST_INNER_SHARE) -> Des
 def _sized_without_inner_set(nominal: Design) -> Design | None:
     def surveyed(design: Design) -> Survey | None:
         bounds = find_bounds(design)
-        return bounds and survey(design, bounds)
+        return survey(design, bounds) if bounds else None
 
     def first_failure(design: Design) -> float:
         seen = surveyed(design)
@@ -155,7 +155,7 @@ def _candidates(setting: Setting) -> Iterator[tuple[Polynomial, Array]]:
             origin = np.zeros(n)
             hessian = np.array([[fixed.derivative(i).derivative(j)(origin) for i in range(n)] for j in range(n)])
             shape = hessian * np.outer(x, x) if hessian.any() else shape
-        slope = b.T @ shape / max(np.linalg.norm(b @ b.T @ shape), 1e-300)
+        slope = b.T @ shape / max(float(np.linalg.norm(b @ b.T @ shape)), 1e-300)
         pairs += [(shape, strength * slope) for strength in ((0.3, 1, 3, 10, 100) if len(u) else (0,))]
     for matrix, gain in pairs:
         axes, user = [Polynomial.variable(n, i) for i in range(n)], matrix / np.outer(x, x)

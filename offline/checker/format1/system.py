@@ -8,8 +8,9 @@ from typing import Any
 from flint import fmpq, fmpq_mpoly_ctx
 
 from offline.certificate import Certificate
-from offline.checker.squares import Exact, check_nonnegative, rational, require
+from offline.checker.squares import Exact, Rejected, check_nonnegative, rational, require
 from offline.polynomial import MAX_STORED_DEGREE, Polynomial
+from offline.problems.atoms import Atom
 
 Facts = dict[str, Exact]
 
@@ -40,7 +41,10 @@ class System:
         return self.ring.from_dict({powers + padding: rational(c) for powers, c in polynomial.terms.items()})
 
     def argument(self, atom: int) -> Exact:
-        return self.exact(Polynomial.linear(self.certificate.model.atoms[atom].weights))
+        found = self.certificate.model.atoms[atom]
+        if not isinstance(found, Atom):
+            raise Rejected("a proof of format 1 cannot cover this model's functions")
+        return self.exact(Polynomial.linear(found.weights))
 
     def input_range(self, k: int) -> tuple[fmpq, fmpq]:
         low, high = self.certificate.input_limits[k]
