@@ -1,6 +1,7 @@
 """Algorithm 1: certify, push, explore, check, and again. The run on disk is up to date after every step."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,7 +11,9 @@ import offline
 from firmware_bridge import Bundle, Client, Fault, Mode, RigFault, Status, make_bundle
 from hil.bringup.rest_test import require_sound_zero
 from hil.loop.exploring import Exploration, describe_health, rows_of
+from hil.loop.reproving import proven_again
 from hil.loop.shaking import Miswired, Shaking, why_not_shaken
+from hil.loop.standing import Candidate, lies_within, standing
 from hil.progress import Progress, Watcher
 from hil.runs import run_folder
 from hil.runs.measures import headline
@@ -19,10 +22,13 @@ from offline.certificate import Certificate
 from offline.errors import Refusal, UprightError
 from offline.learning import Finding, Fit
 from offline.log import Log
+from offline.problems.model import Model
+from offline.region import volume
 from offline.synthesis import certify, is_better
 
 MOST_WIDENINGS = 3  # for one log
 _FAULT = "fault"  # the name of the finding that the rig itself made
+_STANDING = "standing"  # the name of the finding that no certificate was left to stand
 _HARDWARE_FINDINGS = ("rate", "estimation", "delay")  # no prior mends these
 _RETIRED = "The actuator is off, and the rig has forgotten the controller."
 _RECHECK = " A wrong zero or sign looks the same, so run `upright check` again before you change the model."
@@ -163,35 +169,78 @@ class Loop:
     def _certify(self, fitted: Fit, widenings: int = 0, advise: bool = True) -> None:
         """Add the next round. Without `advise`, a refusal is spared the slow search for a mend."""
         number, began = len(self.run.rounds), time.perf_counter()
-        last = self._last if number else None
-        standing = last.certificate if last and not last.refuted else None
-        outcome: Outcome = "improved" if standing else "replaced"
-        if last is None:
-            outcome = "fitted" if self.run.first_logs else "prior"
+        outcome: Outcome = "fitted" if self.run.first_logs else "prior"
         notes: tuple[str, ...] = ()
-        try:
-            certificate = certify(
-                self._prior,
-                fitted.model,
-                last.certificate if last else None,
-                lambda step: self._watcher(Progress(number, "certifying", step)),
-                advise=advise and not standing,
-            )
-            if standing and not is_better(self._prior, certificate, standing):
-                raise Refusal("the new region was no better")
-            self._bundle(certificate)
-        except Refusal as refusal:
-            if not standing:
-                raise
-            certificate, outcome = standing, "kept"
-            why = str(refusal).rstrip(".")
-            notes = (f"Nothing better was certified ({why}). The last certificate still holds, so it is kept.",)
-        if last:
+        if number:
+            # Without --widen, only the user's word that the rig was disturbed gets a refuted round this far.
+            disturbed = self._last.refuted and not self.run.settings.widen
+            rounds = (*self.run.rounds[:-1], replace(self._last, widenings=widenings, disturbed=disturbed))
+            certificate, outcome, notes = self._successor(fitted.model, rounds)
             _unfaulted(self._client.status())  # a fault in the meantime would speak against the model
-            self.run = replace(self.run, rounds=(*self.run.rounds[:-1], replace(last, widenings=widenings)))
+            self.run = replace(self.run, rounds=rounds)
+        else:
+            certificate = self._search(fitted.model, None, advise)
         new = Round(number, certificate, outcome, round(time.perf_counter() - began, 3), notes)
         self.run = run_folder.add_round(replace(self.run, _fit=fitted), new)
         self._note(notes[0] if notes else f"Certified {headline(certificate)}.")
+
+    def _search(self, model: Model, start: Certificate | None, advise: bool) -> Certificate:
+        number = len(self.run.rounds)
+        certificate = certify(
+            self._prior, model, start, lambda step: self._watcher(Progress(number, "certifying", step)), advise=advise
+        )
+        self._bundle(certificate)
+        return certificate
+
+    def _successor(self, model: Model, rounds: Sequence[Round]) -> tuple[Certificate, Outcome, tuple[str, ...]]:
+        """The certificate that stands under the newest model. If none does, the last one falls too, with a Refusal."""
+        old, refuted, better = self._last.certificate, self._last.refuted, functools.partial(is_better, self._prior)
+
+        def judged(certificate: Certificate) -> Candidate:
+            return Candidate(certificate, _objections(certificate, rounds), lies_within(model, certificate.model))
+
+        new, why = None, "the new region was no better"
+        try:
+            new = self._search(model, old, advise=refuted)
+        except Refusal as refusal:
+            if refuted:
+                raise
+            why = str(refusal).rstrip(".")
+        candidates = [judged(new)] if new else []
+        if candidates and candidates[0].objections:
+            why = f"the newest model does not explain all the data. {' '.join(candidates[0].objections)}".rstrip(".")
+        improves = bool(new and not refuted and better(new, old))
+        if not refuted:
+            candidates.insert(0, judged(old))
+            # An honest fit often sticks out of the last one a little, which should not cost a better region.
+            if not (candidates[0].covered or improves) and (again := self._proven_again(model, old)):
+                candidates.insert(1, judged(again))
+
+        chosen = standing(candidates, better)
+        if chosen is None:
+            message = f"No certificate agrees with all the data and is covered by the newest fit: {why}."
+            if not refuted:
+                self._update(findings=(*self._last.findings, Finding(_STANDING, False, message)))
+            raise Refusal(message)
+        if chosen is new and (refuted or improves):
+            return chosen, "improved" if improves else "replaced", ()
+        if chosen is old or (chosen is not new and volume(chosen) >= volume(old)):
+            how = "still holds" if chosen is old else "was proven again under the newest model"
+            return (
+                chosen,
+                "kept",
+                (f"Nothing better was certified ({why}). The last certificate {how}, so it is kept.",),
+            )
+        note = f"The newest data no longer support the last certificate. Certified {headline(chosen)} in its place."
+        return chosen, "replaced", (note,)
+
+    def _proven_again(self, model: Model, old: Certificate) -> Certificate | None:
+        self._watcher(Progress(len(self.run.rounds), "certifying", "proving the last region again"))
+        with contextlib.suppress(Refusal):
+            if again := proven_again(self._prior, model, old):
+                self._bundle(again)
+                return again
+        return None
 
     def _bundle(self, certificate: Certificate) -> Bundle:
         if certificate not in self._bundles:
@@ -232,10 +281,10 @@ class Loop:
         last = self._last
         assert last.log is not None
         self._watcher(Progress(last.number, "checking the model"))
-        fitted, faults = self._fit(), [finding for finding in last.findings if finding.name == _FAULT]
+        fitted, lasting = self._fit(), [finding for finding in last.findings if finding.name in (_FAULT, _STANDING)]
         self.run = replace(self.run, _fit=fitted)
         self._update(
-            findings=(*faults, *offline.check_log(last.certificate, last.log).findings, *fitted.check.findings)
+            findings=(*lasting, *offline.check_log(last.certificate, last.log).findings, *fitted.check.findings)
         )
         return fitted
 
@@ -298,6 +347,17 @@ class Loop:
 
     def _note(self, text: str) -> None:
         self._watcher(Progress(self._last.number if self.run.rounds else None, note=text))
+
+
+def _objections(certificate: Certificate, rounds: Sequence[Round]) -> tuple[str, ...]:
+    """Where a round's log breaks the certificate's band. A fit sets windows aside, but here only the user may."""
+    return tuple(
+        f"In round {each.number}, {finding.message}"
+        for each in rounds
+        if each.log is not None and not each.disturbed
+        for finding in offline.check_log(certificate, each.log).failures
+        if finding.name == "bound"  # the others concern the controller that the log ran under
+    )
 
 
 def _unfaulted(status: Status) -> Status:

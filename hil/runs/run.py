@@ -52,6 +52,7 @@ class Round:
     health: Mapping[str, Any] | None = None
     findings: tuple[Finding, ...] = ()
     widenings: int = 0  # how often the prior was widened because of this log
+    disturbed: bool = False  # whether the user has said that something disturbed the rig in this round
 
     @property
     def refuted(self) -> bool:
@@ -71,6 +72,7 @@ class Round:
             "refuted": self.refuted,
             "findings": [dataclasses.asdict(finding) for finding in self.findings],
             "widenings": self.widenings,
+            "disturbed": self.disturbed,
         }
 
     def __repr__(self) -> str:

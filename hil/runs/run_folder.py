@@ -191,6 +191,8 @@ def load_run(folder: str | Path) -> Run:
             for index, entry in enumerate(record["given_logs"])
         )
         at_rest = record.get("at_rest")  # format 1 has none
+        for entry in record["rounds"][:-1]:  # an older run got past a refuted round only by --widen or the user's word
+            entry.setdefault("disturbed", entry["refuted"] and not (entry["widenings"] or record["settings"]["widen"]))
         return Run(
             folder=folder,
             kind=record["kind"],
@@ -256,6 +258,7 @@ def _read_round(folder: Path, problem: Problem, number: int, entry: Mapping[str,
         health=entry["health"],
         findings=tuple(Finding(**finding) for finding in entry["findings"]),
         widenings=entry["widenings"],
+        disturbed=bool(entry.get("disturbed")),
     )
 
 

@@ -1,0 +1,172 @@
+"""Which certificate stands: the rule in every state, and runs whose data turn against an earlier certificate."""
+
+import itertools
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import hil
+import hil.loop.rounds
+import offline
+from firmware_bridge import Mode
+from hil.loop.reproving import proven_again
+from hil.loop.standing import Candidate, lies_within, standing
+from offline import Refusal, region
+from offline.problems.model import Deviations
+
+pytestmark = pytest.mark.usefixtures("no_report")
+
+RIG = """
+name = "arm"
+states = ["theta", "omega"]
+inputs = ["torque"]
+angles = ["theta"]
+
+[parameters]
+m = 0.2
+l = 0.3
+g = 9.81
+inertia = "m*l^2"
+
+[model]
+theta = "omega"
+omega = "(m*g*l*sin(theta) + torque)/inertia"
+
+[unknown.omega.terms]
+"sin(theta)" = "0.05*m*g*l/inertia"
+torque = "0.05/inertia"
+omega = "0.05*sqrt(m*g*l/inertia)"
+
+[limits]
+torque = 0.3
+theta = "45 deg"
+
+[synthesis]
+lyapunov_degree = 2
+controller_degree = 1
+
+[exploration]
+seconds = 2
+
+[hardware]
+rate_hz = 1000
+baud = 460800
+delay_ticks = 1
+encoder_counts = { theta = 16384 }
+
+[plant]
+theta = "omega"
+omega = "(m*g*l*sin(theta) + EXTRA + torque)/inertia"
+"""
+
+
+def arm(extra="0"):
+    Path("arm.toml").write_text(RIG.replace("EXTRA", extra), encoding="utf-8")
+    return "arm.toml"
+
+
+def with_ellipsoid(model, **changes):
+    return replace(model, unknown=(replace(model.unknown[0], **changes),))
+
+
+def test_the_rule_in_every_state():
+    states = list(itertools.product((1, 2), ((), ("breach",)), (False, True)))
+    for count in range(4):
+        for case in itertools.product(states, repeat=count):
+            candidates = [Candidate((size, place), *rest) for place, (size, *rest) in enumerate(case)]
+            sound = [(size, place) for place, (size, *rest) in enumerate(case) if rest == [(), True]]
+            first_of_the_largest = max(sound, key=lambda each: each[0], default=None)
+            assert standing(candidates, lambda new, old: new[0] > old[0]) == first_of_the_largest
+
+
+@pytest.mark.parametrize(
+    ("centre", "radii", "inside"),
+    [
+        ((0, 0, 0), (1, 1, 1), True),
+        ((0, 0, 0), (0.1, 0.1, 1.001), False),
+        ((0.49, 0, 0), (0.5, 0.5, 0.5), True),
+        ((0.51, 0, 0), (0.5, 0.5, 0.5), False),
+        ((0, 0.4, 0), (0.9, 0.01, 0.01), True),
+        ((0, 0.45, 0), (0.9, 0.01, 0.01), False),
+        ((3, 0, 0), (0, 0, 0), False),
+        ((np.nan, 0, 0), (0.1, 0.1, 0.1), False),
+    ],
+)
+def test_one_ellipsoid_within_another_whatever_the_units(centre, radii, inside):
+    model = offline.load_problem(arm()).model
+    axes = np.diag([1e-6, 1, 1e6]) @ np.random.default_rng(0).normal(size=(3, 3))
+    outer = with_ellipsoid(model, factor=axes / 2, eta=2.0)
+    assert lies_within(with_ellipsoid(model, mean=axes @ centre, factor=axes * radii, eta=1.0), outer) == inside
+
+
+def test_a_flat_ellipsoid_another_form_and_shared_parameters():
+    model = offline.load_problem(arm()).model
+    own = model.unknown[0]
+    flat = with_ellipsoid(model, factor=own.factor * [1, 1, 0])
+    assert lies_within(flat, model) and lies_within(flat, flat)
+    assert not lies_within(with_ellipsoid(model, eta=own.eta / 100), flat)
+    assert not lies_within(with_ellipsoid(model, features=own.features[::-1]), model)
+    assert not lies_within(replace(model, known=model.known[::-1]), model)
+    assert not lies_within(replace(model, equilibrium=(0.0, 0.0, 0.1)), model)
+
+    def shared(shift, eta):
+        weights = with_ellipsoid(model, mean=np.array([shift, 0, 0]), factor=np.eye(4)[1:], eta=eta)
+        return replace(weights, deviations=Deviations(("m",), np.array([shift]), np.eye(4)[:1], eta))
+
+    assert lies_within(shared(0.6, 0.1), shared(0, 1.0))
+    assert not lies_within(shared(0.7, 0.1), shared(0, 1.0))  # though its parameter and its weights each fit alone
+
+
+def test_a_larger_certificate_yields_to_the_newest_fit():
+    run = hil.learn(arm("0.8*theta^5"), rounds=2, out="run")
+    assert [each.outcome for each in run.rounds] == ["prior", "improved", "replaced"]
+    assert region.volume(run.certificate) < region.volume(run.rounds[1].certificate)
+    assert lies_within(run.fit.model, run.certificate.model)
+    assert hil.validate(run.certificate, "arm.toml", starts=256).ok
+
+
+def test_only_the_user_may_call_a_breach_a_disturbance(emulated_rig):
+    rig = emulated_rig(arm("0.4*max(theta - 20*deg, 0)"))
+    with pytest.raises(hil.RunStopped, match=r"does not explain all the data\. In round 1") as stopped:
+        hil.learn(rig, rounds=2, out="run", widen=True)
+    assert stopped.value.run.status == "refuted" and not Path("run/certificate.json").exists()
+    assert (rig.connect().status().mode, rig.connect().status().bundle_crc) == (Mode.OFF, None)
+
+    hil.learn("arm.toml", out="run", resume=True)
+    assert [each.disturbed for each in hil.load_run("run").rounds] == [False, True, False]
+    record = json.loads(Path("run/run.json").read_text())
+    for entry in record["rounds"]:  # as an older Upright wrote it
+        del entry["disturbed"]
+    Path("run/run.json").write_text(json.dumps(record))
+    assert [each.disturbed for each in hil.load_run("run").rounds] == [False, True, False]
+
+
+def test_a_fit_that_sticks_out_a_little_costs_no_region(learned):
+    old = learned.certificate
+    model = with_ellipsoid(old.model, eta=1.001 * old.model.unknown[0].eta)
+    again = proven_again(learned.problem, model, old)
+    assert not lies_within(model, old.model) and lies_within(model, again.model) and offline.verify(again)
+    assert again.lyapunov.local == old.lyapunov.local and region.volume(again) >= region.volume(old)
+
+
+@pytest.mark.parametrize("provable", [True, False])
+def test_an_uncovered_certificate_is_proven_again_or_falls(learned, monkeypatch, upright, provable):
+    def fail(*arguments, **options):
+        raise Refusal("The solver failed.")
+
+    monkeypatch.setattr(hil.loop.rounds, "certify", fail)
+    monkeypatch.setattr(hil.loop.rounds, "lies_within", lambda inner, outer: inner is outer)
+    shutil.copytree(learned.folder, "run")
+    if provable:
+        run = hil.learn(learned.problem_path, rounds=3, out="run", resume=True)
+        assert run.certificate.model is run.fit.model
+        assert run.certificate.lyapunov.local == learned.certificate.lyapunov.local
+    else:
+        monkeypatch.setattr(hil.loop.rounds, "proven_again", fail)
+        with pytest.raises(hil.RunStopped, match=r"has forgotten.*No certificate agrees"):
+            hil.learn(learned.problem_path, rounds=3, out="run", resume=True)
+        assert upright("export", "run/round-2/certificate.json").status == 1
