@@ -102,7 +102,8 @@ def test_a_round_that_does_no_better_keeps_the_last_certificate(rig_file, monkey
 
     monkeypatch.setattr(hil.loop.rounds, "certify", certify)
     notes = []
-    run = hil.learn(rig_file(), rounds=1, out="run", progress=lambda progress: notes.append(progress.note))
+    rig = rig_file("seconds = 2", "seconds = 5")  # enough for the fit to lie within the prior, which then covers it
+    run = hil.learn(rig, rounds=1, out="run", progress=lambda progress: notes.append(progress.note))
     assert run.rounds[1].outcome == "kept" and any("so it is kept" in note for note in notes)
     assert results("run")["certificate.json"] == results("run")["round-0/certificate.json"]
 
