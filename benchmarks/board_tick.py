@@ -35,8 +35,7 @@ def osqp_at_its_defaults() -> Iterator[None]:
         setup = osqp.OSQP.setup
         with mock.patch.object(osqp.OSQP, "setup", lambda solver, *data, **_: setup(solver, *data, verbose=False)):
             toolchain.generate_osqp(folder / "core")
-        script = shutil.copytree(board, folder / DEFAULT_BOARD) / "image.ld"
-        script.write_text(script.read_text().replace("LENGTH = 32K", "LENGTH = 128K"))
+        shutil.copytree(board, folder / DEFAULT_BOARD)
 
     folder = built_once("osqp-defaults", [str(core), *(path.read_bytes() for path in sorted(board.glob("*.*")))], build)
     run = Processor.run
