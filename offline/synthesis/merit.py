@@ -17,6 +17,7 @@ from offline.synthesis.rays import Rays
 
 _INNER_WEIGHT = 4.0  # times the cube of the inner set's mean radius over the region's
 _SAMPLED_INNER_WEIGHT = 0.6  # the checker then finds a far smaller inner set within that of V
+_STICKING_INNER_WEIGHT = 32.0  # dry friction holds the machine off centre, and only a stiffer controller helps
 _ANGLE_WEIGHT = 4
 _UNPROVEN = -1e3  # so that any design at full severity beats any other
 _SIZE_WHILE_UNPROVEN = 0.25  # a larger region drowns the sensors' errors, which a step cannot see
@@ -67,7 +68,10 @@ def _size_weight(design: Design) -> float:
 
 
 def _inner_weight(design: Design) -> float:
-    return _SAMPLED_INNER_WEIGHT if design.setting.problem.hardware and design.setting.model.inputs else _INNER_WEIGHT
+    setting = design.setting
+    if not (setting.problem.hardware and setting.model.inputs):
+        return _INNER_WEIGHT
+    return _STICKING_INNER_WEIGHT if setting.has_dry_friction else _SAMPLED_INNER_WEIGHT
 
 
 def _inner_share(rays: Rays) -> float:

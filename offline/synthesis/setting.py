@@ -9,6 +9,7 @@ import numpy as np
 from offline.checker.inclusion import Degrees
 from offline.errors import InputError
 from offline.polynomial import Array
+from offline.problems.expression import calls_in
 from offline.problems.hardware import Encoder, Hardware, encoders
 from offline.problems.model import Model
 from offline.problems.problem import Interval, Problem
@@ -95,6 +96,12 @@ class Setting:
             if not rate.imag and rate.real < min(-_FAST_MODE * hardware.rate_hz, -5 * rates.real.max()) and driven:
                 rows.append(vector.real * -rate.real / driven / _FAST_MODE_ROOM)
         return np.array(rows).reshape(-1, self.n)
+
+    @functools.cached_property
+    def has_dry_friction(self) -> bool:
+        equations = self.model.equations
+        calls = calls_in(equations.rates) if equations else []
+        return any(each.function == "sign" for each in (*self.model.atoms, *calls))
 
     @property
     def estimates(self) -> bool:
