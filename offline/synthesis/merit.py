@@ -17,7 +17,7 @@ from offline.synthesis.rays import Rays
 
 _INNER_WEIGHT = 4.0  # times the cube of the inner set's mean radius over the region's
 _SAMPLED_INNER_WEIGHT = 0.6  # the checker then finds a far smaller inner set within that of V
-_STICKING_INNER_WEIGHT = 32.0  # dry friction holds the machine off centre, and only a stiffer controller helps
+_STICKING_WEIGHT = 0.4  # times that share's log: dry friction holds a machine off centre, so V's inner set is real
 _ANGLE_WEIGHT = 4
 _UNPROVEN = -1e3  # so that any design at full severity beats any other
 _SIZE_WHILE_UNPROVEN = 0.25  # a larger region drowns the sensors' errors, which a step cannot see
@@ -30,7 +30,7 @@ def merit(design: Design) -> float:
     log_size = (1 - weight) * log_volume / rays.n + weight * log_reach
     if design.severity < 1:
         return _UNPROVEN + math.log(max(design.severity, 1e-300)) + _size_weight(design) * log_size
-    return log_size - _inner_weight(design) * _inner_share(rays) ** 3
+    return log_size - _inner_penalty(rays)[0]
 
 
 def merit_gradient(rays: Rays, forms: Forms) -> Array:
@@ -46,7 +46,7 @@ def merit_gradient(rays: Rays, forms: Forms) -> Array:
     if design.inner:
         radii = rays.radii_at(design.inner)
         inner = _outward_move(forms.lyapunov - forms.inner, rays.monomials(degree, radii), radii**rays.n)
-        gradient = gradient - 3 * _inner_weight(design) * _inner_share(rays) ** 3 * (inner - outer)
+        gradient = gradient - _inner_penalty(rays)[1] * (inner - outer)
     return gradient
 
 
@@ -67,11 +67,14 @@ def _size_weight(design: Design) -> float:
     return _SIZE_WHILE_UNPROVEN if design.setting.has_inner_set else 0.0
 
 
-def _inner_weight(design: Design) -> float:
-    setting = design.setting
-    if not (setting.problem.hardware and setting.model.inputs):
-        return _INNER_WEIGHT
-    return _STICKING_INNER_WEIGHT if setting.has_dry_friction else _SAMPLED_INNER_WEIGHT
+def _inner_penalty(rays: Rays) -> tuple[float, float]:
+    """And its slope against the log of the inner set's share."""
+    setting, share = rays.design.setting, _inner_share(rays)
+    is_sampled = bool(setting.problem.hardware and setting.model.inputs)
+    if is_sampled and setting.has_dry_friction and share:
+        return _STICKING_WEIGHT * math.log(share), _STICKING_WEIGHT
+    penalty = (_SAMPLED_INNER_WEIGHT if is_sampled else _INNER_WEIGHT) * share**3
+    return penalty, 3 * penalty
 
 
 def _inner_share(rays: Rays) -> float:

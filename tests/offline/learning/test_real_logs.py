@@ -5,7 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import hil
 import offline
+from offline import region
 from tests.offline.learning.simulated import as_log, bench_problem
 
 LOGS = Path(__file__).parents[4] / "shared" / "logs"
@@ -22,21 +24,42 @@ BELIEFS = {
     ),
     "no sine at all": ("15*theta + 4*torque", {"terms": {"torque": 2, "sign(omega)": 1}, "variances": [25, 1, 10]}),
 }
+REFERENCE_RIG = """
+states = ["theta", "omega"]
+inputs = ["torque"]
+angles = ["theta"]
+model = { theta = "omega", omega = "19.2*sin(theta) - 0.8*sign(omega) + 5.1*torque" }
+limits = { torque = 2, theta = "45 deg" }
+hardware = { rate_hz = 200, delay_ticks = 1, encoder_counts = { theta = 2167 } }
+"""
 
 pytestmark = pytest.mark.skipif(not LOGS.is_dir(), reason="the DFKI logs are not beside the repository")
 
 
-def fitted(name, belief, has_velocity=True):
+def believed(belief, has_velocity=True, **tables):
     equation, unknown = BELIEFS[belief]
-    problem = offline.make_problem(
+    return offline.make_problem(
         model={"theta": "omega", "omega": equation},
         inputs=["torque"],
         angles=["theta"],
         unknown={"omega": unknown},
         limits={"torque": 2, "theta": "45 deg"},
         log={"theta": {"column": "position", "offset": "-pi"}, **({"omega": "velocity"} if has_velocity else {})},
+        **tables,
     )
-    return offline.fit(problem, LOGS / f"dfki_{name}.csv")
+
+
+def fitted(name, belief, has_velocity=True):
+    return offline.fit(believed(belief, has_velocity), LOGS / f"dfki_{name}.csv")
+
+
+def test_the_rigs_own_encoder_gets_a_certificate_that_holds_for_the_reference_fit(tmp_path):
+    problem = believed("sine", hardware={"rate_hz": 200, "delay_ticks": 1, "encoder_counts": {"theta": 2167}})
+    certificate = offline.synthesize(problem, [LOGS / "dfki_ddp.csv", LOGS / "dfki_sac.csv"])
+    assert np.degrees(np.abs(region.reach_from_rest(certificate)[0])).min() >= 18
+    assert np.degrees(np.abs(region.inner_set(certificate)[0])).max() < 12
+    (rig := tmp_path / "reference.toml").write_text(REFERENCE_RIG)
+    assert hil.validate(certificate, rig, starts=512).ok
 
 
 @pytest.mark.parametrize("has_velocity", [True, False])
