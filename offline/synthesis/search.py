@@ -35,10 +35,11 @@ class Iterate:
 def first_iterate(design: Design) -> Iterate | None:
     """Backs a surveyed design off until its conditions have witnesses."""
     bounds = design.bounds
-    for share in (0.98, 0.8, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5):
+    for share in (0.98, 0.9, 0.8, 0.5, 0.2, 0.05, 1e-2, 1e-3, 1e-5):
         harsh = share < (0.9 if design.inner else 0.1)
         severity = design.severity * (1.0 if not harsh else max(share, 0.01) if design.inner else 0.7)
-        trial = replace(design, level=share * design.level, inner=share * design.inner, severity=severity).rounded()
+        inner = design.inner * (share if harsh else 1.0)
+        trial = replace(design, level=share * design.level, inner=inner, severity=severity).rounded()
         bounds = find_bounds(trial, bounds)
         if bounds and (iterate := _witnessed(trial, bounds)):
             return iterate

@@ -20,14 +20,15 @@ def find_designs(setting: Setting, start: Certificate | None, report: Progress) 
     """The search's designs, each better than the one before."""
     is_quadratic = (setting.lyapunov_degree, setting.controller_degree) == (2, 1)
     setting = replace(setting, is_shifted=setting.estimates and is_quadratic)
+    is_slow = bool(setting.hardware) and setting.n > _FEW_STATES
     earlier = start and resumed(start, setting)
-    if earlier and (designs := _search([earlier], report)) and designs[-1].severity == 1:
+    if earlier and (designs := _search([earlier], report, rough=is_slow)) and designs[-1].severity == 1:
         return designs
     fixed = setting.problem.synthesis.lyapunov
     if fixed and not setting.model.inputs and not setting.has_inner_set:
         return first_designs(setting)  # only the level is free, and proving finds it
     if fixed or setting.lyapunov_degree == 2:
-        return _from_scratch(setting, report, rough=bool(setting.hardware) and setting.n > _FEW_STATES)
+        return _from_scratch(setting, report, rough=is_slow)
     # A quadratic V is cheap to search, and gets the region's proportions right.
     simple = replace(setting, lyapunov_degree=2, controller_degree=1)
     if setting.hardware and setting.n >= _FEW_STATES and (designs := _from_full_rehearsal(setting, report)):
