@@ -101,6 +101,7 @@ def _closing(run: "hil.Run", error: str = "") -> Result:
     text = lines(
         f"{run.problem.name}{', on an emulated rig' * run.emulated}:",
         _rounds_table(run),
+        _explored_line(run),
         *(f"Round {each.number}: {note}" for each in run.rounds for note in each.notes),
         _parameters_line(run),
         *run.notes,
@@ -109,6 +110,16 @@ def _closing(run: "hil.Run", error: str = "") -> Result:
     )
     data = {**run.to_json(), "folder": str(run.folder), **files, **result, "warnings": [warning] if warning else []}
     return Result(data, text, int(bool(error)), error)
+
+
+def _explored_line(run: "hil.Run") -> str:
+    from hil.runs.measures import explored_text, reach_text
+
+    if not (final := run.certificate):
+        return ""
+    name = (*final.angles, *final.states)[0]
+    seen = explored_text(final, [each.log for each in run.rounds], name)
+    return seen and f"The rounds' data cover {name} {seen}, and {reach_text(final, name)} is certified from rest."
 
 
 def _parameters_line(run: "hil.Run") -> str:

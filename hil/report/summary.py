@@ -7,7 +7,7 @@ from hil.report.gallery import planes_of
 from hil.report.outline import area, outline
 from hil.report.truth import TrueSets
 from hil.report.units import number, resting_place, units_of
-from hil.runs.measures import figures, inner_text, inner_warning
+from hil.runs.measures import explored_text, figures, inner_text, inner_warning
 from hil.runs.run import Run
 from offline import region
 from offline.certificate import Certificate
@@ -162,7 +162,13 @@ def state_table(run: Run) -> Table:
         held = ", ".join(f"{name} = {unit.show(unit.centre)}" for name, unit in units.items() if unit.centre)
         caption += f" The equilibrium has {held}."
     others = f"Others at {resting_place(last.model)}"
-    return Table(caption, ["State", others, "At its widest", "Settles into", "Limit"], rows)
+    head, logs = ["State", others, "At its widest", "Settles into", "Limit"], [each.log for each in run.rounds]
+    if any(logs):
+        caption += " Beyond the explored range, the certificate rests on the model's form."
+        head.insert(3, "Explored")
+        for row in rows:
+            row.insert(3, explored_text(last, logs, row[0]) or "not logged")
+    return Table(caption, head, rows)
 
 
 def round_table(run: Run) -> Table:

@@ -1,13 +1,16 @@
 """The figures by which a user judges a certificate."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from hil.report.units import rates_of, units_of
 from offline import region
 from offline.certificate import Certificate
+from offline.log import Log
 from offline.problems.problem import Interval
 
 
@@ -34,6 +37,15 @@ def figures(certificate: Certificate) -> Figures:
 
 def reach_text(certificate: Certificate, state: str) -> str:
     return units_of(certificate.model, certificate.angles)[state].show_reach(figures(certificate).reach[state])
+
+
+def explored_text(certificate: Certificate, logs: Sequence[Log | None], state: str) -> str:
+    """The range of a state in the logs, rounded inward; or nothing where they lack it."""
+    unit = units_of(certificate.model, certificate.angles)[state]
+    values = np.concatenate([[], *({**log.inputs, **log.states}.get(state, []) for log in logs if log is not None)])
+    if unit.wraps:
+        values = unit.centre + (values - unit.centre + np.pi) % (2 * np.pi) - np.pi
+    return unit.show_reach((float(values.min()), float(values.max()))) if values.size else ""
 
 
 def inner_text(certificate: Certificate, state: str) -> str:

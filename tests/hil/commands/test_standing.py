@@ -13,8 +13,11 @@ import hil
 import hil.loop.rounds
 import offline
 from firmware_bridge import Mode
+from hil.cli.learning import _explored_line
 from hil.loop.reproving import proven_again
 from hil.loop.standing import Candidate, lies_within, standing
+from hil.report.summary import state_table
+from hil.runs.measures import explored_text
 from offline import Refusal, region
 from offline.problems.model import Deviations
 
@@ -170,3 +173,11 @@ def test_an_uncovered_certificate_is_proven_again_or_falls(learned, monkeypatch,
         with pytest.raises(hil.RunStopped, match=r"has forgotten.*No certificate agrees"):
             hil.learn(learned.problem_path, rounds=3, out="run", resume=True)
         assert upright("export", "run/round-2/certificate.json").status == 1
+
+
+def test_the_explored_range_stands_beside_the_certified_one(learned):
+    log = offline.Log([0, 1, 2], {"theta": [-0.1, 0, 0.2 + 2 * np.pi]}, {"torque": [0, 0, 0]})
+    assert explored_text(learned.certificate, [log, None], "theta") == "-5.72° to 11.4°"
+    assert explored_text(learned.certificate, [log], "omega") == ""
+    seen, table = explored_text(learned.certificate, learned.logs, "theta"), state_table(learned)
+    assert table.rows[0][table.head.index("Explored")] == seen and f"theta {seen}, and" in _explored_line(learned)
