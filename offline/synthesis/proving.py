@@ -8,8 +8,7 @@ import numpy as np
 
 from offline.certificate import Certificate
 from offline.checker import claims
-from offline.checker.arithmetic import rationals
-from offline.checker.squares import Rejected
+from offline.checker.squares import Rejected, rational
 from offline.polynomial import centred
 from offline.sos.layout import Condition
 from offline.synthesis import conditions
@@ -26,14 +25,15 @@ _LEVEL_TOLERANCE = 0.002
 def prove(design: Design) -> Certificate | None:
     """A certificate at the design's level or a little below, not yet checked."""
     witnesses = witnessed([conditions.positive(design.forms)], design)
-    bounded = witnesses and _bounded(design)
-    if not witnesses or not bounded:
+    bounds = _bounded(design) if witnesses else None
+    if not witnesses or not bounds:
         return None
-    bounds, falling = bounded[0], conditions.fall(design, design.forms, bounded[0])
+    falling = conditions.fall(design, design.forms, bounds)
     highest = _highest(design, bounds, falling)
-    if not highest:
+    within = _within_domain(highest[0], bounds) if highest else None  # a witness is for one level only
+    if not highest or within is None:
         return None
-    design, witnesses = highest[0], {**witnesses, **bounded[1], **highest[1]}
+    design, witnesses = highest[0], {**witnesses, **within, **highest[1]}
     if design.inner and (lowest := lowest_inner(design, bounds, falling)):
         design, witnesses = lowest[0], {**witnesses, **lowest[1]}
     certificate = _certificate(design, bounds, witnesses)
@@ -43,24 +43,27 @@ def prove(design: Design) -> Certificate | None:
         return None
 
 
-def _bounded(design: Design) -> tuple[Bounds, Stored] | None:
+def _bounded(design: Design) -> Bounds | None:
     """Bounds whose domain is proven to hold the region. The search's own come first, as its witnesses were for them."""
 
     def candidates() -> Iterable[Bounds | None]:
         yield design.bounds
         yield from (find_bounds(design, None, slack) for slack in (SLACK, 1.2, 1.6))
 
-    for bounds in map(exactly, filter(None, candidates())):
-        if (domain := bounds.inclusion.domain) is None:
-            return bounds, {}
-        flow = bounds.loop and bounds.loop.estimator.tick.flow
-        box, radius = (
-            (flow.start_box[: design.setting.n], flow.start_radius) if flow else (domain.box, rationals([1], 1)[0])
-        )
-        named = claims.within_domain(domain, box, radius, bounds.loop.shift_steps if bounds.loop else None)
-        if found := witnessed((conditions.within(*each, design, design.forms) for each in named.items()), design):
-            return bounds, found
-    return None
+    exact = map(exactly, filter(None, candidates()))
+    return next((bounds for bounds in exact if _within_domain(design, bounds) is not None), None)
+
+
+def _within_domain(design: Design, bounds: Bounds) -> Stored | None:
+    domain, loop = bounds.inclusion.domain, bounds.loop
+    if domain is None:
+        return {}
+    if loop:
+        flow = loop.estimator.tick.flow
+        named = claims.within_domain(domain, flow.start_box[: design.setting.n], flow.start_radius, loop.shift_steps)
+    else:
+        named = claims.within_domain(domain, domain.box, rational(1))
+    return witnessed((conditions.within(*each, design, design.forms) for each in named.items()), design)
 
 
 def _highest(design: Design, bounds: Bounds, falling: Condition) -> tuple[Design, Stored] | None:

@@ -13,6 +13,7 @@ from offline.synthesis.start import first_designs, lifted, resumed, withstanding
 Progress = Callable[[str], None]
 _FEW_STATES = 3  # beyond which a step under sampled control takes seconds
 _REHEARSED_INNER_SHARE = 0.1  # a wider inner set would cost steps to shrink again
+_HOPELESS_AT_ANY_DEGREE = 0.1
 _HOPELESS = 0.8  # a rehearsal is kinder than the sampled loop, so one that withstands less has no chance there
 
 
@@ -34,6 +35,8 @@ def find_designs(setting: Setting, start: Certificate | None, report: Progress) 
     if setting.hardware and setting.n >= _FEW_STATES and (designs := _from_full_rehearsal(setting, report)):
         return designs
     quadratic = _from_scratch(simple, report, rough=True)
+    if quadratic and quadratic[-1].severity < _HOPELESS_AT_ANY_DEGREE:
+        return quadratic
     higher = _search([lifted(design, setting) for design in quadratic[-1:]], report)
     designs = quadratic + higher
     if setting.estimates and not any(design.severity == 1 for design in designs):
@@ -47,11 +50,16 @@ def _from_scratch(setting: Setting, report: Progress, rough: bool) -> list[Desig
         return _search(first_designs(setting), report, rough)
     is_large = setting.n > _FEW_STATES
     for rehearsed in _search(first_designs(setting.rehearsal), report, rough=True)[-1:]:
-        if is_large and rehearsed.severity < _HOPELESS:
+        if rehearsed.severity < (_HOPELESS if is_large else _HOPELESS_AT_ANY_DEGREE):
             return [rehearsed]
+        designs: list[Design] = []
         for each in (setting, replace(setting, is_shifted=False))[: 1 + setting.is_shifted]:
             if design := withstanding(replace(rehearsed, chart=Chart(each, rehearsed.chart.frame), bounds=None)):
-                return _search([design], report, rough)
+                designs += _search([design], report, rough)
+                if is_large:  # else the shift is not always a gain, and both are quick
+                    break
+        if designs:
+            return sorted(designs, key=merit)
     return [] if is_large else _search(first_designs(setting), report, rough)
 
 

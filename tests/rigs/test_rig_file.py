@@ -30,7 +30,7 @@ def test_every_shipped_rig_has_a_plant_that_is_still_where_it_hangs():
     assert {"pendulum", "pendulum-paper", "bench", "reaction-wheel", "cart-pole"} <= set(rigs.shipped_rigs())
     for rig in map(rigs.load_rig, rigs.shipped_rigs()):
         assert not rig.plant.from_model
-        assert rig.rest()[rig.problem.states.index("theta")] == math.pi
+        assert rig.rest()[rig.problem.states.index(rig.problem.angles[0])] == math.pi
         assert rig.plant.rates(rig.rest()) == pytest.approx(0, abs=1e-12)
 
 
