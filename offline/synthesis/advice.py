@@ -86,8 +86,8 @@ def advised_refusal(setting: Setting, severity: float, search: Search, report: C
     result = f"a design withstands {_percent(share)}" if share < 1 else "a design was found, but not its proof"
     return _refusal(
         setting,
-        f"{_symptom(setting, severity)} {verdict}. This one helped most: {best.change.text}. With it {result}. "
-        "Make it, and run again to find what binds next.",
+        f"{_symptom(setting, severity)} {verdict}. This one helped most: {best.change.text}. With it {result}, so "
+        f"{best.cause.complaint}. Make that change, and run again to find what binds next.",
     )
 
 

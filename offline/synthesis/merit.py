@@ -17,7 +17,7 @@ from offline.synthesis.rays import Rays
 
 _INNER_WEIGHT = 4.0  # times the cube of the inner set's mean radius over the region's
 _SAMPLED_INNER_WEIGHT = 0.6  # the checker then finds a far smaller inner set within that of V
-_STICKING_WEIGHT = 0.4  # times that share's log: dry friction holds a machine off centre, so V's inner set is real
+_STICKING_WEIGHT = 1 / 3  # times that share's log: dry friction holds a machine off centre, so V's inner set is real
 _ANGLE_WEIGHT = 4
 _UNPROVEN = -1e3  # so that any design at full severity beats any other
 _SIZE_WHILE_UNPROVEN = 0.25  # a larger region drowns the sensors' errors, which a step cannot see
