@@ -42,6 +42,11 @@ def check_certificate(certificate: Certificate) -> None:
             _Proof(certificate).check()
 
 
+def first_loop(certificate: Certificate, sampling: Sampling) -> Sampled:
+    """The numbers of a sampled proof's first stage, for a search to start from. This checks no claim."""
+    return _Proof(certificate).sampled_loop(certificate.proof, sampling)
+
+
 class _Proof:
     """`top` is the level up to which V falls. Under sampled control V is of z, and not quite of x; see `claims`."""
 
