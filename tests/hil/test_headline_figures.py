@@ -73,8 +73,8 @@ def test_pendulums_come_close_to_their_physical_limits(tmp_path, mass, damping, 
 
 def test_the_bench_with_friction_an_encoder_and_delay(tmp_path):
     result = safe_trial("bench", 4, tmp_path)
-    assert 22 <= result.reach_deg[-1] <= 32.1
-    assert result.inner_deg <= 8
+    assert 25 <= result.reach_deg[-1] <= 32.1
+    assert result.inner_deg <= 3
 
 
 def test_the_papers_set_up(tmp_path):
