@@ -1,8 +1,11 @@
 """Small certificates of each kind. Two steps of the search are enough for a proof to check."""
 
+from unittest import mock
+
 import pytest
 
 import offline
+from offline.synthesis import strategy
 
 
 def certify(lyapunov_degree, hardware=None, **options):
@@ -23,7 +26,8 @@ def certify(lyapunov_degree, hardware=None, **options):
 @pytest.fixture(scope="session")
 def shifted():
     """V is of the state plus a share of the observer's error."""
-    certificate = certify(2, {"rate_hz": 50, "delay_ticks": 2, "encoder_counts": {"theta": 2048}})
+    with mock.patch.object(strategy, "_FEW_STATES", 1):  # searched as a large machine is, which always takes the shift
+        certificate = certify(2, {"rate_hz": 50, "delay_ticks": 2, "encoder_counts": {"theta": 2048}})
     assert certificate.proof["shift"]
     return certificate
 
