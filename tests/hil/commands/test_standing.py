@@ -133,7 +133,7 @@ def test_a_larger_certificate_yields_to_the_newest_fit():
 
 
 def test_only_the_user_may_call_a_breach_a_disturbance(emulated_rig):
-    rig = emulated_rig(arm("0.4*max(theta - 20*deg, 0)"))
+    rig = emulated_rig(arm("0.4*max(theta - 24*deg, 0)"))
     with pytest.raises(hil.RunStopped, match=r"does not explain all the data\. In round 1") as stopped:
         hil.learn(rig, rounds=2, out="run", widen=True)
     assert stopped.value.run.status == "refuted" and not Path("run/certificate.json").exists()
