@@ -21,7 +21,7 @@ def find_designs(setting: Setting, start: Certificate | None, report: Progress) 
     """The search's designs, each better than the one before."""
     is_quadratic = (setting.lyapunov_degree, setting.controller_degree) == (2, 1)
     setting = replace(setting, is_shifted=setting.estimates and is_quadratic)
-    is_slow = bool(setting.hardware) and setting.n > _FEW_STATES
+    is_slow = bool(setting.hardware) and setting.n + (setting.lyapunov_degree > 2) > _FEW_STATES
     earlier = start and resumed(start, setting)
     if earlier and (designs := _search([earlier], report, rough=is_slow)) and designs[-1].severity == 1:
         return designs
