@@ -110,8 +110,7 @@ def lifted(design: Design, setting: Setting) -> Design:
     lyapunov = design.lyapunov * (1 / level)
     inner = design.inner / level
     chart = Chart(setting, design.chart.frame)
-    raised = Design(chart, lyapunov + lyapunov**power, design.controller, 2.0, inner + inner**power, design.severity)
-    return raised
+    return Design(chart, lyapunov + lyapunov**power, design.controller, 2.0, inner + inner**power, design.severity)
 
 
 def resumed(certificate: Certificate, setting: Setting) -> Design | None:

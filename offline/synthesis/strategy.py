@@ -21,7 +21,8 @@ def find_designs(setting: Setting, start: Certificate | None, report: Progress) 
     """The search's designs, each better than the one before."""
     is_quadratic = (setting.lyapunov_degree, setting.controller_degree) == (2, 1)
     setting = replace(setting, is_shifted=setting.estimates and is_quadratic)
-    is_slow = bool(setting.hardware) and setting.n + (setting.lyapunov_degree > 2) > _FEW_STATES
+    is_large = setting.n >= _FEW_STATES if setting.lyapunov_degree > 2 else setting.n > _FEW_STATES
+    is_slow = bool(setting.hardware) and is_large
     earlier = start and resumed(start, setting)
     if earlier and (designs := _search([earlier], report, rough=is_slow)) and designs[-1].severity == 1:
         return designs
@@ -53,7 +54,7 @@ def _from_scratch(setting: Setting, report: Progress, rough: bool) -> list[Desig
         if rehearsed.severity < (_HOPELESS if is_large else _HOPELESS_AT_ANY_DEGREE):
             return [rehearsed]
         designs: list[Design] = []
-        for each in (setting, replace(setting, is_shifted=False))[: 1 + setting.is_shifted]:
+        for each in [setting, replace(setting, is_shifted=False)] if setting.is_shifted else [setting]:
             if design := withstanding(replace(rehearsed, chart=Chart(each, rehearsed.chart.frame), bounds=None)):
                 designs += _search([design], report, rough)
                 if is_large:  # else the shift is not always a gain, and both are quick
