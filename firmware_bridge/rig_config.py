@@ -28,7 +28,10 @@ _TAIL = struct.Struct(f"<{3 * MAX_INPUTS}f{NAMES_BYTES}s")
 CONFIG_BYTES = _HEAD.size + MAX_STATES * _CHANNEL.size + _TAIL.size
 
 # These change the certificate or the link, but not what the bring-up check found.
-_NOT_CHECKED = ("delay_ticks", "baud", "state_error", "input_error", "adapted_to")
+_NOT_CHECKED = (
+    *("delay_ticks", "outside_delay_ticks", "lag", "baud"),
+    *("state_error", "input_error", "deadband", "droop", "adapted_to"),
+)
 # These count only where a file gives them, so that the rigs of files without them keep their bring-up mark.
 _CHECKED_IF_GIVEN = ("sensor", "driver", "driver_delay", "motor")
 
@@ -126,6 +129,9 @@ class RigConfig:
         """How this firmware differs from what a rig file asks for. A file may ask for lower limits."""
         if (self.states, self.inputs) != (wanted.states, wanted.inputs):
             return [f"it has {describe_names(self.states, self.inputs)}"]
+        # A port may know of delay after the core that the file counts as the firmware's own, but not the reverse.
+        if self.outside_delay_ticks < wanted.outside_delay_ticks:
+            return [f"its outside_delay_ticks is {self.outside_delay_ticks}, not {wanted.outside_delay_ticks}"]
         found = [
             f"its {key} is {getattr(self, key):g}, not {getattr(wanted, key):g}"
             for key in ("rate_hz", "delay_ticks")
@@ -165,6 +171,7 @@ def rig_config(problem: Problem) -> RigConfig:
         input_limits=tuple((toward_zero(low), toward_zero(high)) for low, high in limits),
         motor_signs=tuple(hardware.motor_sign.get(name, 1) for name in problem.inputs),
         fingerprint=_fingerprint(problem, hardware),
+        outside_delay_ticks=hardware.outside_delay_ticks,
     )
 
 

@@ -3,13 +3,14 @@
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from offline.errors import InputError
 from offline.problems.expression import Name, suggestion
+from offline.problems.hardware import MAX_LAG_S
 from offline.problems.problem import Problem
 from offline.problems.problem_file import TOP_KEYS, read_problem
 from offline.problems.table import Table
@@ -17,15 +18,18 @@ from offline.textfile import read_toml
 from rigs.physics.plant import Plant, read_plant
 
 _SHIPPED = Path(__file__).parent
+_MOST_OUTSIDE_TICKS = 100
 
 
 @dataclass(frozen=True)
 class Emulation:
-    """The `[emulation]` table. Each mapping is keyed by state, and holds only what the file gave."""
+    """The `[emulation]` table. Each mapping is keyed by state or input, and holds only what the file gave."""
 
     rest: Mapping[str, float]
     release: Mapping[str, float]
     noise: Mapping[str, float]  # standard deviations
+    lag: Mapping[str, float] = field(default_factory=dict)  # the driver's true time constant, in seconds
+    outside_delay_ticks: int | None = None  # the true delay after the firmware
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +65,17 @@ class Rig:
             self.emulation.rest.get(name, _opposite(at) if name in self.problem.angles and hangs(index) else at)
             for index, (name, at) in enumerate(zip(self.problem.states, held.tolist(), strict=True))
         )
+
+    def lateness(self, own_simulator: bool = False) -> tuple[int, tuple[float, ...]]:
+        """The true delay after the firmware, in ticks, and each input's true lag.
+
+        Where `[emulation]` is silent they are as `[hardware]` states, unless a user's own simulator holds them.
+        """
+        stated = None if own_simulator else self.problem.hardware
+        ticks, lags = (stated.outside_delay_ticks, stated.lag) if stated else (0, {})
+        if self.emulation.outside_delay_ticks is not None:
+            ticks = self.emulation.outside_delay_ticks
+        return ticks, tuple({**lags, **self.emulation.lag}.get(name, 0.0) for name in self.problem.inputs)
 
     def __repr__(self) -> str:
         return f"Rig({self.problem.name!r}, path={str(self.path)!r})"
@@ -104,12 +119,15 @@ def load_rig(rig: Rig | str | Path) -> Rig:
     data = read_toml(path)
     problem = read_problem(data, str(path), path.stem)
     top = Table(data, TOP_KEYS, str(path), problem.parameters)
-    table = top.table("emulation", ("rest", "release", "noise", "parameters"))
+    table = top.table("emulation", ("rest", "release", "noise", "parameters", "lag", "outside_delay_ticks"))
+    lag, ticks = table.table("lag", problem.inputs), table.whole("outside_delay_ticks", 0, 0, _MOST_OUTSIDE_TICKS)
     rest, release, noise = (table.table(key, problem.states) for key in ("rest", "release", "noise"))
     emulation = Emulation(
         rest={name: rest.number(name) for name in rest},
         release={name: release.number(name) for name in release},
         noise={name: noise.number(name, low=0) for name in noise},
+        lag={name: lag.number(name, low=0, high=MAX_LAG_S) for name in lag},
+        outside_delay_ticks=ticks if "outside_delay_ticks" in table else None,
     )
     loaded = Rig(
         path, problem, read_plant(top, problem, table.table("parameters", list(problem.parameters))), emulation

@@ -140,7 +140,8 @@ def _with_delay_and_encoders(problem: Problem, angles: tuple[str, ...]) -> Hardw
     hardware = _hardware(problem)
     counts = {**dict.fromkeys(angles, DEFAULT_ENCODER_COUNTS), **hardware.encoder_counts}
     zero = {**_usual_zeros(problem, counts), **hardware.encoder_zero}
-    return replace(hardware, delay_ticks=max(hardware.delay_ticks, 1), encoder_counts=counts, encoder_zero=zero)
+    ticks = max(hardware.own_delay_ticks, 1) + hardware.outside_delay_ticks
+    return replace(hardware, delay_ticks=ticks, encoder_counts=counts, encoder_zero=zero)
 
 
 def _usual_zeros(problem: Problem, counted: Collection[str]) -> dict[str, float]:

@@ -66,6 +66,7 @@ def connected(
             notes = boards.describe_adaptation(problem, adapted)
         client.require(adapted)
         if on == "host" and client.rig.delay_ticks < (least := _host_delay_ticks(adapted)):
+            least -= client.rig.outside_delay_ticks
             raise InputError(
                 f"{problem.source}: a controller on the host needs [hardware] delay_ticks = {least} or more, and more "
                 "still behind a USB adapter. Set it, then flash the rig or start `upright emulate` again."
@@ -135,7 +136,8 @@ def adapted_as(problem: Problem, adaptation: str | None, delay_ticks: int | None
 def _host_delay_ticks(problem: Problem) -> int:
     assert problem.hardware
     sizes = len(problem.states), len(problem.inputs)
-    return firmware_bridge.least_delay_ticks(*sizes, problem.hardware.rate_hz, problem.hardware.baud)
+    least = firmware_bridge.least_delay_ticks(*sizes, problem.hardware.rate_hz, problem.hardware.baud)
+    return least + problem.hardware.outside_delay_ticks
 
 
 def note_if_balancing(error: BaseException, client: Client, port: str | None) -> None:

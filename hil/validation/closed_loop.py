@@ -57,6 +57,7 @@ class Sensors:
     encoders: tuple[Encoder, ...]
     noise: tuple[float, ...]
     offsets: Mapping[str, float]  # by state or input; none is 0
+    lags_s: tuple[float, ...] = ()  # with which the driver follows each input; empty where none lags
 
 
 @dataclass(frozen=True)
@@ -273,14 +274,15 @@ def _sensors(certificate: Certificate, rig: Rig) -> Sensors | None:
         return None
     noise = tuple(NOISE_CUT * rig.emulation.noise.get(name, 0.0) for name in rig.problem.states)
     offsets = _offsets(certificate, sampling, rig, noise)
+    outside_ticks, lags_s = rig.lateness()
+    lags_s, window_ticks = lags_s if any(lags_s) else (), sampling.window_ticks
     if hardware is None:
-        return Sensors(
-            1 / sampling.rate_hz, sampling.delay_ticks, sampling.window_ticks, sampling.encoders, noise, offsets
-        )
+        tick_s = 1 / sampling.rate_hz
+        return Sensors(tick_s, sampling.delay_ticks, window_ticks, sampling.encoders, noise, offsets, lags_s)
     # A board adds delay and encoders that a rig file leaves open, and the certificate records them.
     fitted = {encoder.position: encoder for encoder in (*sampling.encoders, *encoders(rig.problem))}
-    delay_ticks = max(hardware.delay_ticks, sampling.delay_ticks)
-    return Sensors(1 / hardware.rate_hz, delay_ticks, sampling.window_ticks, tuple(fitted.values()), noise, offsets)
+    delay_ticks = max(hardware.own_delay_ticks + outside_ticks, sampling.delay_ticks)
+    return Sensors(1 / hardware.rate_hz, delay_ticks, window_ticks, tuple(fitted.values()), noise, offsets, lags_s)
 
 
 def _offsets(certificate: Certificate, sampling: Sampling, rig: Rig, noise: Sequence[float]) -> dict[str, float]:

@@ -1,4 +1,4 @@
-"""Follows a closed loop as the firmware runs it: encoders, estimator, noise, offsets, delay and hold."""
+"""Follows a closed loop as the firmware runs it: encoders, estimator, noise, offsets, delay, lag and hold."""
 
 import functools
 import math
@@ -19,6 +19,7 @@ from hil.validation.closed_loop import (
 from hil.validation.continuous import Ends
 from hil.validation.observer import correct, predict, settled_start, slowest_decay
 from offline.polynomial import Array
+from rigs.physics.driver import shares_left
 from rigs.physics.lanes import iterate
 from rigs.physics.program import Op, Program
 from rigs.physics.steppers import Vector, rosenbrock, runge_kutta
@@ -75,7 +76,10 @@ class SampledRun:
             commands = [evaluate(functools.partial(settled_start, loop, sensors.delay_ticks), starts)]
         seeds = np.random.default_rng(0).integers(1, _MODULUS, count)
         counters = [np.zeros((count, 4)), np.full((count, 2), 1e300), seeds]
-        return np.column_stack([*counters, starts, *positions, *commands, *offsets.values()])
+        driven = []
+        if sensors.lags_s:
+            driven = [starts[:, len(loop.plant.states) :] if loop.input_as_state else evaluate(loop.control, starts)]
+        return np.column_stack([*counters, starts, *positions, *commands, *offsets.values(), *driven])
 
     def _worst_offsets(self, starts: Array) -> dict[str, Array]:
         """Each at its full size for the whole run, with the sign that raises V faster at the start."""
@@ -101,6 +105,7 @@ class SampledRun:
         queue = tape.arguments(m * sensors.delay_ticks)
         expected = tape.arguments(len(x) if loop.estimation else 0)
         offsets = dict(zip(sensors.offsets, tape.arguments(len(sensors.offsets)), strict=True))
+        driven = tape.arguments(len(sensors.lags_s))
 
         estimate, histories, seed = self._estimate(x, histories, seed, offsets)
         if loop.estimation:
@@ -116,9 +121,8 @@ class SampledRun:
         if loop.input_as_state:
             sums = zip(x[n:], applied, loop.state_limits[n:], strict=True)
             applied = [clip(now + sensors.tick_s * rate, *limits) for now, rate, limits in sums]
-        end = self._hold(x[:n], _shifted(applied, loop.plant.inputs, offsets)) + (
-            applied if loop.input_as_state else []
-        )
+        acting, driven = self._lagged(applied, driven)
+        end = self._hold(x[:n], _shifted(acting, loop.plant.inputs, offsets)) + (applied if loop.input_as_state else [])
 
         value = trace_polynomial(loop.lyapunov, x)
         better, settled = improves(value, best), self._is_settled(x, value)
@@ -147,7 +151,18 @@ class SampledRun:
         x = [select(outcome, old, new) for old, new in zip(x, end, strict=True)]
         counters = [outcome, ticks + 1, idle, dwell, select(better, value, best), value, seed]
         counts = [count for history in histories for count in history]
-        return tape.assemble([*counters, *x, *counts, *queue[m:], *expected, *offsets.values()])
+        return tape.assemble([*counters, *x, *counts, *queue[m:], *expected, *offsets.values(), *driven])
+
+    def _lagged(self, commands: Vector, outputs: Vector) -> tuple[Vector, Vector]:
+        """What lagging drivers give on average in this tick, and at its end."""
+        if not outputs:
+            return commands, []
+        means, ends = [], []
+        for command, output, lag_s in zip(commands, outputs, self._sensors.lags_s, strict=True):
+            on_average, at_the_end = shares_left(lag_s, self._sensors.tick_s)
+            means.append(command + on_average * (output - command))
+            ends.append(command + at_the_end * (output - command))
+        return means, ends
 
     def _is_settled(self, x: Vector, value: Value) -> Value:
         loop, settled = self._loop, less(apply(Op.ABS, value), self._target)

@@ -62,10 +62,10 @@ def faster_rate(problem: Problem, model: Model, factor: int) -> Change | None:
 
 def shorter_delay(problem: Problem, model: Model, factor: int) -> Change | None:
     hardware = _hardware(problem)
-    ticks = max(hardware.delay_ticks // factor, 1)  # a board needs a tick to compute
-    if ticks >= hardware.delay_ticks:
+    ticks = max(hardware.own_delay_ticks // factor, 1)  # a board needs a tick to compute
+    if ticks >= hardware.own_delay_ticks:
         return None
-    return _with_hardware(problem, model, f"delay_ticks = {ticks}", delay_ticks=ticks)
+    return _with_hardware(problem, model, f"delay_ticks = {ticks}", delay_ticks=ticks + hardware.outside_delay_ticks)
 
 
 def finer_encoders(problem: Problem, model: Model, names: Sequence[str], factor: int) -> Change | None:

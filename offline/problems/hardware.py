@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from offline.problems.problem import Problem
 
 MAX_DELAY_TICKS = 8
+MAX_LAG_S = 0.5  # more is likelier a figure in milliseconds
 MAX_RATE_HZ = 100_000
 MAX_COUNTS = 2**24
 SENSORS = ("quadrature", "as5600", "as5048a", "absolute", "odrive", "steps")
@@ -49,7 +50,7 @@ class Hardware:
     """Mappings are keyed by state or input, and hold only what the file gave."""
 
     rate_hz: float
-    delay_ticks: int = 0
+    delay_ticks: int = 0  # from a sample to its input: the file's delay_ticks and outside_delay_ticks together
     baud: int = 115200
     encoder_counts: Mapping[str, int] = field(default_factory=dict)  # in one turn
     travel_per_turn: Mapping[str, float] = field(default_factory=dict)  # of the state; 2 pi where absent
@@ -68,6 +69,19 @@ class Hardware:
     driver_delay: float = 0.0  # in seconds, that the driver takes to answer its enable and direction pins
     motor: Mapping[str, Motor] = field(default_factory=dict)
     adapted_to: str | None = None  # the board whose delay and errors are included above; no key of the file
+    outside_delay_ticks: int = 0  # the part of delay_ticks that comes after the firmware, which does not add it
+    lag: Mapping[str, float] = field(default_factory=dict)  # bound on the mean of any further delay, in seconds
+    deadband: Mapping[str, float] = field(default_factory=dict)  # bound on the command that the driver ignores
+    droop: Mapping[str, float] = field(default_factory=dict)  # bound on what a falling gain costs at the limit
+
+    @property
+    def own_delay_ticks(self) -> int:
+        """What the firmware adds, and the file calls `delay_ticks`."""
+        return self.delay_ticks - self.outside_delay_ticks
+
+    def shortfall(self, name: str) -> float:
+        """The part of an input's `input_error` that stands for its deadband and droop."""
+        return self.deadband.get(name, 0.0) + self.droop.get(name, 0.0)
 
     def driver_of(self, name: str) -> str:
         return self.driver.get(name, DRIVERS[0])
@@ -116,9 +130,18 @@ def read_hardware(top: Table, states: Sequence[str], inputs: Sequence[str]) -> H
         table.table("driver", inputs),
         table.table("motor", inputs),
     )
+    lag, deadband, droop = (table.table(key, inputs) for key in ("lag", "deadband", "droop"))
+    own_ticks = table.whole("delay_ticks", 0, 0, MAX_DELAY_TICKS)
+    outside_ticks = table.whole("outside_delay_ticks", 0, 0, MAX_DELAY_TICKS)
+    if own_ticks + outside_ticks > MAX_DELAY_TICKS:
+        raise table.error(
+            "outside_delay_ticks",
+            f"and delay_ticks add up to {own_ticks + outside_ticks}, and the limit is {MAX_DELAY_TICKS}. Lower "
+            "rate_hz, or give the rest in seconds as `lag`.",
+        )
     hardware = Hardware(
         rate_hz=table.number("rate_hz", low=1, high=MAX_RATE_HZ),
-        delay_ticks=table.whole("delay_ticks", 0, 0, MAX_DELAY_TICKS),
+        delay_ticks=own_ticks + outside_ticks,
         baud=table.whole("baud", 115200, 9600, 4_000_000),
         encoder_counts=_counts(counts, sensors),
         travel_per_turn={name: travel.positive(name) for name in travel},
@@ -136,8 +159,15 @@ def read_hardware(top: Table, states: Sequence[str], inputs: Sequence[str]) -> H
         driver={name: drivers.choice(name, DRIVERS) for name in drivers},
         driver_delay=table.number("driver_delay", 0.0, low=0, high=0.2),
         motor={name: _motor(motors.table(name, [entry.name for entry in fields(Motor)]), states) for name in motors},
+        outside_delay_ticks=outside_ticks,
+        lag={name: lag.number(name, low=0, high=MAX_LAG_S) for name in lag},
+        deadband={name: deadband.number(name, low=0) for name in deadband},
+        droop={name: droop.number(name, low=0) for name in droop},
     )
     for name in inputs:
+        if shortfall := hardware.shortfall(name):
+            error = hardware.input_error.get(name, 0.0) + shortfall
+            hardware = replace(hardware, input_error={**hardware.input_error, name: error})
         if hardware.driver_of(name) == "step-direction":
             hardware = _with_steps(hardware, name, drivers)
     return hardware
@@ -208,7 +238,7 @@ def stepper_error(hardware: Hardware, name: str) -> float:
 
 
 def read_input_error(top: Table, inputs: Sequence[str]) -> dict[str, float]:
-    """As the file has it, before a stepper or a board adds to it."""
+    """As the file has it, before a deadband, a droop, a stepper or a board adds to it."""
     keys = [entry.name for entry in fields(Hardware)]
     table = top.table("hardware", keys).table("input_error", inputs)
     return {name: table.number(name, low=0) for name in table}

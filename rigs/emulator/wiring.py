@@ -19,8 +19,9 @@ from rigs.emulator.board import Board
 from rigs.emulator.faults import Fault, fit_fault
 from rigs.emulator.hand import Habits
 from rigs.emulator.host_core import EncoderWiring, HostCore
+from rigs.physics.driver import LateDriver
 from rigs.physics.plant import Plant
-from rigs.physics.simulators import OwnSimulator, Physics
+from rigs.physics.simulators import OwnSimulator, Physics, Simulator
 from rigs.rig import Rig
 
 _FAR = 1e6  # stands for the limit of a state that has none
@@ -35,7 +36,7 @@ def wire_up(rig: Rig, seed: int, faults: Iterable[Fault | str], plant: str | Non
     habits = _habits(rig, seed, own_simulator=bool(plant))
     return Setup(
         board=_board(problem, board),
-        simulator=functools.partial(OwnSimulator, plant, problem.states) if plant else physics_of(rig.plant),
+        simulator=_simulator(rig, plant),
         states=problem.states,
         inputs=problem.inputs,
         input_limits=problem.limits_of(problem.inputs),
@@ -67,6 +68,12 @@ def physics_of(plant: Plant) -> Callable[[], Physics]:
 
     library = built_once("physics", [source.read_bytes(), *flags, sysconfig.get_platform()], build) / name
     return functools.partial(Physics, str(library), plant.switched_program()[0], len(plant.states), len(plant.inputs))
+
+
+def _simulator(rig: Rig, plant: str | None) -> Callable[[], Simulator]:
+    simulator = functools.partial(OwnSimulator, plant, rig.problem.states) if plant else physics_of(rig.plant)
+    delay_ticks, lags_s = rig.lateness(own_simulator=bool(plant))
+    return functools.partial(LateDriver, simulator, delay_ticks, lags_s) if delay_ticks or any(lags_s) else simulator
 
 
 def _board(problem: Problem, board: str | None) -> Callable[[], Board]:
