@@ -28,6 +28,11 @@ class Check:
         """Whether a log was misread, which no wider prior mends."""
         return any(finding.name in ("slip", "step") for finding in self.failures)
 
+    @property
+    def causes(self) -> tuple[Finding, ...]:
+        """The failures that name something in the rig, such as a deadband or a cable. No wider prior mends these."""
+        return tuple(finding for finding in self.failures if finding.name in ("driver", "range"))
+
     def __str__(self) -> str:
         return "\n".join(f"{'ok' if finding.ok else 'FAILED'}: {finding.message}" for finding in self.findings)
 

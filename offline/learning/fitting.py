@@ -8,6 +8,7 @@ import numpy as np
 
 from offline.errors import InputError
 from offline.learning import model_check, parameters, plausibility
+from offline.learning.diagnosis import diagnosed
 from offline.learning.disturbances import stretch_numbers
 from offline.learning.findings import Check
 from offline.learning.identifiability import unidentified
@@ -57,7 +58,9 @@ def fit(problem: Problem, logs: LogSource | Iterable[LogSource] = (), *, certifi
     except (UnitMismatch, Undefined) as error:
         slips = name_slips(problem, read, None, _fit_as_read)
         raise InputError("\n".join([str(error), *(slip.message for slip in slips)])) from None
-    if slips := name_slips(problem, read, fitted, _fit_as_read):
+    acted, fitted = diagnosed(problem, read, fitted, lambda logs: _fit_as_read(problem, logs, certificates))
+    fitted = dataclasses.replace(fitted, _motions=())  # they are as large as the logs
+    if not fitted.check.causes and (slips := name_slips(problem, acted, fitted, _fit_as_read)):
         # The other findings follow from the slip, and their advice to widen the prior would hide it.
         steps = [finding for finding in fitted.check.failures if finding.name == "step"]
         return dataclasses.replace(fitted, check=Check((*steps, *slips)))
@@ -94,7 +97,7 @@ def _fit_as_read(problem: Problem, read: Sequence[Log], certificates: int = 1) -
         learned = dataclasses.replace(model, unknown=tuple(own))
     notes += [note for motion in motions for note in (*motion.log.notes, *motion.notes)]
 
-    equations, aside = [], []
+    equations, aside, lacking = [], [], []
     for prior, posterior in zip(layout.model.unknown, posteriors, strict=True):
         state, regression = model.states[prior.state], next((each for _, each in regressions[prior.state]), None)
         data = _data(regression, posterior, layout)
@@ -109,7 +112,7 @@ def _fit_as_read(problem: Problem, read: Sequence[Log], certificates: int = 1) -
             findings += [kind, *model_check.check_share(data, [motion.log.source for motion in motions], state)]
             aside += _stretches(regression, data, motions, state)
             if kind.ok and (advice := model_check.lacking_advice(regression, state)):
-                notes.append(advice)
+                lacking.append(advice)
             notes += explain_widening(prior, posterior, regression, state)
         elif read:
             unknowable.append(
@@ -131,11 +134,14 @@ def _fit_as_read(problem: Problem, read: Sequence[Log], certificates: int = 1) -
         check=Check(tuple(findings)),
         set_aside=tuple(aside),
         unidentified=tuple(dict.fromkeys(unknowable)),
-        notes=(*notes, *reversals),
+        notes=(*notes, *lacking, *reversals),
         reversals=tuple(reversals),
         untaught=tuple(untaught),
         parameters=parameters.learned_parameters(model, shared) if shared else (),
+        lacking=tuple(lacking),
         _blocks=tuple(shared.blocks) if shared else (),
+        _motions=tuple(motions),
+        _layout=layout,
     )
 
 

@@ -1,5 +1,6 @@
 """What a fit found, as values, as text and as JSON."""
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
@@ -8,10 +9,12 @@ import numpy as np
 from offline.errors import Refusal
 from offline.learning.findings import Check
 from offline.learning.gp import Indices, Mask
+from offline.learning.motion import Layout, Motion
 from offline.learning.regression import Regression
 from offline.learning.stacking import Block
 from offline.polynomial import Array, Polynomial
 from offline.problems.model import Model
+from offline.problems.problem import Interval
 
 FORMAT = 1
 
@@ -117,7 +120,11 @@ class Fit:
     reversals: tuple[str, ...] = ()  # where the fit shows another kind of machine than [model]
     untaught: tuple[str, ...] = ()  # what a proof needs and the logs leave as it was
     parameters: tuple[Parameter, ...] = ()
+    trusted_limits: Mapping[str, Interval] = field(default_factory=dict)  # short of forces that the model lacks
+    lacking: tuple[str, ...] = ()  # advice to add terms that the data show, though the band holds without them
     _blocks: tuple[Block, ...] = ()
+    _motions: tuple[Motion, ...] = ()
+    _layout: Layout | None = None
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -31,6 +31,7 @@ class Windows:
 
     weights: sparse.csc_array  # windows by nodes
     nodes: Array  # the model's variables
+    rows: Indices  # of each node's step, counted through all the logs
     rate: Array  # the measured average of the state's derivative
     sensed: Indices  # the state that it was measured from
     gain: Array  # the most that a unit error in that state's samples can change it
@@ -51,11 +52,11 @@ class Windows:
             sum(self.weights[:, at : at + _BLOCK_NODES] @ function(self.nodes[at : at + _BLOCK_NODES]) for at in blocks)
         )
 
-    def take(self, rows: Indices | Mask) -> "Windows":
-        weights = self.weights.tocsr()[rows].tocsc()
+    def take(self, chosen: Indices | Mask) -> "Windows":
+        weights = self.weights.tocsr()[chosen].tocsc()
         touched = np.flatnonzero(np.diff(weights.indptr))
-        rest = {name: value[rows] for name, value in vars(self).items() if name not in ("weights", "nodes")}
-        return Windows(weights[:, touched], self.nodes[touched], **rest)
+        rest = {name: value[chosen] for name, value in vars(self).items() if name not in ("weights", "nodes", "rows")}
+        return Windows(weights[:, touched], self.nodes[touched], self.rows[touched], **rest)
 
 
 def cut_windows(
@@ -67,6 +68,8 @@ def cut_windows(
         return parts[0]
     names = [name for name in vars(parts[0]) if name != "weights"]
     joined = {name: np.concatenate([getattr(part, name) for part in parts]) for name in names}
+    firsts = np.cumsum([0, *(len(motion.log) for motion in motions)])
+    joined["rows"] = np.concatenate([part.rows + first for part, first in zip(parts, firsts, strict=False)])
     return Windows(sparse.block_diag([part.weights for part in parts], format="csc"), **joined)
 
 
@@ -130,6 +133,7 @@ def _cut(motion: Motion, index: int, layout: Layout, state: int, seconds: float,
     return Windows(
         weights=weights.tocsc(),
         nodes=nodes,
+        rows=np.repeat(np.flatnonzero(used), 2),
         rate=np.sum(per_change * np.diff(motion.states[samples, sensed], axis=1), axis=1),
         sensed=np.full(len(samples), sensed),
         gain=np.abs(per_sample).sum(axis=1),

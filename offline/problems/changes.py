@@ -50,7 +50,7 @@ def narrower_prior(problem: Problem, model: Model, factor: int) -> Change:
         if variances:
             lines.append(f"variances = [{', '.join(f'{variance:g}' for variance in variances)}]")
         if terms:
-            lines.append(f"terms = {_inline(terms)}")
+            lines.append(f"terms = {inline_table(terms)}")
         tables.append(f"[unknown.{state}] " + "; ".join(lines))
     return Change("; ".join(tables), replace(problem, model=narrower, priors=priors), scaled_doubt(model, 1 / factor))
 
@@ -77,8 +77,8 @@ def finer_encoders(problem: Problem, model: Model, names: Sequence[str], factor:
     sensor = {
         name: "absolute" if name in names and kind in SENSOR_COUNTS else kind for name, kind in hardware.sensor.items()
     }
-    text = f"encoder_counts = {_inline(counts)}" + (
-        f"; sensor = {_inline(sensor)}" if sensor != hardware.sensor else ""
+    text = f"encoder_counts = {inline_table(counts)}" + (
+        f"; sensor = {inline_table(sensor)}" if sensor != hardware.sensor else ""
     )
     return _with_hardware(problem, model, text, encoder_counts=counts, sensor=sensor)
 
@@ -86,7 +86,7 @@ def finer_encoders(problem: Problem, model: Model, names: Sequence[str], factor:
 def smaller_state_errors(problem: Problem, model: Model, names: Sequence[str], factor: int) -> Change | None:
     old = _hardware(problem).state_error
     new = _divided(old, names, factor)
-    return _with_hardware(problem, model, f"state_error = {_inline(new)}", state_error=new) if new != old else None
+    return _with_hardware(problem, model, f"state_error = {inline_table(new)}", state_error=new) if new != old else None
 
 
 def smaller_input_errors(problem: Problem, model: Model, names: Sequence[str], factor: int) -> Change | None:
@@ -97,7 +97,7 @@ def smaller_input_errors(problem: Problem, model: Model, names: Sequence[str], f
         return None
     errors = {name: error - old.get(name, 0.0) + new.get(name, 0.0) for name, error in total.items()}
     problem = replace(problem, own_input_error=new)
-    return _with_hardware(problem, model, f"input_error = {_inline(new)}", input_error=errors)
+    return _with_hardware(problem, model, f"input_error = {inline_table(new)}", input_error=errors)
 
 
 def wider_limits(problem: Problem, model: Model, names: Sequence[str], factor: int) -> Change | None:
@@ -108,7 +108,7 @@ def wider_limits(problem: Problem, model: Model, names: Sequence[str], factor: i
         low, high = (_further(end, held, factor, is_angle) for end in limits[name])
         if (low, high) != limits[name]:
             limits[name] = low, high
-            lines.append(f"{name} = {_limit_text((low, high), is_angle)}")
+            lines.append(f"{name} = {limit_text((low, high), is_angle)}")
     wider, equations = replace(problem, limits=limits), problem.model.equations
     if not lines or (equations and not is_defined(equations, centre, wider.limits_of(variables))):
         return None
@@ -126,7 +126,7 @@ def _further(end: float, held: float, factor: int, is_angle: bool) -> float:
     return _rounded(further if further * end > 0 else end / factor)
 
 
-def _limit_text(limit: Interval, is_angle: bool) -> str:
+def limit_text(limit: Interval, is_angle: bool) -> str:
     low, high = (f'"{math.degrees(end):g} deg"' if is_angle and math.isfinite(end) else f"{end:g}" for end in limit)
     return high if limit[0] == -limit[1] else f"[{low}, {high}]"
 
@@ -154,7 +154,7 @@ def _rounded(value: float) -> float:
     return float(f"{value:.4g}")
 
 
-def _inline(table: Mapping[str, float | str]) -> str:
+def inline_table(table: Mapping[str, float | str]) -> str:
     entries = []
     for key, value in table.items():
         text = f'"{value}"' if isinstance(value, str) else str(value) if isinstance(value, int) else f"{value:g}"
