@@ -67,6 +67,7 @@ class Sampling:
     staleness: tuple[float, ...]  # bounds |the estimate behind an input - the state|, as that input starts to act
     observer: Observer | None = None
     guards: GuardLevels | None = None  # None where no rig could tell that it is safely inside
+    lag: tuple[float, ...] | None = None  # the user's, in seconds for each input
 
 
 @dataclass(frozen=True, eq=False)
@@ -283,4 +284,5 @@ def _read_sampling(data: Any, states: int, inputs: int) -> Sampling:
         staleness=bounds("staleness", states),
         observer=observer,
         guards=guards,
+        lag=bounds("lag", inputs) if "lag" in data else None,
     )

@@ -59,6 +59,7 @@ def _errors(certificate: Certificate, problem: Problem) -> Iterator[str]:
     for key, names, covered, stated in (
         ("state_error", certificate.states, sampling.state_error, hardware.state_error),
         ("input_error", certificate.inputs, sampling.input_error, hardware.input_error),
+        ("lag", certificate.inputs, sampling.lag or [0.0] * len(certificate.inputs), hardware.lag),
     ):
         for name, own in zip(names, covered, strict=True):
             if own < stated.get(name, 0.0):

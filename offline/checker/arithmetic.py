@@ -13,6 +13,7 @@ from offline.checker.squares import rational, require
 Numbers = NDArray[Any]  # of fmpq, or of arb
 PRECISION = 128  # bits, for intervals
 FLOAT32 = fmpq(1, 2**23)  # twice the unit roundoff
+ROOM = 1 + fmpq(1, 1000)  # a bound that holds in the limit holds, with this much room, after a finite time
 
 
 def rationals(values: Any, *shape: int) -> Numbers:

@@ -3,7 +3,8 @@
 They are written once, over an `Algebra`: the checker's is exact, and the search has one of floats and slopes.
 
 Under sampled control V is taken of `z = x + shift @ error`. The observer's error then pushes z far less than it pushes
-x, since most of what it does to the machine in one tick it undoes in the next few.
+x, since most of what it does to the machine in one tick it undoes in the next few. Where a driver lags,
+z also has what that driver still owes; see `lag`.
 """
 
 from __future__ import annotations
@@ -68,6 +69,15 @@ class Sampled:
     def domain(self) -> Domain:
         return self.estimator.tick.flow.domain
 
+    @property
+    def lag_steps(self) -> Numbers:
+        return self.estimator.tick.flow.inclusion.lag_steps
+
+    @property
+    def is_of_the_state(self) -> bool:
+        """Whether z is the machine's state itself."""
+        return not self.shift_steps.size
+
     @functools.cached_property
     def error_steps(self) -> Numbers:
         """Columns: the observer's error is a sum of these, each times a number from -1 to 1."""
@@ -75,14 +85,15 @@ class Sampled:
 
     @functools.cached_property
     def shift_steps(self) -> Numbers:
-        n = self.estimator.n
-        return zeros(n, n) if self.shift is None else self.shift @ self.error_steps
+        """The same for `z - x`."""
+        return self.lag_steps if self.shift is None else np.hstack([self.shift @ self.error_steps, self.lag_steps])
 
     @functools.cached_property
     def starting_steps(self) -> Numbers:
         """The same for `z - x` at a start, when the observer knows the state as well as a reading at rest tells it."""
-        n = self.estimator.n
-        return zeros(n, n) if self.shift is None else self.shift * self.estimator.noise
+        if self.shift is None:
+            return self.lag_steps
+        return np.hstack([self.shift * self.estimator.noise, self.carried @ self.lag_steps])
 
     @functools.cached_property
     def gains(self) -> Numbers:
@@ -305,7 +316,8 @@ def stated_errors(loop: Sampled) -> Numbers:
     logged = [
         noise or estimated for noise, estimated in zip(estimator.noise, estimator.predictions[0][n:], strict=True)
     ]
-    return np.array([logged, estimator.acting(estimator.sizes)[n:]])
+    owed = np.abs(loop.lag_steps).sum(axis=1)  # a reading's noise has it already
+    return np.array([logged + owed * (estimator.noise == 0), estimator.acting(estimator.sizes)[n:] + owed])
 
 
 def moved_value(a: Algebra, loop: Sampled, steps: Numbers) -> Term:

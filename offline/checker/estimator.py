@@ -19,23 +19,24 @@ import numpy as np
 from flint import fmpq
 
 from offline.certificate import Sampling
-from offline.checker.arithmetic import FLOAT32, Numbers, identity, inverse, rationals, uppers, zeros
+from offline.checker.arithmetic import FLOAT32, ROOM, Numbers, identity, inverse, rationals, uppers, zeros
+from offline.checker.flow import Flow
 from offline.checker.responses import response_sums
 from offline.checker.squares import rational, require
 from offline.checker.tick import Motion, Tick
 
-ROOM = 1 + fmpq(1, 1000)  # a bound that holds in the limit holds, with this much room, after a finite time
 _MOST_PASSES, _STRIDE = 12, fmpq(108, 100)
 _TURN = 7  # an angle is wrapped, which rounds a whole turn
 
 
-def reading_errors(sampling: Sampling, equilibrium: Numbers, box: Numbers, wraps: list[bool]) -> Numbers:
+def reading_errors(sampling: Sampling, flow: Flow, wraps: list[bool]) -> Numbers:
     """For each state. That of a velocity which the rig estimates is 0, as it has no reading."""
     n = len(wraps)
-    errors = rationals(sampling.state_error, n)
+    equilibrium, box = rationals(flow.inclusion.equilibrium[:n], n), flow.domain.box
+    errors = rationals(sampling.state_error, n) + np.abs(flow.inclusion.lag_steps).sum(axis=1)
     for encoder in sampling.encoders:
         errors[encoder.position] += rational(encoder.step) / 2
-    errors = errors + 8 * FLOAT32 * (np.abs(equilibrium[:n]) + box[:n] + errors + _TURN * np.array(wraps, dtype=object))
+    errors = errors + 8 * FLOAT32 * (np.abs(equilibrium) + box[:n] + errors + _TURN * np.array(wraps, dtype=object))
     errors[[encoder.velocity for encoder in sampling.encoders if encoder.velocity is not None]] = fmpq(0)
     return uppers(errors)
 
@@ -55,12 +56,11 @@ class Estimator:
     @staticmethod
     def of(tick: Tick, sampling: Sampling, wraps: list[bool], axes: Numbers) -> Estimator:
         assert sampling.observer
-        n, flow = len(wraps), tick.flow
+        n = len(wraps)
         correction = rationals(sampling.observer.correction, n, n)
         unread = [encoder.velocity for encoder in sampling.encoders if encoder.velocity is not None]
         require(not any(correction[:, unread].flat), "the observer uses a reading that the rig does not have")
-        noise = reading_errors(sampling, rationals(flow.inclusion.equilibrium[:n], n), flow.domain.box, wraps)
-        return Estimator(tick, correction, sampling.delay_ticks, noise, axes)
+        return Estimator(tick, correction, sampling.delay_ticks, reading_errors(sampling, tick.flow, wraps), axes)
 
     @property
     def n(self) -> int:
@@ -98,7 +98,9 @@ class Estimator:
             advancing += tick.rounding(place) + 2 * FLOAT32 * slopes @ inputs
         # With this much more, a machine at rest could have kept its first reading's error for ever. So that is settled.
         advancing += np.abs(tick.increment) @ self.noise
-        return uppers(np.concatenate([self.noise, tick.push_sizes(motion, errors), correcting, advancing]))
+        pushes = tick.push_sizes(motion, errors)
+        pushes[:n] = np.maximum(pushes[:n], tick.owed_pushes)  # and so could one whose driver owes something
+        return uppers(np.concatenate([self.noise, pushes, correcting, advancing]))
 
     def largest_errors(self, sizes: Numbers) -> Numbers:
         """Along the states, of every estimate and prediction."""

@@ -19,6 +19,7 @@ from flint import fmpq, fmpq_mpoly_ctx
 from offline.checker.arithmetic import Numbers, identity, inverse, rationals, root, upper, zeros
 from offline.checker.domain import Domain, Size, multinomial, terms_of
 from offline.checker.functions import SWITCHES, factored, operate
+from offline.checker.lag import Lag
 from offline.checker.series import NO_ERROR, Series, Space, add_errors, total
 from offline.checker.squares import Exact, rational, require
 from offline.polynomial import MAX_STORED_DEGREE, Array, Polynomial, Powers
@@ -54,6 +55,7 @@ class Inclusion:
     signs: Numbers  # each sign's argument, as weights of the states
     equilibrium: Array  # of the states and the inputs
     degrees: Degrees
+    lag: Lag | None = None  # if so, `x` is not quite the machine's state
 
     @property
     def n(self) -> int:
@@ -62,6 +64,10 @@ class Inclusion:
     @property
     def inputs(self) -> int:
         return len(self.equilibrium) - self.n
+
+    @property
+    def lag_steps(self) -> Numbers:
+        return self.lag.steps if self.lag else zeros(self.n, 0)
 
     def slopes(self, polynomial: Exact) -> Numbers:
         """Of the linear terms in the states and inputs."""
@@ -98,14 +104,16 @@ class Inclusion:
         return self.ring.constant(0)
 
 
-def enclose(model: Model, domain: Domain | None, channels: Numbers, degrees: Degrees, precision: float) -> Inclusion:
+def enclose(
+    model: Model, domain: Domain | None, channels: Numbers, degrees: Degrees, precision: float, lag: Lag | None = None
+) -> Inclusion:
     """With no `domain` the model must be a polynomial of these degrees. Raises Rejected where it is undefined."""
     n, m = len(model.states), len(model.inputs)
     require(all(type(each) is int and 1 <= each <= MAX_STORED_DEGREE for each in degrees), "a degree is wrong")
     require(1e-9 <= precision <= 0.1, "the precision is wrong")
     require(degrees.rows >= degrees.controller or not m, "a degree is wrong")
     require(domain or not (model.atoms or model.deviations), "the proof does not say where its approximations hold")
-    equations = _Equations(model, domain or Domain(zeros(n + m) + 1, identity(n)), precision)
+    equations = _Equations(model, domain or Domain(zeros(n + m) + 1, identity(n)), precision, lag)
     space, unmix = equations.space, inverse(channels, "the proof's channels")
     ring = fmpq_mpoly_ctx.get(("v", n + 2 * m + len(space.signs)), "lex")
     parts = [_Channel(space, ring, degrees, equations.approximated) for _ in range(n)]
@@ -126,22 +134,39 @@ def enclose(model: Model, domain: Domain | None, channels: Numbers, degrees: Deg
         np.array(signs, dtype=object).reshape(-1, n),
         model.operating_point,
         degrees,
+        lag,
     )
+
+
+def _seen_by_the_plant(space: Space, lag: Lag | None) -> list[Series]:
+    """The offsets of the machine's own states, and of the inputs that act."""
+    n = len(space.domain.frame)
+    offsets = [Series(space, variable) for variable in space.variables[: space.offsets]]
+    if lag is None:
+        return offsets
+    for step in lag.steps.T:
+        share = space.switch()
+        offsets[:n] = [offset - share.times(size) for offset, size in zip(offsets, step, strict=False)]
+    for k in np.flatnonzero(lag.seconds):
+        offsets[n + k] = space.switch().times(lag.largest[k])
+    return offsets
 
 
 class _Equations:
     """Each equation as `means[i] + sum(w[ball][column] * series)`, the sum being over `deviations[i]`."""
 
-    def __init__(self, model: Model, domain: Domain, precision: float) -> None:
+    def __init__(self, model: Model, domain: Domain, precision: float, lag: Lag | None) -> None:
         self._model, count = model, len(model.states) + len(model.inputs)
         formulas = [atom for atom in model.atoms if isinstance(atom, Formula)]
         trees = factored([model.equations.tree(atom.text) for atom in formulas] if model.equations else [])
         switches = sum(SWITCHES.get(each.function, 0) for each in (*calls_in(trees), *model.atoms))
+        switches += len(lag.steps.T) + len(model.inputs) if lag else 0
         self._columns = np.flatnonzero(model.deviations.factor.any(axis=0)).tolist() if model.deviations else []
         require(len(self._columns) <= MAX_TOLERANCES, "the parameters depend on too many columns")
         self.space = space = Space(domain, switches, len(self._columns), precision)
         self._point = rationals(model.operating_point, count)
-        plain = [Series(space, variable + at) for variable, at in zip(space.variables, self._point, strict=False)]
+        offsets = _seen_by_the_plant(space, lag)
+        plain = [offset + space.constant(at) for offset, at in zip(offsets, self._point, strict=True)]
         named = {**dict(zip((*model.states, *model.inputs)[::-1], plain[::-1], strict=True)), **self._parameters()}
 
         def leaf(node: Number | Name) -> Series:
@@ -159,10 +184,25 @@ class _Equations:
             features = [feature.without_parameters() for feature in features]
             for column, weights in enumerate(rationals(posterior.factor, *posterior.factor.shape).T):
                 row = total(space, (each.times(w) for each, w in zip(features, weights, strict=True) if w))
-                ball, label = (0, self._label(column)) if model.deviations else (1 + i, column)
-                self.deviations[i].append((ball, label, row.times(rational(posterior.eta))))
+                self._add_deviation(i, column, row.times(rational(posterior.eta)))
+        if lag:
+            self._add_owed(lag, offsets[len(model.states) :])
         self.means = [self._at_rest(mean) for mean in self.means]
         self.approximated = self._approximated(trees)
+
+    def _add_deviation(self, equation: int, column: int, series: Series) -> None:
+        ball, label = (0, self._label(column)) if self._model.deviations else (1 + equation, column)
+        self.deviations[equation].append((ball, label, series))
+
+    def _add_owed(self, lag: Lag, acting: Sequence[Series]) -> None:
+        """The term `G @ (u - w)`."""
+        n = len(self.means)
+        for k, offset in enumerate(acting):
+            unapplied = Series(self.space, self.space.variables[n + k]) - offset
+            for i in range(n):
+                self.means[i] += unapplied.times(lag.gain[i, k])
+                for column in np.flatnonzero(lag.doubt[i][k]).tolist():
+                    self._add_deviation(i, column, unapplied.times(lag.doubt[i][k, column]))
 
     def _approximated(self, trees: Sequence[Expression]) -> list[int]:
         """The states and inputs on which a series' error can depend: those in an atom or in a product."""

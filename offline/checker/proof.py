@@ -17,6 +17,7 @@ from offline.checker.estimator import Estimator
 from offline.checker.flow import Flow
 from offline.checker.format1 import claims as format1
 from offline.checker.inclusion import Degrees, Inclusion, enclose
+from offline.checker.lag import Lag
 from offline.checker.settling import settle
 from offline.checker.squares import Exact, check_nonnegative, rational, require
 from offline.checker.tick import Tick
@@ -76,16 +77,25 @@ class _Proof:
         require(not (certificate.inner_set or certificate.outer_level), "it claims what only a sampled proof shows")
         self.prove_all(claims.limits(certificate_limits(certificate), self.point, None), self.top)
         self.check_angles(zeros(self.n))
-        inclusion = self.inclusion(stored)
+        inclusion = self.inclusion(self.domain(stored))
         if domain := inclusion.domain:
             self.prove_all(claims.within_domain(domain, domain.box, fmpq(1)), self.top)
         falls = self.prove("decrease", "V falls", lambda a: claims.falls(a, inclusion), self.top, self.inner)
         require(falls, "V falls: but not strictly")
 
-    def inclusion(self, stage: Any) -> Inclusion:
-        domain = None if stage["domain"] is None else Domain.from_json(stage["domain"], self.n, self.m)
+    def domain(self, stage: Any) -> Domain | None:
+        return None if stage["domain"] is None else Domain.from_json(stage["domain"], self.n, self.m)
+
+    def lag(self, sampling: Sampling, domain: Domain, earlier: Sampled | None) -> Lag | None:
+        if sampling.lag is None:
+            return None
+        sides = domain.box[self.n :]
+        lag = Lag.from_json(self.stored["lag"], self.certificate.model, sampling.lag, sides)
+        return lag.later(sides) if earlier else lag
+
+    def inclusion(self, domain: Domain | None, lag: Lag | None = None) -> Inclusion:
         channels, degrees = rationals(self.stored["channels"], self.n, self.n), Degrees(*self.stored["degrees"])
-        return enclose(self.certificate.model, domain, channels, degrees, self.stored["precision"])
+        return enclose(self.certificate.model, domain, channels, degrees, self.stored["precision"], lag)
 
     def check_sampled(self, sampling: Sampling) -> None:
         certificate, n = self.certificate, self.n
@@ -106,7 +116,7 @@ class _Proof:
         radius = abs(rational(self.stored["settled_radius"]))
         self.prove("settled", "the inner set is small", lambda a: claims.within_ball(a, loop.domain, radius), level)
         settled = settle(loop, radius, certificate.input_limits)
-        least = settled.level if loop.shift is not None else min(settled.level, level)
+        least = min(settled.level, level) if loop.is_of_the_state else settled.level
         require(least <= rational(certificate.inner_level), "inner_level is below the one that the proof reaches")
         if certificate.inner_set:
             room = rationals(certificate.inner_set, n, 2) - self.point[:n, None]
@@ -143,10 +153,10 @@ class _Proof:
         return kept
 
     def sampled_loop(self, stage: Any, sampling: Sampling, earlier: Sampled | None = None) -> Sampled:
-        certificate, inclusion, n = self.certificate, self.inclusion(stage), self.n
-        domain = inclusion.domain
+        certificate, domain, n = self.certificate, self.domain(stage), self.n
         require(domain and self.m, "a sampled proof needs a domain and an input")
         assert domain
+        inclusion = self.inclusion(domain, self.lag(sampling, domain, earlier))
         require(all(math.isfinite(high - low) for low, high in certificate.input_limits), "an input has no limit")
         box, radius = np.append(rationals(stage["start_box"], n), domain.box[n:]), rational(stage["start_radius"])
         require(min(*box, radius) > 0, "the proof's box is empty")
@@ -169,7 +179,7 @@ class _Proof:
         guards, start = sampling.guards, rational(self.stored["start_level"])
         highest, rounding = rational(self.certificate.highest_level), loop.rounding(loop.lyapunov)
         require(rational(self.certificate.level) <= start <= self.top, "the level is not one that the proof covers")
-        if loop.shift is None:  # V itself falls, so every lower level is kept too
+        if loop.is_of_the_state:  # V itself falls, so every lower level is kept too
             require(settled_level <= highest, "the level is not one that the proof covers")
             highest = self.top
         else:

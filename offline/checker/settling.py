@@ -10,10 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from flint import fmpq
 
-from offline.checker.arithmetic import Numbers, identity, norm, rationals, upper, uppers, zeros
+from offline.checker.arithmetic import ROOM, Numbers, identity, norm, rationals, upper, uppers, zeros
 from offline.checker.claims import Sampled
 from offline.checker.domain import Size
-from offline.checker.estimator import ROOM
 from offline.checker.responses import response_sums
 from offline.checker.squares import Rejected
 from offline.checker.tick import Motion
@@ -78,6 +77,8 @@ def settle(loop: Sampled, radius: fmpq, input_limits: Sequence[tuple[float, floa
         largest = np.minimum(largest, uppers(estimator.largest_errors(sizes) * ROOM))
         if all(np.array([*box, radius, *inputs, *wide_box, *largest]) >= before * _WORTH_A_PASS):
             break
+    owed = np.abs(directions @ loop.lag_steps).sum(axis=1)
+    box, radius = box + owed[:n], radius + norm(owed[n:])
     level = Size(flow.inclusion.of_states(loop.lyapunov), domain)(np.append(box, inputs), radius)
     return Settled(uppers(box + flow.overshoots(strides)), upper(level))
 

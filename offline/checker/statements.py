@@ -53,9 +53,14 @@ def _proven_at_the_ticks(certificate: Certificate, sampling: Sampling) -> Iterat
     kept = "in the region"
     if certificate.highest_level > certificate.level:
         kept = f"in V <= {_up(certificate.highest_level, 6)}"
+    added = []
     if _is_shifted(certificate):
+        added.append("a share of the observer's error")
+    if sampling.lag:
+        added.append("the effect of what the driver has yet to apply")
+    if added:
         yield (
-            "What falls from tick to tick, until it is small, is V of the state plus a share of the observer's error. "
+            f"What falls from tick to tick, until it is small, is V of the state plus {' and '.join(added)}. "
             "V of the state alone may rise for a while."
         )
     else:
@@ -161,6 +166,14 @@ def _assumed_with_an_observer(certificate: Certificate, sampling: Sampling) -> I
     for name, error in zip(certificate.inputs, sampling.input_error, strict=True):
         if error:
             yield f"{name} is applied to within {_down(error)}, and that error is constant over a tick."
+    for name, lag in zip(certificate.inputs, sampling.lag or (), strict=False):
+        if lag:
+            yield (
+                f"The {name} that acts is a fixed average of its past commands, whose mean age is at most "
+                f"{_down(lag)} s more, as behind a first-order lag or a further delay."
+            )
+    if sampling.lag and certificate.model.unknown:
+        yield "The plant is the model with one fixed choice of the unknown terms' weights, and not merely near it."
     yield "Sensors and actuators have no other error: an encoder's zero is exact, and no count is lost."
     settled = "or has settled under this certificate"
     if _is_shifted(certificate):

@@ -8,6 +8,7 @@ The slack covers how the observer's matrices differ from the matrix exponential,
 from __future__ import annotations
 
 import functools
+import operator
 from dataclasses import dataclass
 
 import numpy as np
@@ -45,6 +46,7 @@ class Tick:
         require(observer, "the certificate has no observer")
         assert observer
         require(not (flow.jumps and any(sampling.input_error)), "input_as_state cannot cover input_error")
+        require(not (flow.jumps and flow.inclusion.lag), "input_as_state cannot cover lag")
         require(not (flow.jumps and observer.nonlinear), "with input_as_state the observer must be linear")
         increment, gain = rationals(observer.increment, n, n), rationals(observer.input_gain, n, m)
         return Tick(flow, increment, gain, observer.nonlinear, rationals(sampling.input_error, m))
@@ -59,6 +61,15 @@ class Tick:
         channels = self.flow.inclusion.channels
         return np.hstack([self.flow.steady @ channels, self.gain, channels])
 
+    @functools.cached_property
+    def _unpush(self) -> Numbers:
+        return inverse(self.pushes[:, : len(self.increment)], "the tick's channels")
+
+    @functools.cached_property
+    def owed_pushes(self) -> Numbers:
+        """The gammas that would keep the observer off by all that a lagging driver can owe."""
+        return np.abs(self._unpush @ self.increment @ self.flow.inclusion.lag_steps).sum(axis=1)
+
     @property
     def whole(self) -> Motion:
         return Motion(self.flow.start_box, self.flow.start_radius, self.flow.domain.box, fmpq(1))
@@ -70,8 +81,7 @@ class Tick:
         if not self.nonlinear:
             return [inclusion.zero] * n
         terms = [inclusion.of_states(each) for each in self.nonlinear]
-        rows = inverse(self.pushes[:, :n], "the tick's channels")
-        return [sum((term * weight for term, weight in zip(terms, row, strict=True)), inclusion.zero) for row in rows]
+        return [sum(map(operator.mul, terms, row), inclusion.zero) for row in self._unpush]
 
     @functools.cached_property
     def _sizes(self) -> list[tuple[Size, Size, list[Size]]]:

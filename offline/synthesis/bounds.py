@@ -16,6 +16,7 @@ from offline.checker.domain import Domain
 from offline.checker.estimator import Estimator, reading_errors
 from offline.checker.flow import Flow
 from offline.checker.inclusion import Inclusion, enclose
+from offline.checker.lag import Lag
 from offline.checker.responses import response_sums
 from offline.checker.squares import Rejected, rational
 from offline.checker.tick import Tick
@@ -23,6 +24,7 @@ from offline.polynomial import Array
 from offline.problems.problem import Interval
 from offline.synthesis.algebra import FormAlgebra
 from offline.synthesis.design import Bounds, Design
+from offline.synthesis.input_gains import input_gains
 from offline.synthesis.observer import best_shift, design_observer, error_axes, guessed_sums, is_aligned
 from offline.synthesis.rays import Rays
 
@@ -104,10 +106,20 @@ def _short(values: Array) -> Array:
     return np.ldexp(np.round(mantissas * 2**20), exponents - 20)
 
 
-def _enclosed(design: Design, domain: Domain | None) -> Inclusion:
+def _enclosed(design: Design, domain: Domain | None, lag: Lag | None = None) -> Inclusion:
     setting = design.setting
     channels = rationals(setting.channels, setting.n, setting.n)
-    return enclose(setting.model, domain, channels, setting.degrees, setting.precision)
+    return enclose(setting.model, domain, channels, setting.degrees, setting.precision, lag)
+
+
+def _lag(design: Design, domain: Domain, first: Lag | None) -> Lag | None:
+    """`first` is that of the first stage, if this is a later one."""
+    setting, n = design.setting, design.setting.n
+    if first:
+        return first.later(domain.box[n:])
+    if not (seconds := _sampling(design).lag):
+        return None
+    return Lag.from_json(input_gains(setting.model, setting.units[n:]), setting.model, seconds, domain.box[n:])
 
 
 def _sampled_bounds(design: Design, earlier: Bounds | None, slack: float) -> Bounds:
@@ -143,7 +155,7 @@ def later_bounds(design: Design, earlier: Bounds) -> Bounds:
     assert loop and sampling
     region, before = _Extents(design, loop), loop.estimator.tick.flow
     inputs = np.abs(_Extents(design).demands).max(axis=1) * SLACK + loop.offsets.astype(float)
-    flow = _flow(design, region, inputs, SLACK, before)
+    flow = _flow(design, region, inputs, SLACK, before, before.inclusion.lag)
     wraps = [name in design.setting.problem.angles for name in design.setting.model.states]
     estimator = replace(
         Estimator.of(Tick.of(flow, sampling), sampling, wraps, loop.estimator.axes), earlier=loop.estimator.errors
@@ -159,13 +171,13 @@ def exactly(bounds: Bounds) -> Bounds:
 
 
 def _new_bounds(design: Design, region: _Extents, gradients: Array, slack: float, earlier: Bounds | None) -> Bounds:
-    setting, n = design.setting, design.setting.n
+    setting = design.setting
     clamps, sampling = _clamps(design, region.demands * slack**2), _sampling(design)
     inputs = np.abs(np.array(clamps) - _held(design)).max(axis=1)
     before = earlier.loop.estimator.tick.flow if earlier and earlier.loop else None
     flow = _flow(design, region, inputs, slack, before)
     wraps = [name in setting.problem.angles for name in setting.model.states]
-    noise = reading_errors(sampling, rationals(setting.model.operating_point[:n], n), flow.domain.box, wraps)
+    noise = reading_errors(sampling, flow, wraps)
     observer = design_observer(flow, sampling, noise.astype(float), gradients, setting.is_shifted)
     sampling = replace(sampling, observer=observer)
     return _with_loop(design, _estimator(design, Tick.of(flow, sampling), sampling, gradients), sampling, clamps)
@@ -204,7 +216,9 @@ def _held(design: Design) -> Array:
     return design.setting.model.operating_point[design.setting.n :, None]
 
 
-def _flow(design: Design, region: _Extents, inputs: Array, slack: float, earlier: Flow | None) -> Flow:
+def _flow(
+    design: Design, region: _Extents, inputs: Array, slack: float, earlier: Flow | None, lag: Lag | None = None
+) -> Flow:
     """The domain must hold each tick, whose length depends on the domain. Raises Rejected if none is found."""
     setting, n = design.setting, design.setting.n
     assert setting.hardware
@@ -216,7 +230,8 @@ def _flow(design: Design, region: _Extents, inputs: Array, slack: float, earlier
         grown = 1.01 + shares * (1.1 + 0.1 * attempt)
         domain = _domain(np.append(start * grown[:n], inputs), ball * grown[n])
         box, radius = np.append(rationals(start, n), domain.box[n:]), rational(float(_short(1 / grown[n])))
-        flow = Flow(_enclosed(design, domain), domain, box, radius, seconds, setting.problem.synthesis.input_as_state)
+        inclusion = _enclosed(design, domain, _lag(design, domain, lag))
+        flow = Flow(inclusion, domain, box, radius, seconds, setting.problem.synthesis.input_as_state)
         if flow.stays_in_domain:
             return flow
         shares = _growth(flow)
@@ -232,6 +247,7 @@ def _growth(flow: Flow) -> Array:
 def _sampling(design: Design) -> Sampling:
     setting, hardware = design.setting, design.setting.hardware
     assert hardware
+    lag = tuple(hardware.lag.get(name, 0.0) for name in setting.model.inputs)
     return Sampling(
         rate_hz=hardware.rate_hz,
         delay_ticks=hardware.delay_ticks,
@@ -241,6 +257,7 @@ def _sampling(design: Design) -> Sampling:
         input_error=tuple(hardware.input_error.get(name, 0.0) for name in setting.model.inputs),
         estimation_error=(),
         staleness=(),
+        lag=lag if any(lag) else None,
     )
 
 

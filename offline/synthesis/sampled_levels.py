@@ -33,7 +33,7 @@ def with_sampling(certificate: Certificate, design: Design, bounds: Bounds, fall
     assert loop and sampling
     first = _stage(design, loop, falling, certificate.proof["witnesses"])
     level = highest = design.level
-    if loop.shift is not None:
+    if not loop.is_of_the_state:
         level = _highest_start(design, loop, loop.starting_steps, design.level)
         highest = _highest_end(design, loop, loop.shift_steps, design.level)
         first["witnesses"] |= _moved("start", design, loop, loop.starting_steps, level, design.level)
@@ -54,16 +54,17 @@ def with_sampling(certificate: Certificate, design: Design, bounds: Bounds, fall
             break
         stages, bounds = [*stages, later[0]], later[1]
     stages[-1]["witnesses"] |= witnesses
-    inner_level = float(settled.level) if loop.shift is not None else min(float(settled.level), small.level)
+    inner_level = min(float(settled.level), small.level) if loop.is_of_the_state else float(settled.level)
     if inner_level >= level:
         raise Rejected("the inner set is as large as the region")
 
     errors = uppers(claims.stated_errors(loop)).astype(float).tolist()
+    lag = loop.estimator.tick.flow.inclusion.lag
     ends = certificate.equilibrium[:, None] + np.outer(settled.box.astype(float) * (1 + 1e-9), [-1, 1])
     return replace(
         certificate,
         level=level,
-        outer_level=0.0 if loop.shift is None else highest,
+        outer_level=0.0 if loop.is_of_the_state else highest,
         inner_level=inner_level,
         inner_set=tuple((low, high) for low, high in np.nextafter(ends, [-np.inf, np.inf]).tolist()),
         sampling=replace(sampling, estimation_error=tuple(errors[0]), staleness=tuple(errors[1]), guards=guards),
@@ -72,6 +73,7 @@ def with_sampling(certificate: Certificate, design: Design, bounds: Bounds, fall
             **first,
             "axes": loop.estimator.axes.astype(float).tolist(),
             "shift": None if loop.shift is None else loop.shift.astype(float).tolist(),
+            **({"lag": lag.to_json()} if lag else {}),
             "start_level": level,
             "later": stages[1:],
             "settled_radius": radius,

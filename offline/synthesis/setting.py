@@ -115,6 +115,11 @@ def make_setting(problem: Problem, model: Model) -> Setting:
     except LookupError as error:
         raise InputError(f"{problem.source}: [synthesis] solver: {error}") from None
     hardware, point = problem.hardware if m else None, model.operating_point
+    if hardware and options.input_as_state and any(hardware.lag.values()):
+        raise InputError(
+            f"{problem.source}: [hardware] lag: cannot be covered together with [synthesis] input_as_state. "
+            "Remove input_as_state."
+        )
     if hardware and options.input_as_state and any(hardware.input_error.values()):
         raise InputError(
             f"{problem.source}: [hardware] input_error: cannot be covered together with [synthesis] input_as_state. "
