@@ -302,8 +302,16 @@ def within_domain(domain: Domain, box: Numbers, radius: fmpq, shift_steps: Numbe
 def within_later_domain(flow: Flow, earlier: Sampled) -> dict[str, Claim]:
     """Once only the certified controller acts, and its errors are those of an earlier stage."""
     n = flow.inclusion.n
-    box = flow.start_box - np.append(zeros(n), earlier.offsets + earlier.estimator.tick.input_errors)
-    return within_domain(flow.domain, box, flow.start_radius, earlier.shift_steps)
+    named = within_domain(flow.domain, flow.start_box[:n], flow.start_radius, earlier.shift_steps)
+
+    def room(k: int, sign: int, a: Algebra) -> Term:
+        side = flow.start_box[n + k] - earlier.estimator.tick.input_errors[k]
+        return a.constant(side) - sign * (a.controller[k] + _offset(a, earlier, k))
+
+    for k in np.flatnonzero(flow.start_box[n:] < earlier.domain.box[n:]).tolist():
+        named[f"box {n + k} low"] = functools.partial(room, k, -1)
+        named[f"box {n + k} high"] = functools.partial(room, k, 1)
+    return named
 
 
 def within_ball(a: Algebra, domain: Domain, radius: fmpq) -> Term:

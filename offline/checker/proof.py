@@ -154,7 +154,8 @@ class _Proof:
 
     def sampled_loop(self, stage: Any, sampling: Sampling, earlier: Sampled | None = None) -> Sampled:
         certificate, domain, n = self.certificate, self.domain(stage), self.n
-        require(domain and self.m, "a sampled proof needs a domain and an input")
+        require(domain, "the proof does not say where its approximations hold")
+        require(self.m, "a sampled proof needs an input")
         assert domain
         inclusion = self.inclusion(domain, self.lag(sampling, domain, earlier))
         require(all(math.isfinite(high - low) for low, high in certificate.input_limits), "an input has no limit")

@@ -154,13 +154,25 @@ def later_bounds(design: Design, earlier: Bounds) -> Bounds:
     loop, sampling = earlier.loop, earlier.sampling
     assert loop and sampling
     region, before = _Extents(design, loop), loop.estimator.tick.flow
-    inputs = np.abs(_Extents(design).demands).max(axis=1) * SLACK + loop.offsets.astype(float)
+    admissible = (before.domain.box[design.setting.n :] - loop.estimator.tick.input_errors).astype(float)
+    inputs = np.minimum(_largest_inputs(design, loop) * SLACK, admissible)
     flow = _flow(design, region, inputs, SLACK, before, before.inclusion.lag)
     wraps = [name in design.setting.problem.angles for name in design.setting.model.states]
     estimator = replace(
         Estimator.of(Tick.of(flow, sampling), sampling, wraps, loop.estimator.axes), earlier=loop.estimator.errors
     )
     return replace(earlier, inclusion=flow.inclusion, loop=_weighted(design, replace(loop, estimator=estimator)))
+
+
+def _largest_inputs(design: Design, loop: Sampled) -> Array:
+    """That the rig's controller gives in the region, with its errors as `claims` bounds them."""
+    rays, algebra = Rays(design), FormAlgebra(design.chart, design.forms)
+    radii, found = np.outer([0.3, 0.6, 0.8, 1], rays.edge), []
+    for k, law in enumerate(design.forms.controller):
+        terms = np.array([rays.values(term.parts[()], radii) for term in claims.controller_terms(algebra, loop, k)])
+        offsets = np.sqrt(np.tensordot(1 / loop.weights[k].astype(float), terms**2, 1))
+        found.append((np.abs(rays.values(law.parts[()], radii)) + offsets).max())
+    return np.array(found)
 
 
 def exactly(bounds: Bounds) -> Bounds:

@@ -40,6 +40,11 @@ def quartic():
 
 
 @pytest.fixture(scope="session")
+def lagging():
+    return certify(2, {"rate_hz": 100, "encoder_counts": {"theta": 8192}, "lag": {"torque": 0.015}})
+
+
+@pytest.fixture(scope="session")
 def rate_limited():
     """The controller is continuous, and sets the input's rate."""
     return certify(2, input_as_state=True)

@@ -109,6 +109,27 @@ def test_an_edit_is_rejected_with_a_shift(shifted, name):
     assert "is damaged:" not in found
 
 
+@pytest.mark.parametrize(
+    ("path", "change", "reason"),
+    [
+        ((*SAMPLING, "lag"), times(1.2), ""),
+        (("proof", "lag", "gain"), times(0.5), ""),
+        (("proof", "lag", "doubt"), times(-5), ""),
+        (("outer_level",), times(0), "below outer_level"),
+        (("inner_set", "omega"), times(0.99), "smaller than is proven"),
+        ((*SAMPLING, "estimation_error"), times(0.999), "understated"),
+    ],
+)
+def test_an_edit_is_rejected_with_a_lagging_driver(lagging, path, change, reason):
+    found = rejection(edited(stored(lagging), path, change))
+    assert reason in found
+    assert "is damaged:" not in found
+
+
+def test_a_lag_is_not_covered_by_a_proof_without_one(quartic):
+    assert "lacks 'lag'" in rejection(edited(stored(quartic), SAMPLING, lambda old: {**old, "lag": [0.001]}))
+
+
 def test_a_start_is_not_covered_up_to_the_proofs_own_level(shifted):
     data = stored(shifted)
     data["level"] = data["proof"]["start_level"] = data["proof"]["level"]

@@ -93,6 +93,9 @@ class Pendulums:
         inside = angles[certificate.contains(angles)]
         self.states = inside[self.rng.choice([0, -1], count)]
         self.expected, self.queue = self.reading(), []
+        # Half of the drivers are first-order lags, and half are dead times, each as late as the certificate allows.
+        self.lag, self.is_dead_time = (self.sampling.lag or [0])[0], self.rng.random(count) < 0.5
+        self.acting, self.commands = np.zeros(count), []
         point = self.expected
         for _ in range(self.sampling.delay_ticks):
             self.queue.append((certificate.control(point), point))
@@ -134,12 +137,24 @@ class Pendulums:
         self.states = path[-1]
         return {**found, "size": np.abs(path).max(axis=0)}
 
-    def path(self, torque, pieces=2):
+    def driven(self, command, h):
+        """The mean of the torque that acts in the next piece of a tick."""
+        if not self.lag:
+            return command
+        self.commands.append(command)
+        pieces_late = round(self.lag / h)
+        delayed = self.commands[-1 - pieces_late] if len(self.commands) > pieces_late else 0 * command
+        change = (command - self.acting) * -np.expm1(-h / self.lag)
+        self.acting = self.acting + change
+        return np.where(self.is_dead_time, delayed, command - change * self.lag / h)
+
+    def path(self, command, pieces=2):
         def rate(x):
             return np.column_stack([x[:, 1], self.gravity * np.sin(x[:, 0]) + self.gain * torque])
 
         path, h = [self.states], 1 / self.sampling.rate_hz / pieces
         for _ in range(pieces):
+            torque = self.driven(command, h)
             k1 = rate(x := path[-1])
             k2 = rate(x + h / 2 * k1)
             k3 = rate(x + h / 2 * k2)
@@ -156,7 +171,7 @@ class Pendulums:
         return {key: np.concatenate([each[key] for each in found]) for key in found[0]}
 
 
-@pytest.mark.parametrize("kind", ["shifted", "quartic"])
+@pytest.mark.parametrize("kind", ["shifted", "quartic", "lagging"])
 def test_all_claims_hold_for_a_true_plant_under_wild_inputs(request, kind):
     certificate = request.getfixturevalue(kind)
     sampling, pendulums = certificate.sampling, Pendulums(certificate)
