@@ -68,6 +68,7 @@ class Sampling:
     observer: Observer | None = None
     guards: GuardLevels | None = None  # None where no rig could tell that it is safely inside
     lag: tuple[float, ...] | None = None  # the user's, in seconds for each input
+    shortfall: tuple[float, ...] | None = None  # the part of `input_error` that is the driver's deadband and droop
 
 
 @dataclass(frozen=True, eq=False)
@@ -285,4 +286,5 @@ def _read_sampling(data: Any, states: int, inputs: int) -> Sampling:
         observer=observer,
         guards=guards,
         lag=bounds("lag", inputs) if "lag" in data else None,
+        shortfall=bounds("shortfall", inputs) if "shortfall" in data else None,
     )

@@ -8,11 +8,13 @@ those that add the most information are kept, each followed by its mirror image.
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import expm
 
+from firmware_bridge.bundles import layout
 from firmware_bridge.bundles.rehearsal import rehearse
 from firmware_bridge.bundles.survey import Survey
 from offline.certificate import Certificate
@@ -44,20 +46,12 @@ class Plan:
 
 
 def plan_exploration(certificate: Certificate, survey: Survey, rate_hz: float, lag_ticks: float) -> Plan:
-    drift, gain, feedback = _round_linearization(certificate, survey)
+    drift, gain, feedback = round_linearization(certificate, survey)
     authority_hz = min(float(np.linalg.norm(gain, 2)), 0.1 * rate_hz / lag_ticks)
     fast_hz = max(float(np.abs(np.linalg.eigvals(drift)).max()), authority_hz)
     slow_hz = float(np.clip(np.abs(np.linalg.eigvals(drift + gain @ feedback)).min(), fast_hz / 8, fast_hz / 1.5))
     lengths = np.geomspace(2 / fast_hz, 4 / slow_hz, HORIZONS) * rate_hz / SEGMENTS
-    corners = FULL_PUSH * np.array([way for way in itertools.product((1, 0, -1), repeat=len(feedback)) if any(way)])
-    candidates = [
-        Move(ticks, pushes)
-        for ticks in sorted({min(math.ceil(length), 65535) for length in lengths}, reverse=True)
-        for pushes in (
-            *np.repeat(corners[: len(corners) // 2, None], SEGMENTS, axis=1),  # the rest are their mirror images
-            *_aimed_pushes(drift, gain, feedback, ticks / rate_hz),
-        )
-    ]
+    candidates = candidate_moves(drift, gain, feedback, lengths, rate_hz)
     seconds = np.array([move.segment_ticks for move in candidates]) * SEGMENTS / rate_hz
     states, inputs = rehearse(certificate, survey, np.array([move.pushes for move in candidates]), seconds, 4 * fast_hz)
     best = sorted(_most_informative(certificate, survey, states, inputs, seconds))
@@ -71,7 +65,28 @@ def plan_exploration(certificate: Certificate, survey: Survey, rate_hz: float, l
     )
 
 
-def _round_linearization(certificate: Certificate, survey: Survey) -> tuple[Array, Array, Array]:
+def candidate_moves(drift: Array, gain: Array, feedback: Array, segment_ticks: Array, rate_hz: float) -> list[Move]:
+    """Of each of these lengths, the longest first. Their mirror images are left out."""
+    corners = FULL_PUSH * np.array([way for way in itertools.product((1, 0, -1), repeat=len(feedback)) if any(way)])
+    return [
+        Move(ticks, pushes)
+        for ticks in sorted({min(math.ceil(length), 65535) for length in segment_ticks}, reverse=True)
+        for pushes in (
+            *np.repeat(corners[: len(corners) // 2, None], SEGMENTS, axis=1),
+            *_aimed_pushes(drift, gain, feedback, ticks / rate_hz),
+        )
+    ]
+
+
+def moves_to_bytes(moves: Sequence[Move]) -> bytes:
+    return b"".join(
+        layout.halves([move.segment_ticks])
+        + layout.halves(np.clip(np.round(move.pushes / layout.MOVE_UNIT), -32767, 32767) + 32768)
+        for move in moves
+    )
+
+
+def round_linearization(certificate: Certificate, survey: Survey) -> tuple[Array, Array, Array]:
     """A, B and the controller's K, where the region is round and the inputs are in spans."""
     a, b = certificate.model.linearization()
     origin, inverse = np.zeros(len(a)), np.linalg.inv(survey.frame)

@@ -33,7 +33,9 @@ def fit(
     read = [offline.read_log(path, stated) for path in paths]
     fitted = offline.fit(stated, read)
     offered = None
-    if not (fitted.check.has_slip or fitted.reversals):  # a prior made for such data would hide what is wrong
+    if not (
+        fitted.check.has_slip or fitted.check.causes or fitted.reversals
+    ):  # a prior made for such data would hide what is wrong
         offered = offline.widen_prior(stated, fitted) if fitted.refuted else offline.fit_prior(stated, read)
     priors = (offered or stated).priors
     data = {**fitted.to_json(), "fitted_prior": {state: dataclasses.asdict(prior) for state, prior in priors.items()}}
@@ -55,6 +57,7 @@ def fit(
 
 def verify(certificate: options.Certificate, _json: options.Json = False) -> Result:
     """Check a certificate's proof exactly, with no solver."""
+    from hil.cli.provenance import provenance
     from hil.cli.sources import proof_path
 
     path = proof_path(certificate)
@@ -63,9 +66,9 @@ def verify(certificate: options.Certificate, _json: options.Json = False) -> Res
     if not verdict:
         return Result(data, status=1, error=f"{path}: the proof is REJECTED: {verdict.reason}")
     proven, assumed = ([f"  {line}" for line in part] for part in (verdict.proven, verdict.assumed))
-    return Result(
-        data, lines(f"{path}: the proof holds, in exact arithmetic.", "Proven:", *proven, "Assumed:", *assumed)
-    )
+    from_the_run, told = provenance(path)
+    text = lines(f"{path}: the proof holds, in exact arithmetic.", "Proven:", *proven, "Assumed:", *assumed, *told)
+    return Result({**data, **from_the_run}, text)
 
 
 def validate(

@@ -29,6 +29,9 @@ def learn(
     plant: options.Plant = None,
     faults: options.Faults = None,
     widen: Annotated[bool, Option("--widen", help="If the data contradict the prior, widen it and go on.")] = False,
+    disturbed: Annotated[
+        bool, Option("--disturbed", help="Something pushed the machine in the logs before round 0.")
+    ] = False,
     resume: Annotated[bool, Option("--resume", help="Go on with the run in --out, or the latest one.")] = False,
     force: options.Force = False,
     _json: options.Json = False,
@@ -49,6 +52,7 @@ def learn(
                 plant=plant,
                 faults=faults or (),
                 widen=widen,
+                disturbed=disturbed,
                 resume=resume,
                 force=force,
                 progress=watcher,
@@ -113,13 +117,18 @@ def _closing(run: "hil.Run", error: str = "") -> Result:
 
 
 def _explored_line(run: "hil.Run") -> str:
-    from hil.runs.measures import explored_text, reach_text
+    from hil.runs.measures import figures, range_text, reach_text
 
     if not (final := run.certificate):
         return ""
     name = (*final.angles, *final.states)[0]
-    seen = explored_text(final, [each.log for each in run.rounds], name)
-    return seen and f"The rounds' data cover {name} {seen}, and {reach_text(final, name)} is certified from rest."
+    if not (seen := range_text(final, run.covered, name)):
+        return "This certificate was not tried on the rig, as no round explored." if run.kind == "learn" else ""
+    tried = "The final certificate passed its trial on the rig. " if run.rounds[-1].tried else ""
+    return (
+        f"{tried}The data cover {name} {seen}; certified are {reach_text(final, name)} from rest, and "
+        f"{range_text(final, figures(final).extent, name)} in motion. Beyond the data, that rests on the model's form."
+    )
 
 
 def _parameters_line(run: "hil.Run") -> str:
@@ -136,7 +145,8 @@ def _parameters_line(run: "hil.Run") -> str:
 
 
 def _rounds_table(run: "hil.Run") -> str:
-    from hil.runs.measures import figures, inner_text, reach_text
+    from hil.runs.evidence import ranges
+    from hil.runs.measures import figures, inner_text, range_text, reach_text
 
     first = run.rounds[0].certificate
     limited = [name for name in first.states if name in run.problem.limits]
@@ -153,13 +163,16 @@ def _rounds_table(run: "hil.Run") -> str:
                 inner_text(certificate, states[0]),
             ]
         )
-    samples = ["Samples", *(_samples(each) for each in run.rounds)]
-    return table([[*row, cell] for row, cell in zip(rows, samples, strict=True)] if run.kind == "learn" else rows)
+    if run.kind == "learn":
+        rows[0] += [f"Explored, {states[0]}", "Samples"]
+        for row, each in zip(rows[1:], run.rounds, strict=True):
+            row += [range_text(first, ranges(each.logs, run.problem), states[0]), _samples(each)]
+    return table(rows)
 
 
 def _samples(each: "hil.Round") -> str:
     if each.log is None:
-        return ""
+        return "" if each.trial is None else f"{len(each.trial)} (trial)"
     lost, gaps = (each.health["lost_samples"], each.health["gaps"]) if each.health else (0, 0)
     return f"{len(each.log)}" + f" (lost: {lost}, gaps: {gaps})" * bool(lost or gaps)
 
@@ -168,5 +181,10 @@ def _how_to_go_on(run: "hil.Run") -> str:
     resume = command_text("--out", run.folder, "--resume")
     if run.status != "refuted":
         return f"The data so far are kept. Once that is mended, run this again with {resume}."
+    causes = {finding.name for finding in run.rounds[-1].findings if not finding.ok}
+    if "driver" in causes:
+        return "Change the rig file so, and start anew."
+    if "range" in causes:
+        return f"Change the rig file so and start anew, or add {resume} to go on within those limits."
     widen = f"Mend the rig file and start anew, or add {resume} --widen to go on with a wider prior."
     return widen if run.fit and run.fit.refuted else f"{widen} Only if something disturbed the rig, add {resume}."

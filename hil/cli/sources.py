@@ -115,7 +115,7 @@ class Controller:
     def bundle(self, policy: str | None = None) -> Bundle:
         """Refused where the proof fails, or the run's own data have since spoken against it."""
         if self.folder and self.record:
-            refutations.require_unrefuted(self.path, self.folder, self.record)
+            refutations.require_standing(self.path, self.folder, self.record)
         if self.certificate is None:
             return firmware_bridge.load_bundle(self.path)
         if not (verdict := offline.verify(self.certificate)):

@@ -23,8 +23,9 @@ _COUNTS = ("samples", "lost_samples", "gaps", "damaged_frames", "retries")
 class Exploration:
     """Adds to the log that a round already has, if any. `result` is right even after an error or Ctrl-C."""
 
-    def __init__(self, client: Client, before: Round, path: Path) -> None:
+    def __init__(self, client: Client, before: Round, path: Path, source: str = "") -> None:
         self._client, self._before, self._path = client, before, path
+        self._source = source or f"round {before.number}"
         self._stale = client.partial  # the last round's, until the client starts to record
         self._rows_saved, self._saved_at = 0, time.monotonic()
         self._finished, self._distrust_last_sample = False, False
@@ -67,7 +68,7 @@ class Exploration:
         return new if len(new.log) else None
 
     def _joined(self, new: Log) -> Log:
-        return joined(self._before.log, new, self._client.rig.rate_hz, f"round {self._before.number}")
+        return joined(self._before.log, new, self._client.rig.rate_hz, self._source)
 
     def _checkpoint(self) -> None:
         """Appends, since rewriting a long log would keep the rig waiting."""

@@ -64,6 +64,7 @@ def learn(
     plant: str | None = None,
     faults: Iterable[str] = (),
     widen: bool = False,
+    disturbed: bool = False,
     resume: bool = False,
     force: bool = False,
     report: bool = True,
@@ -74,7 +75,8 @@ def learn(
     `rig` is a rig file, a shipped rig's name, or an `EmulatedRig` that is already running. With no `port` the rig is
     emulated. The options are those of `upright learn`: 3 rounds, seed 0 and `runs/NAME-N` unless given, or with
     `resume` those of the run in `out`. Raises InputError for bad input, and Refusal if nothing can be certified.
-    `logs` are learned from before round 0. After round 0 that Refusal is a `RunStopped`.
+    After round 0 that Refusal is a `RunStopped`. `logs` are learned from before round 0, and `disturbed` says that
+    something pushed the machine in them, or while it was shaken at rest.
     """
     watcher, faults = progress or unwatched, (faults,) if isinstance(faults, str) else tuple(faults)
     _require_sensible(rounds, seed, seconds, resume and force)
@@ -93,6 +95,8 @@ def learn(
         if value is not None:
             asked[key] = value.item() if hasattr(value, "item") else value  # JSON takes no numpy number
     asked.update(port=None if port is None else os.fspath(port), plant=plant, faults=faults, widen=widen)
+    if disturbed:  # once said, it holds for the run
+        asked.update(disturbed=True)
 
     with contextlib.ExitStack() as stack:
         out = run_folder.latest_folder(problem.name) if resume and out is None else out

@@ -1,4 +1,7 @@
-"""Algorithm 1: certify, push, explore, check, and again. The run on disk is up to date after every step."""
+"""Algorithm 1: certify, push, explore, check, and again; then try the last certificate out to its edge.
+
+The run on disk is up to date after every step.
+"""
 
 import contextlib
 import functools
@@ -9,24 +12,29 @@ from typing import Any
 
 import offline
 from firmware_bridge import Bundle, Client, Fault, Mode, RigFault, Status, make_bundle
+from firmware_bridge.bundles.trial import trial_bundle
 from hil.bringup.rest_test import require_sound_zero
 from hil.loop.exploring import Exploration, describe_health, rows_of
+from hil.loop.narrowing import narrower_limits
 from hil.loop.reproving import proven_again
 from hil.loop.shaking import Miswired, Shaking, why_not_shaken
-from hil.loop.standing import Candidate, lies_within, standing
+from hil.loop.standing import judged, standing
 from hil.progress import Progress, Watcher
 from hil.runs import run_folder
-from hil.runs.measures import headline
+from hil.runs.evidence import objections, within
+from hil.runs.measures import headline, range_text
 from hil.runs.run import Outcome, Round, Run, prior_of
 from offline.certificate import Certificate
 from offline.errors import Refusal, UprightError
-from offline.learning import Finding, Fit
+from offline.learning import Check, Finding, Fit
 from offline.log import Log
 from offline.problems.model import Model
 from offline.region import volume
 from offline.synthesis import certify, is_better
 
 MOST_WIDENINGS = 3  # for one log
+MOST_TRIALS = 3  # of certificates that were each to be the last
+_HINT = "hint"  # the name of a finding that only helps to explain a failure
 _FAULT = "fault"  # the name of the finding that the rig itself made
 _STANDING = "standing"  # the name of the finding that no certificate was left to stand
 _HARDWARE_FINDINGS = ("rate", "estimation", "delay")  # no prior mends these
@@ -35,18 +43,33 @@ _RECHECK = " A wrong zero or sign looks the same, so run `upright check` again b
 _LAST_MOMENTS_S = 0.25  # before a fault: a knock there says nothing of the sensors
 
 
+class _Contradicted(Refusal):
+    """By the logs before round 0, which no more data would mend."""
+
+
 class Loop:
     def __init__(self, run: Run, client: Client, watcher: Watcher) -> None:
         self.run, self._client, self._watcher = run, client, watcher
         self._prior = prior_of(run)
         self._bundles: dict[Certificate, Bundle] = {}
         self._pushed: Bundle | None = None
+        self._trials = 0
+        self._amendments: dict[str, Any] = {}  # to a refuted round, which count only once it has a successor
         # To resume a run that stopped at a contradiction is to say that something disturbed the rig.
         self._excused = len(run.rounds) - 1 if run.rounds and run.rounds[-1].refuted else None
 
     @property
     def _last(self) -> Round:
         return self.run.rounds[-1]
+
+    @property
+    def _amended(self) -> Run:
+        return replace(self.run, rounds=(*self.run.rounds[:-1], replace(self._last, **self._amendments)))
+
+    @property
+    def _is_on_trial(self) -> bool:
+        """Whether the newest data are of a trial that the last certificate has not passed."""
+        return self._last.trial is not None and self._last.log is None and not self._last.tried
 
     def finish(self) -> Run:
         if not self.run.rounds:
@@ -55,13 +78,15 @@ class Loop:
             if self._last.log is not None or self._last.refuted:
                 fitted = self._fit() if self._last.log is None else self._check()
                 if self._last.refuted:
-                    self._certify(*self._recover(fitted))
+                    self._certify(self._recover(fitted))
                 elif self._last.explored:
                     self._certify(fitted)
-            status = self._push()
-            if self._last.number >= self.run.settings.rounds:
-                return self._publish(status)
-            self._explore()
+            if self._last.number < self.run.settings.rounds:
+                self._explore()
+            elif self._last.tried or not self.run.settings.rounds:
+                return self._publish(self._push(self._bundle(self._last.certificate)))
+            else:
+                self._try()
 
     def end_early(self, error: BaseException) -> Run:
         """Leave the rig safe, and the reason on disk."""
@@ -75,7 +100,8 @@ class Loop:
         if isinstance(error, RigFault) and error.fault == Fault.LEFT_REGION:
             self._update(findings=(Finding(_FAULT, False, message),))
         try:
-            if self._last.log is not None and not self._last.explored and isinstance(error, UprightError):
+            is_unchecked = not self._last.explored if self._last.log is not None else self._is_on_trial
+            if is_unchecked and isinstance(error, UprightError):
                 with contextlib.suppress(UprightError):
                     self._check()
         finally:  # even after a Ctrl-C in that check
@@ -84,20 +110,22 @@ class Loop:
             return self._save(status="refuted", message=self._contradiction(message, trouble))
         return self._save(status=status, message=message)
 
-    def _retire(self) -> str:
+    def _retire(self, recheck: bool = True) -> str:
         """Switch the rig off, and make it forget its controller and its bring-up mark. Returns a warning on failure."""
         self._pushed, danger = None, "The actuator is perhaps STILL ON, and the rig"
         try:
             if not self._client.stop().running:
                 danger = "The actuator is off, but the rig"
             self._client.forget()
-            self._client.mark_checked(False)  # a wrong zero or sign looks like a wrong model
+            if recheck:  # a wrong zero or sign looks like a wrong model
+                self._client.mark_checked(False)
         except UprightError as error:
             return f"{danger} may STILL STORE the refuted controller: run `upright stop --forget`. {error}"
         return ""
 
     def _fit(self, logs: Sequence[Log] | None = None) -> Fit:
-        logs = self.run.logs if logs is None else logs
+        if logs is None:
+            logs = (self._amended if self._amendments else self.run).evidence
         learns = self._prior.model.is_uncertain
         return offline.fit(self._prior, logs if learns else (), certificates=self.run.settings.rounds + 1)
 
@@ -112,6 +140,8 @@ class Loop:
             try:
                 self._certify(fitted, advise=False)
                 return
+            except _Contradicted:
+                raise
             except Refusal:
                 known = "The prior and the logs give" if run.given_logs else "The prior alone gives"
                 self._watcher(Progress(note=f"{known} no region that the rig can catch in."))
@@ -140,13 +170,13 @@ class Loop:
 
     def _believed(self, fitted: Fit) -> Fit:
         """The fit to the logs before round 0, under a wider prior if that is needed and allowed. Else Refusal."""
-        if fitted.refuted and self.run.settings.widen and not fitted.check.has_slip:
+        if self.run.settings.widen and _may_widen(fitted):
             fitted, widenings = self._widened(fitted)
             if not fitted.refuted:
                 self._note_widening("before round 0")
                 self._save(first_widenings=self.run.first_widenings + widenings)
         if fitted.refuted:
-            mend = "" if self.run.settings.widen or fitted.check.has_slip else " Or add --widen, to widen the prior."
+            mend = " Or add --widen, to widen the prior." if _may_widen(fitted) and not self.run.settings.widen else ""
             raise Refusal(" ".join(finding.message for finding in fitted.check.failures) + mend)
         for warning in fitted.warnings:
             self._watcher(Progress(note=f"WARNING: {warning}"))
@@ -154,7 +184,7 @@ class Loop:
 
     def _widened(self, fitted: Fit) -> tuple[Fit, int]:
         widenings = 0
-        while fitted.refuted and widenings < MOST_WIDENINGS:
+        while fitted.refuted and not fitted.check.causes and widenings < MOST_WIDENINGS:
             self._prior, widenings = offline.widen_prior(self._prior, fitted), widenings + 1
             fitted = self._fit()
         return fitted, widenings
@@ -166,23 +196,33 @@ class Loop:
         self.run = replace(self.run, notes=tuple(dict.fromkeys((*self.run.notes, note))))
         self._note(note)
 
-    def _certify(self, fitted: Fit, widenings: int = 0, advise: bool = True) -> None:
+    def _certify(self, fitted: Fit, advise: bool = True) -> None:
         """Add the next round. Without `advise`, a refusal is spared the slow search for a mend."""
         number, began = len(self.run.rounds), time.perf_counter()
         outcome: Outcome = "fitted" if self.run.first_logs else "prior"
         notes: tuple[str, ...] = ()
         if number:
-            # Without --widen, only the user's word that the rig was disturbed gets a refuted round this far.
-            disturbed = self._last.refuted and not self.run.settings.widen
-            rounds = (*self.run.rounds[:-1], replace(self._last, widenings=widenings, disturbed=disturbed))
-            certificate, outcome, notes = self._successor(fitted.model, rounds)
+            amended = self._amended
+            certificate, outcome, notes = self._successor(fitted, amended)
             _unfaulted(self._client.status())  # a fault in the meantime would speak against the model
-            self.run = replace(self.run, rounds=rounds)
+            if self._is_on_trial:
+                notes = (self._fallback_note(amended, certificate),)
+            self.run, self._amendments = amended, {}
         else:
             certificate = self._search(fitted.model, None, advise)
+            if found := objections(certificate, self.run, fitted):
+                raise _Contradicted(f"{' '.join(found)} Only if something did disturb it, add --disturbed.")
         new = Round(number, certificate, outcome, round(time.perf_counter() - began, 3), notes)
         self.run = run_folder.add_round(replace(self.run, _fit=fitted), new)
         self._note(notes[0] if notes else f"Certified {headline(certificate)}.")
+
+    def _fallback_note(self, amended: Run, certificate: Certificate) -> str:
+        limits = amended.rounds[-1].narrowed
+        kept = "".join(f", with {name} kept within {range_text(certificate, limits, name)}" for name in limits)
+        return (
+            f"The certificate of round {self._last.number} did not stand after its trial, so the run fell back to "
+            f"what the data support: {headline(certificate)}{kept}."
+        )
 
     def _search(self, model: Model, start: Certificate | None, advise: bool) -> Certificate:
         number = len(self.run.rounds)
@@ -192,29 +232,25 @@ class Loop:
         self._bundle(certificate)
         return certificate
 
-    def _successor(self, model: Model, rounds: Sequence[Round]) -> tuple[Certificate, Outcome, tuple[str, ...]]:
+    def _successor(self, fitted: Fit, run: Run) -> tuple[Certificate, Outcome, tuple[str, ...]]:
         """The certificate that stands under the newest model. If none does, the last one falls too, with a Refusal."""
         old, refuted, better = self._last.certificate, self._last.refuted, functools.partial(is_better, self._prior)
-
-        def judged(certificate: Certificate) -> Candidate:
-            return Candidate(certificate, _objections(certificate, rounds), lies_within(model, certificate.model))
-
-        new, why = None, "the new region was no better"
+        model, new, why = fitted.model, None, "the new region was no better"
         try:
             new = self._search(model, old, advise=refuted)
         except Refusal as refusal:
             if refuted:
                 raise
             why = str(refusal).rstrip(".")
-        candidates = [judged(new)] if new else []
+        candidates = [judged(new, run, fitted)] if new else []
         if candidates and candidates[0].objections:
             why = f"the newest model does not explain all the data. {' '.join(candidates[0].objections)}".rstrip(".")
         improves = bool(new and not refuted and better(new, old))
         if not refuted:
-            candidates.insert(0, judged(old))
+            candidates.insert(0, judged(old, run, fitted))
             # An honest fit often sticks out of the last one a little, which should not cost a better region.
             if not (candidates[0].covered or improves) and (again := self._proven_again(model, old)):
-                candidates.insert(1, judged(again))
+                candidates.insert(1, judged(again, run, fitted))
 
         chosen = standing(candidates, better)
         if chosen is None:
@@ -247,8 +283,7 @@ class Loop:
             self._bundles[certificate] = make_bundle(certificate, self.run.problem.exploration.policy)
         return self._bundles[certificate]
 
-    def _push(self) -> Status:
-        bundle = self._bundle(self._last.certificate)
+    def _push(self, bundle: Bundle) -> Status:
         if bundle != self._pushed:
             self._client.push(bundle, progress=lambda status: self._show("pushing", status))
             self._pushed = bundle
@@ -259,6 +294,7 @@ class Loop:
 
     def _explore(self) -> None:
         last, settings = self._last, self.run.settings
+        self._push(self._bundle(last.certificate))
         require_sound_zero(self._client, self.run.problem, self._note)
         exploration = Exploration(self._client, last, run_folder.log_path(self.run.folder, last.number))
         try:
@@ -276,55 +312,123 @@ class Loop:
         if self._last.health:
             self._note(f"Explored: {describe_health(self._last.health)}.")
 
+    def _try(self) -> None:
+        """Take the rig out to the last certificate's edge. It passes, is refuted, or gets a successor."""
+        if self._trials >= MOST_TRIALS:
+            raise Refusal(f"{MOST_TRIALS} certificates in a row did not stand after their trial, so none is issued.")
+        self._trials += 1
+        try:
+            self._go_to_the_edge()
+        except RigFault as error:
+            if error.fault != Fault.LEFT_REGION:
+                raise
+            self._update(findings=(Finding(_FAULT, False, str(error)),))
+            if self._last.trial is None:
+                raise
+        fitted, old = self._check(), self._last.certificate
+        if self._last.refuted:
+            return
+        certificate: Certificate | None = old
+        if not judged(old, self.run, fitted).covered:
+            # The trial is data too. The same V and controller, at the same level or lower, need no trial of their own.
+            certificate = self._proven_again(fitted.model, old)
+        if certificate is None or not standing([judged(certificate, self.run, fitted)], lambda *_: False):
+            self._certify(fitted)
+            return
+        passed = replace(self._last, certificate=certificate, tried=True)
+        if volume(certificate) < volume(old):
+            note = f"After the trial the data support only {headline(certificate)}, so the region was cut to that."
+            passed = replace(passed, notes=(*passed.notes, note))
+            self._note(note)
+        self.run = run_folder.add_round(replace(self.run, rounds=self.run.rounds[:-1]), passed)
+
+    def _go_to_the_edge(self) -> None:
+        last, settings = self._last, self.run.settings
+        own = self._bundle(last.certificate)
+        bundle, seconds = trial_bundle(
+            last.certificate, own if own.policy == "barrier" else make_bundle(last.certificate)
+        )
+        self._note("Trying this certificate on the rig, out to its edge on each side.")
+        self._push(bundle)
+        require_sound_zero(self._client, self.run.problem, self._note)
+        seconds += len(last.trial or ()) / self._client.rig.rate_hz  # one that was broken off is made again in full
+        path, source = run_folder.trial_path(self.run.folder, last.number), f"the trial of round {last.number}"
+        exploration = Exploration(self._client, replace(last, log=last.trial), path, source)
+        try:
+            exploration.run(bundle, seconds, settings.seed, settings.on, lambda status: self._show("exploring", status))
+        finally:
+            self._save(rounds=(*self.run.rounds[:-1], replace(last, trial=exploration.result().log)), _fit=None)
+        if self._last.trial is None:
+            raise Refusal("The rig explored, but no sample came. Check the link with `upright check`.")
+
     def _check(self) -> Fit:
         """The last log against its certificate, and all the logs against the prior."""
         last = self._last
-        assert last.log is not None
         self._watcher(Progress(last.number, "checking the model"))
         fitted, lasting = self._fit(), [finding for finding in last.findings if finding.name in (_FAULT, _STANDING)]
         self.run = replace(self.run, _fit=fitted)
-        self._update(
-            findings=(*lasting, *offline.check_log(last.certificate, last.log).findings, *fitted.check.findings)
-        )
+        findings = (*lasting, *offline.check_log(last.certificate, last.logs[-1]).findings, *fitted.check.findings)
+        if not Check(findings).ok:  # then a force that the band still holds, or a lacking term, may be the reason
+            findings = tuple(replace(each, ok=False) if each.name == "range" else each for each in findings)
+            findings += tuple(Finding(_HINT, True, hint) for hint in fitted.hints)
+        self._update(findings=findings)
         return fitted
 
-    def _recover(self, fitted: Fit) -> tuple[Fit, int]:
-        """A model that the data do not contradict, and how often the prior was widened for it. Else Refusal."""
+    def _recover(self, fitted: Fit) -> Fit:
+        """A model that the data do not contradict, within nearer limits or a wider prior if need be. Else Refusal."""
         last, widen = self._last, self.run.settings.widen
-        if not (widen or (last.number == self._excused and not fitted.refuted)):
+        is_resumed = last.number == self._excused
+        if not (widen or is_resumed or self._is_on_trial):
             raise Refusal("")
-        # Nothing proven stands behind the controller now, so it must not drive on, nor be what a trial reverts to.
-        if self._retire():
+        limits = narrower_limits(self.run, fitted) if not is_resumed or widen or fitted.trusted_limits else {}
+        if fitted.refuted and not (limits or (widen and not fitted.check.causes)):
+            raise Refusal("No wider prior mends this." if widen else "")
+        # Nothing proven stands behind the controller now, so it must not drive on, nor be what a push reverts to.
+        if self._retire(recheck=not limits):
             raise Refusal("")
         self._note(
             f"The data contradict this round's certificate. {_RETIRED} It stays off while a new one is sought. "
             f"{self._failures()}"
         )
-        fitted, widenings = self._widened(fitted)
+        self._amendments = {"narrowed": limits, "disturbed": is_resumed and not (widen or limits)}
+        if limits:
+            self._prior = replace(self._prior, limits={**self._prior.limits, **limits})
+            fitted = self._fit()
+        fitted, widenings = self._widened(fitted) if widen else (fitted, 0)
+        self._amendments["widenings"] = widenings
         if fitted.refuted:
-            raise Refusal("No wider prior explains the data.")
+            causes = " ".join(finding.message for finding in fitted.check.causes)
+            raise Refusal(f"No {'wider prior' if widen else 'nearer limit'} explains the data. {causes}".strip())
         if not any(equation.windows for equation in fitted.equations):
             raise Refusal("There is too little data to learn a better model from.")
-        if last.log is not None:
-            self._require_sound_hardware(last, last.log, fitted)
+        if last.logs:
+            self._require_sound_hardware(last, last.logs[-1], fitted)
         if widenings:
             self._note_widening(f"after round {last.number}")
-        return fitted, widenings
+        if self._is_on_trial and self._client.status().fault == Fault.LEFT_REGION:
+            self._client.clear_fault()  # the trial was there to find this. The rig stays off until it is lifted again.
+        return fitted
 
     def _require_sound_hardware(self, last: Round, log: Log, fitted: Fit) -> None:
         tripped = any(finding.name == _FAULT for finding in last.findings)
         calm = rows_of(log, slice(-1 - round(_LAST_MOMENTS_S * self._client.rig.rate_hz * tripped)))
+        calm = within(calm, self._amended.narrowed, self.run.problem)
         again = offline.check_log(replace(last.certificate, model=fitted.model), calm)
         if failures := [finding.message for finding in again.failures if finding.name in _HARDWARE_FINDINGS]:
             raise Refusal(f"No prior mends this: {' '.join(failures)}")
 
     def _failures(self) -> str:
-        return " ".join(finding.message for finding in self._last.findings if not finding.ok)
+        """Where a cause is known, the failures that follow from it would only send the user elsewhere."""
+        check = Check(self._last.findings)
+        told = check.causes or (*check.failures, *(each for each in check.findings if each.name == _HINT))
+        return " ".join(finding.message for finding in told)
 
     def _contradiction(self, reason: str, trouble: str) -> str:
         failures, recheck = self._failures(), "" if self.run.emulated else _RECHECK
+        if Check(self._last.findings).causes and any(each.message == reason for each in self._last.findings):
+            reason = "The state left the certified region, and that fault is latched."
         return (
-            f"The data of round {self._last.number} contradict the model, so exploring has stopped, and there is no "
+            f"The data of {'the trial of ' if self._is_on_trial else ''}round {self._last.number} contradict the model, so exploring has stopped, and there is no "
             f"new certificate. {trouble or _RETIRED}{recheck} {failures} {'' if reason in failures else reason}"
         ).strip()
 
@@ -349,15 +453,8 @@ class Loop:
         self._watcher(Progress(self._last.number if self.run.rounds else None, note=text))
 
 
-def _objections(certificate: Certificate, rounds: Sequence[Round]) -> tuple[str, ...]:
-    """Where a round's log breaks the certificate's band. A fit sets windows aside, but here only the user may."""
-    return tuple(
-        f"In round {each.number}, {finding.message}"
-        for each in rounds
-        if each.log is not None and not each.disturbed
-        for finding in offline.check_log(certificate, each.log).failures
-        if finding.name == "bound"  # the others concern the controller that the log ran under
-    )
+def _may_widen(fitted: Fit) -> bool:
+    return fitted.refuted and not (fitted.check.has_slip or fitted.check.causes)
 
 
 def _unfaulted(status: Status) -> Status:

@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hil.runs.evidence import objections
+from hil.runs.run import Run
 from offline.certificate import Certificate
+from offline.learning import Fit
 from offline.polynomial import Array
 from offline.problems.model import Model
 
@@ -17,6 +20,14 @@ class Candidate:
     certificate: Certificate
     objections: tuple[str, ...]  # what the logs say against it
     covered: bool  # whether it is proven for every plant of the newest fit
+
+
+def judged(certificate: Certificate, run: Run, fitted: Fit | None) -> Candidate:
+    """`fitted` is the newest fit, if anything is learned. A region beyond limits that the run narrowed is not covered."""
+    own = dict(zip(certificate.states, certificate.state_limits, strict=True))
+    is_inside = all(low <= own[name][0] and own[name][1] <= high for name, (low, high) in run.narrowed.items())
+    covered = is_inside and (fitted is None or lies_within(fitted.model, certificate.model))
+    return Candidate(certificate, objections(certificate, run, fitted), covered)
 
 
 def standing(

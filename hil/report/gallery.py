@@ -88,7 +88,7 @@ def term_pictures(run: Run, fit: Fit, state: str, truth: Rates | None) -> list[P
         )
         labels = [f"log {number + 1}" for number in range(len(run.given_logs))]
         labels += [] if run.rest_log is None else ["at rest"]
-        labels += [f"round {round_.number}" for round_ in run.rounds if round_.log is not None]
+        labels += [log.source.removeprefix("the ") for round_ in run.rounds for log in round_.logs]
         through = partial(plot_fit, fit=fit, state=state, labels=labels, legend=False)
         pictures.append(picture("Through the logs", description, through))
     return pictures
@@ -140,4 +140,4 @@ def _certificates(run: Run) -> list[Certificate]:
 
 
 def _logs(run: Run) -> Sequence[Log | None]:
-    return [round_.log for round_ in run.rounds] if run.kind == "learn" else run.logs
+    return [round_.log or round_.trial for round_ in run.rounds] if run.kind == "learn" else run.logs

@@ -7,9 +7,8 @@ from hil.report.gallery import planes_of
 from hil.report.outline import area, outline
 from hil.report.truth import TrueSets
 from hil.report.units import number, resting_place, units_of
-from hil.runs.measures import explored_text, figures, inner_text, inner_warning
-from hil.runs.run import Run
-from offline import region
+from hil.runs.measures import figures, inner_text, inner_warning, range_text
+from hil.runs.run import Round, Run
 from offline.certificate import Certificate
 from offline.checker.verdict import Verdict
 from offline.learning.result import EquationFit, Fit
@@ -148,13 +147,12 @@ def headlines(run: Run, true: TrueSets) -> list[Headline]:
 def state_table(run: Run) -> Table:
     last = run.rounds[-1].certificate
     units, rows = units_of(last.model, last.angles), []
-    reach, extent = figures(last).reach, region.extent(last)
+    reach, extent = figures(last).reach, figures(last).extent
     for i, name in enumerate(last.states):
         unit = units[name]
         settled = inner_text(last, name)
-        widest = min(extent[i, 0], reach[name][0]), max(extent[i, 1], reach[name][1])  # the extent is only sampled
         limit = unit.show_range(last.state_limits[i])
-        rows.append([name, unit.show_reach(reach[name]), unit.show_reach(widest), settled, limit])
+        rows.append([name, unit.show_reach(reach[name]), unit.show_reach(extent[name]), settled, limit])
     caption = (
         f"The region along each state, in the problem file's units{', with angles in degrees' * bool(last.angles)}."
     )
@@ -162,12 +160,12 @@ def state_table(run: Run) -> Table:
         held = ", ".join(f"{name} = {unit.show(unit.centre)}" for name, unit in units.items() if unit.centre)
         caption += f" The equilibrium has {held}."
     others = f"Others at {resting_place(last.model)}"
-    head, logs = ["State", others, "At its widest", "Settles into", "Limit"], [each.log for each in run.rounds]
-    if any(logs):
+    head = ["State", others, "At its widest", "Settles into", "Limit"]
+    if run.covered:
         caption += " Beyond the explored range, the certificate rests on the model's form."
         head.insert(3, "Explored")
         for row in rows:
-            row.insert(3, explored_text(last, logs, row[0]) or "not logged")
+            row.insert(3, range_text(last, run.covered, row[0]) or "not logged")
     return Table(caption, head, rows)
 
 
@@ -181,12 +179,19 @@ def round_table(run: Run) -> Table:
             _OUTCOMES[round_.outcome] + ", refuted" * round_.refuted,
             unit.show_reach(figures(round_.certificate).reach[name]),
             _growth(round_.certificate, first),
-            f"{round_.log.seconds:.1f} s{'' if round_.explored else ', cut short'}" if round_.log else "none",
+            _gathered(round_),
         ]
         for round_ in run.rounds
     ]
     head = ["Round", "Certificate", f"Range of {name}", f"Relative {_size_word(run)}", "Explored"]
     return Table("Each round's certificate, and the data then gathered under it.", head, rows)
+
+
+def _gathered(round_: Round) -> str:
+    parts = [f"trial of {round_.trial.seconds:.1f} s{', passed' if round_.tried else ''}"] if round_.trial else []
+    if round_.log:
+        parts.append(f"{round_.log.seconds:.1f} s{'' if round_.explored else ', cut short'}")
+    return "; ".join(parts) or "none"
 
 
 def term_table(equation: EquationFit) -> Table:

@@ -1,7 +1,7 @@
 """The figures by which a user judges a certificate."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,6 @@ import numpy as np
 from hil.report.units import rates_of, units_of
 from offline import region
 from offline.certificate import Certificate
-from offline.log import Log
 from offline.problems.problem import Interval
 
 
@@ -21,31 +20,32 @@ class Figures:
     reach: Mapping[str, Interval]  # how far each state may go with all others at the equilibrium
     inner: Mapping[str, Interval]  # each state's range over the inner set
     volume: float
+    extent: Mapping[str, Interval]  # each state's range over the region
 
     def to_json(self) -> dict[str, Any]:
-        return {"reach_from_rest": dict(self.reach), "inner_set": dict(self.inner), "volume": self.volume}
+        ranges = {"reach_from_rest": dict(self.reach), "extent": dict(self.extent), "inner_set": dict(self.inner)}
+        return {**ranges, "volume": self.volume}
 
 
 @functools.lru_cache(maxsize=64)
 def figures(certificate: Certificate) -> Figures:
-    reach, inner = (
+    from_rest, sampled = region.reach_from_rest(certificate), region.extent(certificate)
+    widest = np.column_stack([np.minimum(from_rest, sampled)[:, 0], np.maximum(from_rest, sampled)[:, 1]])
+    reach, inner, extent = (
         {name: (low, high) for name, (low, high) in zip(certificate.states, ranges.tolist(), strict=True)}
-        for ranges in (region.reach_from_rest(certificate), region.inner_set(certificate))
+        for ranges in (from_rest, region.inner_set(certificate), widest)
     )
-    return Figures(reach, inner, region.volume(certificate))
+    return Figures(reach, inner, region.volume(certificate), extent)
 
 
 def reach_text(certificate: Certificate, state: str) -> str:
     return units_of(certificate.model, certificate.angles)[state].show_reach(figures(certificate).reach[state])
 
 
-def explored_text(certificate: Certificate, logs: Sequence[Log | None], state: str) -> str:
-    """The range of a state in the logs, rounded inward; or nothing where they lack it."""
+def range_text(certificate: Certificate, ranges: Mapping[str, Interval], state: str) -> str:
+    """A state's entry of `ranges`, rounded inward; or nothing where it has none."""
     unit = units_of(certificate.model, certificate.angles)[state]
-    values = np.concatenate([[], *({**log.inputs, **log.states}.get(state, []) for log in logs if log is not None)])
-    if unit.wraps:
-        values = unit.centre + (values - unit.centre + np.pi) % (2 * np.pi) - np.pi
-    return unit.show_reach((float(values.min()), float(values.max()))) if values.size else ""
+    return unit.show_reach(ranges[state]) if state in ranges else ""
 
 
 def inner_text(certificate: Certificate, state: str) -> str:

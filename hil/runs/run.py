@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from offline.certificate import Certificate
     from offline.learning import Finding, Fit
     from offline.log import Log
-    from offline.problems.problem import Problem
+    from offline.problems.problem import Interval, Problem
 
 PROBLEM_FILE = "run-problem.toml"
 
@@ -36,6 +36,7 @@ class Settings:
     faults: tuple[str, ...] = ()
     widen: bool = False
     seconds: float | None = None  # of exploring in each round
+    disturbed: bool = False  # whether the user has said that something disturbed the machine before round 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +54,13 @@ class Round:
     findings: tuple[Finding, ...] = ()
     widenings: int = 0  # how often the prior was widened because of this log
     disturbed: bool = False  # whether the user has said that something disturbed the rig in this round
+    trial: Log | None = None  # of going out to the edge of a certificate that was to be the last
+    tried: bool = False  # whether the certificate has passed that trial
+    narrowed: Mapping[str, Interval] = field(default_factory=dict)  # the limits that this round's data brought nearer
+
+    @property
+    def logs(self) -> tuple[Log, ...]:
+        return tuple(log for log in (self.trial, self.log) if log is not None)
 
     @property
     def refuted(self) -> bool:
@@ -73,6 +81,8 @@ class Round:
             "findings": [dataclasses.asdict(finding) for finding in self.findings],
             "widenings": self.widenings,
             "disturbed": self.disturbed,
+            "trial": None if self.trial is None else {"samples": len(self.trial), "passed": self.tried},
+            "narrowed": dict(self.narrowed),
         }
 
     def __repr__(self) -> str:
@@ -119,14 +129,35 @@ class Run:
 
     @property
     def logs(self) -> tuple[Log, ...]:
+        """All but the trials."""
         return (*self.first_logs, *(each.log for each in self.rounds if each.log is not None))
+
+    @property
+    def narrowed(self) -> dict[str, Interval]:
+        """The limits that the run has brought nearer than its file's."""
+        return {name: limit for each in self.rounds for name, limit in each.narrowed.items()}
+
+    @property
+    def evidence(self) -> tuple[Log, ...]:
+        """What the model is fitted to: every log and trial, as far as the narrowed limits."""
+        from hil.runs.evidence import within
+
+        own = (within(log, self.narrowed, self.problem) for each in self.rounds for log in each.logs)
+        return (*self.first_logs, *own)
+
+    @functools.cached_property
+    def covered(self) -> dict[str, Interval]:
+        """Each state's range in the data. Beyond it, a certificate rests on the model's form."""
+        from hil.runs.evidence import covered
+
+        return covered(self) if self.rounds else {}
 
     @functools.cached_property
     def fit(self) -> Fit | None:
         """The model after all the logs."""
-        if not (self.logs and self.problem.model.is_uncertain):
+        if not (self.evidence and self.problem.model.is_uncertain):
             return None
-        return self._fit or offline.fit(prior_of(self), self.logs, certificates=self.settings.rounds + 1)
+        return self._fit or offline.fit(prior_of(self), self.evidence, certificates=self.settings.rounds + 1)
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -139,6 +170,7 @@ class Run:
             "notes": list(self.notes),
             "at_rest": None if self.rest_log is None else {"samples": len(self.rest_log), "finished": self.rested},
             "first_widenings": self.first_widenings,
+            "covered": self.covered,
             "rounds": [each.to_json() for each in self.rounds],
         }
 
@@ -151,12 +183,15 @@ class Run:
 
 
 def prior_of(run: Run) -> Problem:
-    """The problem with its prior as the run has widened it. Widening depends on the logs alone, so it is replayed."""
-    problem, logs = run.problem, list(run.first_logs)
-    for log, widenings in [(None, run.first_widenings), *((each.log, each.widenings) for each in run.rounds)]:
-        logs += [] if log is None else [log]
+    """The problem with the run's prior and limits. Widening depends on the logs alone, so it is replayed."""
+    problem = run.problem
+    for count, widenings in enumerate([run.first_widenings, *(each.widenings for each in run.rounds)]):
+        so_far = dataclasses.replace(run, rounds=run.rounds[:count])
+        if so_far.narrowed:
+            problem = dataclasses.replace(problem, limits={**problem.limits, **so_far.narrowed})
         for _ in range(widenings):
-            problem = offline.widen_prior(problem, offline.fit(problem, logs, certificates=run.settings.rounds + 1))
+            fitted = offline.fit(problem, so_far.evidence, certificates=run.settings.rounds + 1)
+            problem = offline.widen_prior(problem, fitted)
     return problem
 
 

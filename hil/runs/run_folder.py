@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import json
+import math
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -27,7 +28,8 @@ RUNS = Path("runs")
 
 _LOCK_FILE = ".lock"
 _RESULTS = (CERTIFICATE_FILE, BUNDLE_FILE, REPORT_FILE)
-_OURS = (*_RESULTS, REST_LOG_FILE, f"round-[0-9]*/{CERTIFICATE_FILE}", "round-[0-9]*/log.csv", "run-logs/[0-9]*.csv")
+_OF_A_ROUND = (CERTIFICATE_FILE, "log.csv", "trial.csv")
+_OURS = (*_RESULTS, REST_LOG_FILE, *(f"round-[0-9]*/{name}" for name in _OF_A_ROUND), "run-logs/[0-9]*.csv")
 
 
 def round_folder(folder: Path, number: int) -> Path:
@@ -42,6 +44,10 @@ def round_number(folder: Path) -> int | None:
 
 def log_path(folder: Path, number: int) -> Path:
     return round_folder(folder, number) / "log.csv"
+
+
+def trial_path(folder: Path, number: int) -> Path:
+    return round_folder(folder, number) / "trial.csv"
 
 
 def new_folder(name: str) -> Path:
@@ -246,7 +252,8 @@ def _damaged(folder: Path, cause: str) -> InputError:
 def _read_round(folder: Path, problem: Problem, number: int, entry: Mapping[str, Any]) -> Round:
     from offline.learning import Finding
 
-    path = log_path(folder, number)
+    path, trial = log_path(folder, number), trial_path(folder, number)
+    tried = bool(entry.get("trial") and entry["trial"]["passed"])  # format 1 has no trials
     return Round(
         number=number,
         certificate=offline.load_certificate(round_folder(folder, number) / CERTIFICATE_FILE),
@@ -259,7 +266,15 @@ def _read_round(folder: Path, problem: Problem, number: int, entry: Mapping[str,
         findings=tuple(Finding(**finding) for finding in entry["findings"]),
         widenings=entry["widenings"],
         disturbed=bool(entry.get("disturbed")),
+        trial=_read_log(trial, problem, True, f"the trial of round {number}") if tried or trial.exists() else None,
+        tried=tried,
+        narrowed={name: _interval(*ends) for name, ends in dict(entry.get("narrowed", {})).items()},
     )
+
+
+def _interval(low: float | None, high: float | None) -> tuple[float, float]:
+    """JSON has no infinity."""
+    return -math.inf if low is None else float(low), math.inf if high is None else float(high)
 
 
 def _read_log(path: Path, problem: Problem, held_inputs: bool | None, source: str) -> offline.Log:

@@ -286,12 +286,19 @@ def _sensors(certificate: Certificate, rig: Rig) -> Sensors | None:
 
 
 def _offsets(certificate: Certificate, sampling: Sampling, rig: Rig, noise: Sequence[float]) -> dict[str, float]:
-    """The larger of the certificate's and the file's stated errors. A sensor's noise uses up part of its own."""
+    """The larger of the certificate's and the file's stated errors.
+
+    A sensor's noise uses up part of its own, and so do the deadband and droop that a `[plant]` may hold.
+    """
     problem, hardware = rig.problem, rig.problem.hardware
     claimed = dict(zip(problem.states, sampling.state_error, strict=False))
     claimed.update(zip(certificate.inputs, sampling.input_error, strict=False))
     stated = {**hardware.state_error, **hardware.input_error} if hardware else {}
     used = dict(zip(problem.states, noise, strict=True))
+    if rig.plant.is_written:
+        for name, shortfall in zip(certificate.inputs, sampling.shortfall or (), strict=False):
+            claimed[name] -= shortfall
+        stated.update({name: stated[name] - hardware.shortfall(name) for name in stated if hardware})
     sizes = {
         name: max(claimed.get(name, 0.0), stated.get(name, 0.0)) - used.get(name, 0.0)
         for name in (*problem.states, *problem.inputs)

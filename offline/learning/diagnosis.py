@@ -17,6 +17,7 @@ from offline.problems.problem import Problem
 
 _SETTLED = 0.02  # of what the effects do to the inputs: a second estimate that moves them less needs no further fit
 _SAME_RATE = 0.02
+_REACH_WITHOUT_LIMIT = 2.0  # times the farthest value in the logs
 
 
 def diagnosed(
@@ -53,9 +54,23 @@ def diagnosed(
             fitted = refit(acted := with_effects(effects))
     # Another program may log a command when it is computed, where the rig logs it when it is due to act.
     spare = 0 if np.all([log.held_inputs for log in logs]) else hardware.delay_ticks
-    found = causes.findings_of(problem, effects, [each.state for each in fitted.equations], spare)
+    effects = [_held_to_the_limit(each, signals, fitted) if each.kind == Kind.PULL else each for each in effects]
+    found, equations = causes.findings_of(problem, effects, spare), [each.state for each in fitted.equations]
+    powers = [causes.power_advice(problem, each, equations) for each in effects if each.kind == Kind.POWER]
     others = fitted.check.findings
     if any(each.name == "range" and not each.ok for each in found):  # their advice, to widen the prior, would hide it
         others = tuple(each for each in others if each.ok or each.name == "step")
     limits = causes.trusted_limits(problem, effects)
-    return acted, dataclasses.replace(fitted, check=Check((*found, *others)), trusted_limits=limits)
+    check, hints = Check((*found, *others)), (*powers, *fitted.hints)
+    return acted, dataclasses.replace(fitted, check=check, trusted_limits=limits, hints=hints)
+
+
+def _held_to_the_limit(pull: Effect, signals: causes.Signals, fitted: Fit) -> Effect:
+    """A region reaches beyond the data, so a force that the band holds there may yet leave it further out."""
+    model, seen = fitted.model, (pull.side * signals.within_limits(pull.state)).max()
+    farthest = min(abs(signals.room[pull.state, int(pull.side > 0)]), _REACH_WITHOUT_LIMIT * seen)
+    state = model.operating_point[: len(model.states)].copy()
+    state[pull.state] += pull.side * farthest
+    bands = model.bound(state)[[model.states.index(each.state) for each in fitted.equations]]
+    leaves = bool(np.any(np.abs(pull.sizes) * (farthest - pull.shape) > bands))
+    return dataclasses.replace(pull, is_beyond_band=pull.is_beyond_band or leaves)

@@ -6,6 +6,7 @@ import itertools
 import numpy as np
 
 from offline.certificate import Certificate, Sampling
+from offline.learning import causes
 from offline.learning.breaches import Breaches, breaches, certain_equations, residual, window_seconds
 from offline.learning.findings import Check, Finding
 from offline.learning.gp import loose_fit
@@ -14,15 +15,44 @@ from offline.learning.motion import Layout, Motion, prepare
 from offline.learning.windows import cut_windows
 from offline.log import Log
 from offline.polynomial import Array
+from offline.problems.changes import inline_table
 from offline.problems.model import Model
 
 _FLOAT32 = 2.0**-22  # the rig computes and reports in single precision
+_SPARE_TICKS = 0.5  # of delay beyond what is stated, which a log cannot tell from the error of summing
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reading:
+    """A log as a certificate sees it."""
+
+    layout: Layout
+    motion: Motion
+    logged: Array  # the physical states
+    states: Array  # the certificate's
+    errors: Array  # of those
 
 
 def check_log(certificate: Certificate, log: Log) -> Check:
     """`log` holds only samples in which the certified controller or the explorer was in charge."""
     if len(log) < 2:
         return Check()
+    read, sampling = _read(certificate, log), certificate.sampling
+    layout, motion, errors = read.layout, read.motion, read.errors
+    findings = _bounds(certificate, read)
+    if sampling:
+        findings += [_rate(motion, sampling), *_estimation(motion, layout, certificate.model, read.logged, errors)]
+        findings += _delay(motion, layout, sampling)
+    findings += [_limits(certificate, motion, read.states, errors), _region(certificate, log, read.states, errors)]
+    return Check(tuple(findings))
+
+
+def check_band(certificate: Certificate, log: Log) -> Check:
+    """The part of `check_log` that holds for any log of the machine, whatever controlled it."""
+    return Check(tuple(_bounds(certificate, _read(certificate, log))) if len(log) > 1 else ())
+
+
+def _read(certificate: Certificate, log: Log) -> _Reading:
     sampling = certificate.sampling
     estimated = [encoder.velocity for encoder in sampling.encoders] if sampling else []
     sensed = np.flatnonzero(sampling.state_error).tolist() if sampling else []
@@ -33,17 +63,33 @@ def check_log(certificate: Certificate, log: Log) -> Check:
     errors = _FLOAT32 * np.abs(states).max(axis=0) + (sampling.estimation_error if sampling else 0.0)
     if sampling:  # an input that is a state is logged when it is applied, some ticks after the controller held it
         errors[len(layout.states) :] += sampling.staleness[len(layout.states) :]
+    return _Reading(layout, motion, logged, states, errors)
+
+
+def _bounds(certificate: Certificate, read: _Reading) -> list[Finding]:
+    layout, sampling = read.layout, certificate.sampling
+    motion = _after_the_lag(certificate, read)
     input_errors = sampling.input_error if sampling else np.zeros(len(certificate.inputs))
-    doubts = np.append(errors[: len(layout.states)], input_errors)
+    doubts = np.append(read.errors[: len(layout.states)], input_errors)
     findings = []
     for equation in (*layout.model.unknown, *certain_equations(motion, layout)):
         if found := breaches(motion, layout, equation, doubts, certificate.model):
             findings.append(_bound(found, certificate.model))
-    if sampling:
-        findings += [_rate(motion, sampling), *_estimation(motion, layout, certificate.model, logged, errors)]
-        findings += _delay(motion, layout, sampling)
-    findings += [_limits(certificate, motion, states, errors), _region(certificate, log, states, errors)]
-    return Check(tuple(findings))
+    return findings
+
+
+def _after_the_lag(certificate: Certificate, read: _Reading) -> Motion:
+    """The certificate only bounds a lag, so the log says how long it is. A longer one is the `delay` finding's."""
+    layout, motion, sampling = read.layout, read.motion, certificate.sampling
+    if not (sampling and sampling.lag):
+        return motion
+    limits = (*certificate.state_limits, *certificate.input_limits)[: len(layout.centre)]
+    signals = causes.Signals.of([motion], layout, limits)
+    effects = [each for each in causes.find_effects([motion], layout, signals) if each.kind in causes.TIMING]
+    for index, lag_s in enumerate(sampling.lag):
+        if sum(each.shape for each in effects if each.input == index) > lag_s * sampling.rate_hz + _SPARE_TICKS:
+            return motion
+    return dataclasses.replace(motion, inputs=causes.acting_inputs(signals, effects))
 
 
 def _bound(found: Breaches, model: Model) -> Finding:
@@ -115,11 +161,14 @@ def _delay(motion: Motion, layout: Layout, sampling: Sampling) -> list[Finding]:
     if not estimates:
         return []
     doubt, extra = min(estimates)
-    if extra - doubt <= 0.5:
-        return [Finding("delay", True, f"The log shows no delay beyond delay_ticks = {sampling.delay_ticks}.")]
+    lag_ticks = max(sampling.lag or [0.0]) * sampling.rate_hz
+    if extra - doubt <= lag_ticks + _SPARE_TICKS:
+        stated = f"the {sampling.delay_ticks} tick(s){' and the lag' if lag_ticks else ''} that are stated"
+        return [Finding("delay", True, f"The log shows no delay beyond {stated}.")]
+    lags = inline_table(dict.fromkeys(layout.model.inputs, float(f"{(extra + doubt) / sampling.rate_hz:.2g}")))
     message = (
-        f"The input acts about {extra:.1f} ticks later than the certificate assumes. "
-        f"Set [hardware] delay_ticks = {sampling.delay_ticks + int(np.ceil(extra - 0.2))}."
+        f"The input acts about {extra:.1f} ticks later than it is logged, which the certificate does not allow for. "
+        f"Set `lag = {lags}` in [hardware]."
     )
     return [Finding("delay", False, message)]
 

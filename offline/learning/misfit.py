@@ -53,7 +53,11 @@ def candidates(layout: Layout, prior: Posterior, extent: Array) -> list[Candidat
         return Candidate(atom.format(model.states), one, atom)
 
     lacking = [Candidate("1", one)]
-    lacking += map(Candidate, labels, offsets)
+    for index, (label, offset) in enumerate(zip(labels, offsets, strict=True)):
+        # In small swings a bare angle less its sine would only stand in for higher powers, with a huge weight.
+        is_sine = index in layout.angles and extent[index] <= 1 and of_state("sin", index).polynomial in prior.features
+        if not (is_sine and of_state("sin", index).polynomial.degree):
+            lacking.append(Candidate(label, offset))
     lacking += [of_state("sign", index) for index in sorted({prior.state, *layout.positions})]
     # In small swings these would only stand in for powers of the angle, and hide a drift that must be covered.
     lacking += [

@@ -121,7 +121,7 @@ class Fit:
     untaught: tuple[str, ...] = ()  # what a proof needs and the logs leave as it was
     parameters: tuple[Parameter, ...] = ()
     trusted_limits: Mapping[str, Interval] = field(default_factory=dict)  # short of forces that the model lacks
-    lacking: tuple[str, ...] = ()  # advice to add terms that the data show, though the band holds without them
+    hints: tuple[str, ...] = ()  # terms to add, which the data show, should the band not hold without them
     _blocks: tuple[Block, ...] = ()
     _motions: tuple[Motion, ...] = ()
     _layout: Layout | None = None

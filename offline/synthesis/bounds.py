@@ -260,6 +260,7 @@ def _sampling(design: Design) -> Sampling:
     setting, hardware = design.setting, design.setting.hardware
     assert hardware
     lag = tuple(hardware.lag.get(name, 0.0) for name in setting.model.inputs)
+    shortfall = tuple(map(hardware.shortfall, setting.model.inputs))
     return Sampling(
         rate_hz=hardware.rate_hz,
         delay_ticks=hardware.delay_ticks,
@@ -270,6 +271,7 @@ def _sampling(design: Design) -> Sampling:
         estimation_error=(),
         staleness=(),
         lag=lag if any(lag) else None,
+        shortfall=shortfall if any(shortfall) else None,
     )
 
 

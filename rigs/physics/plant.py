@@ -23,6 +23,7 @@ class Plant:
     equations: tuple[Expression, ...]
     input_limits: tuple[Interval, ...]  # the actuator clips here
     from_model: bool  # it is the very model that the learner starts from
+    is_written: bool = False  # whether the file has a [plant] of its own
 
     def rates(self, states: ArrayLike, inputs: ArrayLike = 0.0) -> Array:
         """`x'` at `states[..., n]` and `inputs[..., m]`."""
@@ -69,7 +70,7 @@ def read_plant(top: Table, problem: Problem, truth: Table) -> Plant:
         meanings = read_meanings(top, names)
         equations = tuple(read_tree(table, name, names, meanings) for name in problem.states)
     limits = problem.limits_of(problem.inputs)
-    plant = Plant(problem.states, problem.inputs, equations, limits, from_model and not true_values)
+    plant = Plant(problem.states, problem.inputs, equations, limits, from_model and not true_values, not from_model)
     states, inputs = np.split(problem.model.operating_point[: len(names)], [len(problem.states)])
     place = "equilibrium" if states.any() else "origin"
     for name, rate in zip(problem.states, plant.rates(states, inputs), strict=True):

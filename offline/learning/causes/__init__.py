@@ -1,7 +1,17 @@
 """Recognises what a rig's logs show beyond its model, such as a deadband or a cable, and says what to write for it."""
 
-from offline.learning.causes.advice import findings_of, trusted_limits
-from offline.learning.causes.effects import TIMING, Effect, Signals, driven_logs
+from offline.learning.causes.advice import findings_of, power_advice, trusted_limits
+from offline.learning.causes.effects import TIMING, Effect, Signals, acting_inputs, driven_logs
 from offline.learning.causes.search import find_effects
 
-__all__ = ["TIMING", "Effect", "Signals", "driven_logs", "find_effects", "findings_of", "trusted_limits"]
+__all__ = [
+    "TIMING",
+    "Effect",
+    "Signals",
+    "acting_inputs",
+    "driven_logs",
+    "find_effects",
+    "findings_of",
+    "power_advice",
+    "trusted_limits",
+]

@@ -18,8 +18,8 @@ _WHOLE_TO = 0.15  # ticks
 _ERRORS = (Kind.DEADBAND, Kind.DROOP, Kind.COGGING, Kind.BREAKAWAY)  # the proof takes these as an error of the input
 
 
-def findings_of(problem: Problem, effects: Sequence[Effect], equations: Sequence[str], spare: int) -> list[Finding]:
-    """`equations` are the uncertain ones. `spare` ticks of delay may be the logger's, and not the driver's."""
+def findings_of(problem: Problem, effects: Sequence[Effect], spare: int) -> list[Finding]:
+    """`spare` ticks of delay may be the logger's, and not the driver's."""
     findings: list[Finding] = []
     for index, name in enumerate(problem.inputs):
         own = [effect for effect in effects if effect.input == index]
@@ -34,7 +34,7 @@ def findings_of(problem: Problem, effects: Sequence[Effect], equations: Sequence
             f"short of it. {_setting('limits', name, limit_text(limit, name in problem.angles))}"
         )
         findings.append(Finding("range", not any(each.is_beyond_band for each in pulls), message))
-    return findings + [_power(problem, each, equations) for each in effects if each.kind == Kind.POWER]
+    return findings
 
 
 def trusted_limits(problem: Problem, effects: Sequence[Effect]) -> dict[str, Interval]:
@@ -118,8 +118,8 @@ def _lateness(problem: Problem, name: str, effects: Sequence[Effect], spare: int
     yield Finding("driver", False, seen)
 
 
-def _power(problem: Problem, effect: Effect, equations: Sequence[str]) -> Finding:
-    """The fit widens its band for such a term, so this is only advice, for when that band is broken."""
+def power_advice(problem: Problem, effect: Effect, equations: Sequence[str]) -> str:
+    """`equations` are the uncertain ones. The fit widens its band for such a term, so it refutes nothing."""
     name, held = problem.states[effect.state], problem.model.operating_point[effect.state]
     term = f"({name} {-held:+g})" if held else name
     term += f"^{round(effect.shape)}"
@@ -128,7 +128,7 @@ def _power(problem: Problem, effect: Effect, equations: Sequence[str]) -> Findin
     for state, size in zip(equations, effect.sizes, strict=True):
         if abs(size) > 1e-3 * largest:
             sentences.append(f'Add "{term}" = {_up(abs(size) / 2):g} to `terms` in [unknown.{state}].')
-    return Finding("range", True, " ".join(sentences))
+    return " ".join(sentences)
 
 
 def _place_text(problem: Problem, pull: Effect) -> str:

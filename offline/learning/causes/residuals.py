@@ -59,12 +59,21 @@ def equations_of(
     extent, found = np.abs(signals.offsets).max(axis=0), []
     for posterior in layout.model.unknown:
         others = [term for term in misfit.candidates(layout, posterior, extent) if not term.drifts]
-        others += drifts.get(posterior.state, ())
+        others += [term for term in drifts.get(posterior.state, ()) if not _is_of_one_position(term, layout)]
         rows = make_rows(motions, layout, posterior, seconds, TRIAL_WINDOWS)
         if len(rows.targets) < len(others) + len(posterior.names) + _SPARE_WINDOWS:
             return []
         found.append(_equation(rows, layout, posterior, signals, others))
     return found
+
+
+def _is_of_one_position(term: misfit.Candidate, layout: Layout) -> bool:
+    """Such a term would hide a part of the forces that are sought."""
+    point = layout.centre + np.linspace(0.1, 0.2, len(layout.centre))
+    points = np.vstack([point, point + 0.1 * np.eye(len(point))])
+    values = term(layout.variables(*np.split(points, [len(layout.states)], axis=1)))
+    moved_by = np.flatnonzero(values[1:] != values[0]).tolist()
+    return len(moved_by) == 1 and moved_by[0] in [position for position, _ in layout.positions.values()]
 
 
 def _equation(

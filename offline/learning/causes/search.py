@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 import numpy as np
 from scipy.optimize import least_squares
 
-from offline.learning.causes.effects import FORCES, Effect, Kind, Signals, columns, possible
+from offline.learning.causes.effects import Effect, Kind, Signals, columns, possible
 from offline.learning.causes.residuals import Equation, Residuals, equations_of
 from offline.learning.gp import rms
 from offline.learning.misfit import Candidate
@@ -157,7 +157,7 @@ def _matters(effect: Effect, signals: Signals) -> bool:
 
 
 def _held_against_band(effect: Effect, residuals: Residuals, left: Array, signals: Signals) -> Effect:
-    if effect.kind not in FORCES:
+    if effect.kind != Kind.PULL:
         return effect
     (column,) = columns(signals, effect, [])
     for each, part, unit in zip(residuals.equations, residuals.split(left), residuals.units, strict=True):

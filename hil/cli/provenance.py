@@ -1,0 +1,45 @@
+"""What `verify` adds from the run beside a certificate: how far the data go, and whether they have refuted it."""
+
+from pathlib import Path
+from typing import Any
+
+from hil.cli.sources import load_controller
+from hil.report.units import units_of
+from hil.runs import refutations, run_folder
+from offline.errors import InputError, Refusal
+
+
+def provenance(path: Path) -> tuple[dict[str, Any], list[str]]:
+    """As JSON, and as lines. The proof is judged without the run, so a damaged one is only mentioned."""
+    nothing = {"covered": None, "withdrawn": None}
+    try:
+        controller = load_controller(str(path))
+    except InputError as error:
+        return nothing, [f"How far the data go is not known: {error}"]
+    certificate, folder, record = controller.certificate, controller.folder, controller.record
+    if not (certificate and folder and record and refutations.is_of_the_run(path, folder, record)):
+        return nothing, ["No run of this certificate lies beside it, so how far any data go is not known."]
+    withdrawn = None
+    try:
+        refutations.require_standing(path, folder, record)
+    except (Refusal, InputError) as error:
+        withdrawn = str(error)
+    entry, covered = record["rounds"][refutations.round_of(path, folder, record)], record.get("covered")
+    units, told = units_of(certificate.model, certificate.angles), []
+    try:
+        for name, unit in units.items():
+            if covered and name in covered:
+                seen, from_rest, widest = (
+                    unit.show_reach(ranges[name]) for ranges in (covered, entry["reach_from_rest"], entry["extent"])
+                )
+                told.append(
+                    f"  The data cover {name} {seen}; certified are {from_rest} from rest, and {widest} in all."
+                )
+        was_tried = bool(entry.get("trial") and entry["trial"]["passed"])
+    except (KeyError, TypeError, ValueError, IndexError):
+        return nothing, [f"How far the data go is not known: {folder / run_folder.RUN_FILE} is damaged."]
+    if not told:
+        told.append("  It records no data about the region." if "covered" in record else "  It records no range.")
+    told.append(f"  This certificate {'passed its' if was_tried else 'has passed no'} trial on the rig.")
+    lines = [f"From {folder / run_folder.RUN_FILE}, and not checked:", *told]
+    return {"covered": covered, "withdrawn": withdrawn}, lines + ([f"WARNING: {withdrawn}"] if withdrawn else [])
