@@ -10,7 +10,7 @@ import offline
 from firmware_bridge.bundles import layout
 from firmware_bridge.bundles.bundle import Bundle
 from firmware_bridge.bundles.guards import Guards, find_guards, observer_of, rounded
-from firmware_bridge.bundles.moves import DITHER, Plan, plan_exploration
+from firmware_bridge.bundles.moves import DITHER, Plan, moves_to_bytes, plan_exploration
 from firmware_bridge.bundles.surrogate import in_offsets, plain_atoms
 from firmware_bridge.bundles.survey import Survey, survey_region
 from firmware_bridge.bundles.tables import Tables, make_tables
@@ -180,11 +180,7 @@ def _body(certificate: Certificate, survey: Survey, tables: Tables, plan: Plan, 
     for atom in plain_atoms(certificate):
         front += layout.halves([layout.ATOM_FUNCTIONS.index(atom.function)])
         front += layout.floats(np.array(atom.weights) / survey.scale)
-    moves = b"".join(
-        layout.halves([move.segment_ticks])
-        + layout.halves(np.clip(np.round(move.pushes / layout.MOVE_UNIT), -32767, 32767) + 32768)
-        for move in plan.moves
-    )
+    moves = moves_to_bytes(plan.moves)
     highest = max((len(equation.whole.factor) for equation in tables.equations), default=0)
     for tries in range(GUARD_TRIES, 0, -1):
         fields = {**header, "guard_tries": tries}

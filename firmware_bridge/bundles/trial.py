@@ -1,4 +1,4 @@
-"""The bundle with which a certificate is tried: its own controller and guard, and moves that go to its edge and back."""
+"""The bundle that tries a certificate: its own controller and guard, with moves that go to its edge and back."""
 
 import dataclasses
 import math

@@ -29,6 +29,13 @@ class Connection:
     client: Client
     problem: Problem
     notes: tuple[str, ...] = ()
+    emulated: rigs.EmulatedRig | None = None
+
+    def clear_fault(self) -> None:
+        """The rig then needs its test at rest again, unless it is emulated and still wired as its file says."""
+        self.client.clear_fault()
+        if self.emulated and self.emulated.as_filed:
+            self.client.mark_zero_tested()
 
 
 @contextlib.contextmanager
@@ -51,6 +58,7 @@ def connected(
     adapted = boards.adapt_to_board(problem, board) if board is not None else problem
     assert adapted.hardware
     baud, delay_ticks = adapted.hardware.baud, adapted.hardware.delay_ticks
+    emulated = None
     with contextlib.ExitStack() as stack:
         if port is None:
             notes = boards.describe_adaptation(problem, adapted)
@@ -71,7 +79,7 @@ def connected(
                 f"{problem.source}: a controller on the host needs [hardware] delay_ticks = {least} or more, and more "
                 "still behind a USB adapter. Set it, then flash the rig or start `upright emulate` again."
             )
-        yield Connection(client, adapted, tuple(notes))
+        yield Connection(client, adapted, tuple(notes), emulated)
 
 
 def emulated_client(rig: rigs.EmulatedRig) -> Client:

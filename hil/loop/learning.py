@@ -134,7 +134,7 @@ def learn(
 def _drive(run: Run, link: Connection, watcher: Watcher) -> Run:
     from hil.loop.rounds import Loop  # slow to import, so bad input is refused first
 
-    loop = Loop(run, link.client, watcher)
+    loop = Loop(run, link.client, watcher, link.clear_fault)
     try:
         return loop.finish()
     except BaseException as error:
@@ -192,7 +192,7 @@ def _reach(
     problem: offline.Problem, settings: Settings, running: EmulatedRig | None
 ) -> contextlib.AbstractContextManager[Connection]:
     if running:
-        return contextlib.nullcontext(Connection(emulated_client(running), running.problem))
+        return contextlib.nullcontext(Connection(emulated_client(running), running.problem, emulated=running))
     return connected(
         problem,
         settings.port,

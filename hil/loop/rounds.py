@@ -6,7 +6,7 @@ The run on disk is up to date after every step.
 import contextlib
 import functools
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -48,8 +48,8 @@ class _Contradicted(Refusal):
 
 
 class Loop:
-    def __init__(self, run: Run, client: Client, watcher: Watcher) -> None:
-        self.run, self._client, self._watcher = run, client, watcher
+    def __init__(self, run: Run, client: Client, watcher: Watcher, clear_fault: Callable[[], None]) -> None:
+        self.run, self._client, self._watcher, self._clear_fault = run, client, watcher, clear_fault
         self._prior = prior_of(run)
         self._bundles: dict[Certificate, Bundle] = {}
         self._pushed: Bundle | None = None
@@ -406,7 +406,7 @@ class Loop:
         if widenings:
             self._note_widening(f"after round {last.number}")
         if self._is_on_trial and self._client.status().fault == Fault.LEFT_REGION:
-            self._client.clear_fault()  # the trial was there to find this. The rig stays off until it is lifted again.
+            self._clear_fault()  # the trial was there to find this. The rig stays off until it is lifted again.
         return fitted
 
     def _require_sound_hardware(self, last: Round, log: Log, fitted: Fit) -> None:
@@ -427,9 +427,10 @@ class Loop:
         failures, recheck = self._failures(), "" if self.run.emulated else _RECHECK
         if Check(self._last.findings).causes and any(each.message == reason for each in self._last.findings):
             reason = "The state left the certified region, and that fault is latched."
+        when = f"{'the trial of ' if self._is_on_trial else ''}round {self._last.number}"
         return (
-            f"The data of {'the trial of ' if self._is_on_trial else ''}round {self._last.number} contradict the model, so exploring has stopped, and there is no "
-            f"new certificate. {trouble or _RETIRED}{recheck} {failures} {'' if reason in failures else reason}"
+            f"The data of {when} contradict the model, so exploring has stopped, and there is no new certificate. "
+            f"{trouble or _RETIRED}{recheck} {failures} {'' if reason in failures else reason}"
         ).strip()
 
     def _publish(self, status: Status) -> Run:

@@ -23,7 +23,7 @@ class Candidate:
 
 
 def judged(certificate: Certificate, run: Run, fitted: Fit | None) -> Candidate:
-    """`fitted` is the newest fit, if anything is learned. A region beyond limits that the run narrowed is not covered."""
+    """`fitted` is the newest fit, if there is one. It covers nothing beyond limits that the run has narrowed."""
     own = dict(zip(certificate.states, certificate.state_limits, strict=True))
     is_inside = all(low <= own[name][0] and own[name][1] <= high for name, (low, high) in run.narrowed.items())
     covered = is_inside and (fitted is None or lies_within(fitted.model, certificate.model))
