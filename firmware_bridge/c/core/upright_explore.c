@@ -6,7 +6,7 @@
  *
  * `barrier` allows rate * (barrier_level - V), and desires the present move plus a dither.
  * `paper` allows 0, and desires the input that raises the variance fastest.
- * A wish takes the place of the barrier's move.
+ * The safety filter has the barrier's row, whatever the policy, and desires the host's input.
  * Where sigma depends on u, sigma(u) <= sigma(u0) + sum_j slope_j |d_j|. That is linear once
  * each such d_j is kept to the side of its desire.
  *
@@ -24,6 +24,7 @@ typedef struct {
     float weight[1 + UPRIGHT_MAX_INPUTS]; /* 1, then (u0 - held) / span */
     float slope[UPRIGHT_MAX_INPUTS];
     float worst_rise; /* of V, under u0 */
+    bool seeks_variance; /* so the adjoints must carry its slope */
 } outlook;
 
 static uint32_t draw(upright_explorer *explorer) {
@@ -142,7 +143,7 @@ static unsigned add_equation(const upright_bundle *bundle, unsigned at, upright_
         float spread = project(row, node, end, inputs, nodes->value, view->weight, part);
         variance += spread * spread;
         for (unsigned j = 0; j < inputs; j++) input_variance[j] += part[1u + j] * part[1u + j];
-        if (h->policy != POLICY_PAPER) continue;
+        if (!view->seeks_variance) continue;
         for (unsigned j = 0, k = 0; j <= inputs; j++) {
             float seed = spread * view->weight[j];
             for (; k < end[j]; k++) nodes->adjoint[node[k]] += seed * row[k];
@@ -167,7 +168,7 @@ static void look_ahead(const upright_bundle *bundle, upright_nodes *nodes, outlo
         nodes->value[1u + bundle->variables + a] = atom(bundle, a, nodes->value, false);
     }
     upright_multiply(bundle, nodes->value, h->hold_nodes, h->nodes);
-    if (h->policy == POLICY_PAPER) {
+    if (view->seeks_variance) {
         for (unsigned k = 0; k < h->nodes; k++) nodes->adjoint[k] = 0.0f;
     }
     for (unsigned e = 0, at = bundle->equations_at; e < h->equations; e++) {
@@ -210,52 +211,77 @@ static void desire_move(const upright_explorer *explorer, const upright_bundle *
     }
 }
 
-static bool desire_meets_row(const upright_qp *qp, unsigned inputs) {
-    return upright_dot(qp->row, qp->desire, inputs) <= qp->bound;
+/* Sets the box about the `certified` input, and the outlook and the row there. */
+static void pose(const upright_bundle *bundle, upright_nodes *nodes, const float *certified,
+                 outlook *view, upright_qp *qp) {
+    const upright_header *h = &bundle->data.header;
+    for (unsigned j = 0; j < h->inputs; j++) {
+        float offset = (certified[j] - bundle->extension.held[j]) / h->span[j];
+        view->weight[1u + j] = offset = upright_clamp(offset, h->box_low[j], h->box_high[j]);
+        qp->low[j] = h->box_low[j] - offset;
+        qp->high[j] = h->box_high[j] - offset;
+    }
+    look_ahead(bundle, nodes, view, qp);
+}
+
+static float barrier_bound(const upright_bundle *bundle, float level_share, const outlook *view) {
+    return bundle->data.header.barrier_rate * (upright_barrier_level(bundle) - level_share) - view->worst_rise;
+}
+
+static void keep_to_side_of_desire(const outlook *view, unsigned inputs, upright_qp *qp) {
+    for (unsigned j = 0; j < inputs; j++) {
+        if (view->slope[j] == 0.0f) continue;
+        if (qp->desire[j] >= 0.0f) {
+            qp->row[j] += view->slope[j];
+            qp->low[j] = 0.0f;
+        } else {
+            qp->row[j] -= view->slope[j];
+            qp->high[j] = 0.0f;
+        }
+    }
+}
+
+static bool solve(const upright_bundle *bundle, const outlook *view, upright_qp *qp, float *input) {
+    const upright_header *h = &bundle->data.header;
+    if (!upright_qp_solve(qp, h->inputs)) return false;
+    for (unsigned j = 0; j < h->inputs; j++) {
+        float u = bundle->extension.held[j] + (view->weight[1u + j] + qp->answer[j]) * h->span[j];
+        input[j] = upright_clamp(u, h->input_low[j], h->input_high[j]);
+    }
+    return true;
 }
 
 /* Follows upright_evaluate. Replaces the certified `input`, or leaves it and returns false. */
 bool upright_explore(const upright_explorer *explorer, const upright_bundle *bundle,
                      upright_nodes *nodes, float level_share, float *input) {
     const upright_header *h = &bundle->data.header;
-    const float *held = bundle->extension.held;
-    outlook view = {.weight = {1.0f}};
+    outlook view = {.weight = {1.0f}, .seeks_variance = h->policy == POLICY_PAPER};
     upright_qp qp = {.bound = 0.0f};
-    for (unsigned j = 0; j < h->inputs; j++) {
-        float certified = upright_clamp((input[j] - held[j]) / h->span[j], h->box_low[j], h->box_high[j]);
-        view.weight[1u + j] = certified;
-        qp.low[j] = h->box_low[j] - certified;
-        qp.high[j] = h->box_high[j] - certified;
-    }
-    look_ahead(bundle, nodes, &view, &qp);
-    if (h->policy == POLICY_PAPER) {
+    pose(bundle, nodes, input, &view, &qp);
+    if (view.seeks_variance) {
         desire_variance(bundle, nodes, &view, qp.desire);
         qp.bound = -view.worst_rise;
     } else {
         desire_move(explorer, bundle, level_share, &qp);
-        for (unsigned j = 0; explorer->has_wish && j < h->inputs; j++) {
-            qp.desire[j] = (explorer->wish[j] - held[j]) / h->span[j] - view.weight[1u + j];
-        }
-        qp.bound = h->barrier_rate * (h->barrier_level - level_share) - view.worst_rise;
+        qp.bound = barrier_bound(bundle, level_share, &view);
     }
+    keep_to_side_of_desire(&view, h->inputs, &qp);
+    return solve(bundle, &view, &qp, input);
+}
+
+/* Follows upright_evaluate. Moves `wish`, which is within the limits, as little as the barrier asks.
+ * False if the QP has no checked answer. */
+bool upright_restrain(const upright_bundle *bundle, upright_nodes *nodes, float level_share,
+                      const float *certified, float *wish) {
+    const upright_header *h = &bundle->data.header;
+    outlook view = {.weight = {1.0f}};
+    upright_qp qp = {.bound = 0.0f};
+    pose(bundle, nodes, certified, &view, &qp);
     for (unsigned j = 0; j < h->inputs; j++) {
-        if (view.slope[j] == 0.0f) continue;
-        if (qp.desire[j] >= 0.0f) {
-            qp.row[j] += view.slope[j];
-            qp.low[j] = 0.0f;
-        } else {
-            qp.row[j] -= view.slope[j];
-            qp.high[j] = 0.0f;
-        }
+        qp.desire[j] = (wish[j] - bundle->extension.held[j]) / h->span[j] - view.weight[1u + j];
     }
-    if (explorer->has_wish && desire_meets_row(&qp, h->inputs)) { /* exactly, as OSQP would not */
-        memcpy(input, explorer->wish, sizeof explorer->wish);
-        return true;
-    }
-    if (!upright_qp_solve(&qp, h->inputs)) return false;
-    for (unsigned j = 0; j < h->inputs; j++) {
-        float u = held[j] + (view.weight[1u + j] + qp.answer[j]) * h->span[j];
-        input[j] = upright_clamp(u, h->input_low[j], h->input_high[j]);
-    }
-    return true;
+    qp.bound = barrier_bound(bundle, level_share, &view);
+    if (qp.bound < 0.0f) qp.bound = 0.0f; /* the certified input is safe, so no more is asked than it does */
+    keep_to_side_of_desire(&view, h->inputs, &qp);
+    return upright_dot(qp.row, qp.desire, h->inputs) <= qp.bound || solve(bundle, &view, &qp, wish);
 }

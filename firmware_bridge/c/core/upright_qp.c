@@ -2,7 +2,7 @@
  *
  * OSQP's tolerances are absolute, it calls a solve on NaN "solved", and it reports infeasibility
  * with a finite number. So the row is normalised, bad data never reach it, and each answer is
- * checked and repaired. It runs a fixed number of iterations, so that a tick's time is known.
+ * checked and moved onto the row. It runs a fixed number of iterations, so that a tick's time is known.
  * Its workspaces are global: solve from one thread at a time. */
 #include "upright_private.h"
 
@@ -64,23 +64,29 @@ static bool run_osqp(upright_qp *qp, int32_t inputs) {
     return true;
 }
 
+/* Moves the answer along the line to `other`, which lies on the row's other side, until it is on the row. */
+static void move_onto_row(upright_qp *qp, const float *other, int32_t inputs) {
+    float reached = along_row(qp, qp->answer, inputs);
+    if (reached == qp->bound) return;
+    float share = (reached - qp->bound) / (reached - along_row(qp, other, inputs));
+    for (int32_t j = 0; j < inputs; j++) {
+        float moved = qp->answer[j] + share * (other[j] - qp->answer[j]);
+        qp->answer[j] = upright_clamp(moved, qp->low[j], qp->high[j]);
+    }
+}
+
 /* 1 if `answer` lies in the box and meets the row, else 0. The box must hold the origin. */
 int32_t upright_qp_solve(upright_qp *qp, int32_t inputs) {
     if (!normalise(qp, inputs)) return 0;
-    float safest[UPRIGHT_MAX_INPUTS];
+    float safest[UPRIGHT_MAX_INPUTS], nearest[UPRIGHT_MAX_INPUTS];
     for (int32_t j = 0; j < inputs; j++) {
         safest[j] = qp->bound > 0.0f ? 0.0f : qp->row[j] > 0.0f ? qp->low[j] : qp->high[j];
+        qp->answer[j] = nearest[j] = upright_clamp(qp->desire[j], qp->low[j], qp->high[j]);
     }
-    float least = along_row(qp, safest, inputs);
-    if (least > qp->bound || !run_osqp(qp, inputs)) return 0;
+    if (along_row(qp, nearest, inputs) <= qp->bound) return 1;
+    if (along_row(qp, safest, inputs) > qp->bound || !run_osqp(qp, inputs)) return 0;
 
-    float reached = along_row(qp, qp->answer, inputs);
-    if (reached > qp->bound) {
-        float share = (reached - qp->bound) / (reached - least);
-        for (int32_t j = 0; j < inputs; j++) {
-            float moved = qp->answer[j] + share * (safest[j] - qp->answer[j]);
-            qp->answer[j] = upright_clamp(moved, qp->low[j], qp->high[j]);
-        }
-    }
+    /* The optimum lies on the row, which with one input is a single point. */
+    move_onto_row(qp, along_row(qp, qp->answer, inputs) > qp->bound ? safest : nearest, inputs);
     return along_row(qp, qp->answer, inputs) <= qp->bound + TOLERANCE;
 }

@@ -1,17 +1,23 @@
 /* The core's own tick for host/safe.py: with no link, no catch, and readings in SI units. */
+#include <float.h>
+
 #include "upright_host.h"
 
 #define TURN ((double)6283185307179586 / (double)1000000000000000) /* literals are float here */
 #define MOST_COUNTS 1e15f
 #define ON_THE_GRID 1e-7f /* of a count */
 #define HALF_COUNT 0.50001f /* a grid that is half a count off must always round the same way */
+#define ROUNDING 1e-6f /* of an input's range: a smaller change is float32's, and not the filter's */
+
+/* Why the wanted input was changed. As `Reason` in host/safe.py. */
+enum { REASON_NONE, REASON_LIMIT, REASON_BARRIER, REASON_GUARD, REASON_NOT_FINITE, REASON_FAULT };
 
 /* Shared with host/safe.py, which owns the memory. */
 typedef struct {
     double state[UPRIGHT_MAX_VARIABLES], step[UPRIGHT_MAX_STATES];
-    double wanted[UPRIGHT_MAX_INPUTS], input[UPRIGHT_MAX_INPUTS];
+    double wanted[UPRIGHT_MAX_INPUTS], input[UPRIGHT_MAX_INPUTS], change[UPRIGHT_MAX_INPUTS];
     double level_share;
-    uint32_t actor, fault;
+    uint32_t actor, fault, reason;
 } safe_panel;
 
 typedef struct {
@@ -106,37 +112,73 @@ EXPORT bool upright_safe_reset(safe_rig *rig, const uint8_t *config, const uint8
     return true;
 }
 
-/* Where the controller gives rates: the one that would end at `wanted`, after those in the queue. */
-static double rate_towards(const upright_core *core, unsigned j, double wanted) {
-    double rate = (wanted - core->output[core->tick % UPRIGHT_QUEUE_TICKS].input[j]) * core->config->rate_hz;
-    for (uint32_t ago = 0; ago < core->config->delay_ticks; ago++) {
-        rate -= core->queue[(core->tick - ago) % UPRIGHT_QUEUE_TICKS].input[j];
-    }
-    return rate;
-}
-
 static void take_wish(safe_rig *rig) {
-    upright_core *core = &rig->core;
-    const upright_header *h = &core->active->data.header;
-    core->explorer.has_wish = true;
-    for (unsigned j = 0; j < h->inputs; j++) {
+    upright_filter *filter = &rig->core.filter;
+    filter->ticks_valid = 1;
+    for (unsigned j = 0; j < rig->config.inputs; j++) {
         double u = rig->panel.wanted[j];
-        bool is_finite = u - u == 0;
-        if (h->input_as_state) u = rate_towards(core, j, u);
-        core->explorer.wish[j] = is_finite ? upright_clamp((float)u, h->input_low[j], h->input_high[j]) : NAN;
+        filter->wanted[j] = u - u == 0 ? upright_clamp((float)u, -FLT_MAX, FLT_MAX) : NAN;
     }
 }
 
-EXPORT void upright_safe_tick(safe_rig *rig, bool has_wish) {
+/* The input that will act once this tick's has gone through the queue. */
+static double decided_input(const upright_core *core, unsigned j) {
+    const upright_command *newest = &core->queue[core->tick % UPRIGHT_QUEUE_TICKS];
+    if (core->fault) return 0;
+    if (!newest->is_rate) return newest->input[j];
+    double input = core->output[core->tick % UPRIGHT_QUEUE_TICKS].input[j];
+    for (uint32_t ago = 0; ago < core->config->delay_ticks; ago++) {
+        input += core->queue[(core->tick - ago) % UPRIGHT_QUEUE_TICKS].input[j] / core->config->rate_hz;
+    }
+    return input;
+}
+
+static uint32_t reason_of(const upright_core *core, bool is_changed) {
+    if (core->fault) return REASON_FAULT;
+    switch (core->queue[core->tick % UPRIGHT_QUEUE_TICKS].actor) {
+    case ACTOR_DOUBT: return REASON_NOT_FINITE;
+    case ACTOR_HOST: return is_changed ? REASON_LIMIT : REASON_NONE;
+    case ACTOR_EXPLORER: return is_changed ? REASON_BARRIER : REASON_NONE;
+    default: return REASON_GUARD;
+    }
+}
+
+static void explain(safe_rig *rig, bool has_wish) {
+    safe_panel *panel = &rig->panel;
+    bool is_changed = false;
+    for (unsigned j = 0; j < rig->config.inputs; j++) {
+        double change = has_wish ? decided_input(&rig->core, j) - panel->wanted[j] : 0;
+        float rounding = ROUNDING * (rig->config.input_high[j] - rig->config.input_low[j]);
+        panel->change[j] = upright_abs((float)change) <= rounding ? 0 : change;
+        if (panel->change[j] != 0) is_changed = true;
+    }
+    panel->reason = has_wish ? reason_of(&rig->core, is_changed) : REASON_NONE;
+}
+
+static void run_tick(safe_rig *rig, bool has_wish) {
     upright_core *core = &rig->core;
     upright_sensors sensors = {.emergency_stop = false};
     upright_drive drive;
     read_sensors(rig, &sensors);
     if (has_wish) take_wish(rig);
-    if (upright_closed_loop(core)) core->mode = has_wish ? UPRIGHT_EXPLORING : UPRIGHT_HOLDING;
+    core->filter.on = has_wish && upright_closed_loop(core);
     upright_tick(core, &sensors, &drive);
     for (unsigned j = 0; j < rig->config.inputs; j++) rig->panel.input[j] = drive.effort[j];
     rig->panel.level_share = core->level_share;
     rig->panel.actor = upright_applied(core, core->tick)->actor;
     rig->panel.fault = core->fault;
+    explain(rig, has_wish);
+}
+
+/* Two functions, as each argument of a call from Python costs time. */
+EXPORT void upright_safe_hold(safe_rig *rig) { run_tick(rig, false); }
+EXPORT void upright_safe_filter(safe_rig *rig) { run_tick(rig, true); }
+
+/* `body` is that of the request MOVE. */
+EXPORT bool upright_safe_move(safe_rig *rig, const uint8_t *body, size_t length) {
+    return upright_reference_aim(&rig->core, body, length) == RESULT_OK;
+}
+
+EXPORT float upright_safe_reference(const safe_rig *rig, unsigned state) {
+    return rig->core.active->extension.equilibrium[state];
 }
