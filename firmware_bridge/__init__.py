@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from firmware_bridge.bundles.bundle import Bundle, load_bundle
     from firmware_bridge.bundles.packing import make_bundle
     from firmware_bridge.host.controller import HostController
-    from firmware_bridge.host.safe import SafeController
+    from firmware_bridge.host.safe import Reason, SafeController
     from firmware_bridge.link.client import Client, connect
     from firmware_bridge.link.hosted import least_delay_ticks
     from firmware_bridge.link.protocol import Actor, Fault, LinkLost, Mode, RigFault, RigReset, Status
@@ -24,6 +24,7 @@ __all__ = [
     "HostController",
     "LinkLost",
     "Mode",
+    "Reason",
     "Recording",
     "RigConfig",
     "RigFault",
@@ -44,6 +45,7 @@ __getattr__ = lazy_exports(
         "Client": "link.client",
         "Health": "link.recording",
         "HostController": "host.controller",
+        "Reason": "host.safe",
         "Recording": "link.recording",
         "RigConfig": "rig_config",
         "SafeController": "host.safe",

@@ -4,17 +4,22 @@ import ctypes
 import dataclasses
 import functools
 import math
+import struct
+from collections.abc import Callable, Mapping
+from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from firmware_bridge.bundles.bundle import Bundle
 from firmware_bridge.bundles.packing import make_bundle
+from firmware_bridge.bundles.set_points import move_request
 from firmware_bridge.link.protocol import Actor, Fault
 from firmware_bridge.rig_config import MAX_INPUTS, MAX_STATES, RigConfig, Sensing, bare_channels
 from firmware_bridge.toolchain import host_library
 from offline.certificate import Certificate
-from offline.errors import InputError
+from offline.errors import InputError, Refusal
 from offline.polynomial import Array
 
 # `safe_panel` in upright_safe.c.
@@ -24,11 +29,25 @@ _PANEL = np.dtype(
         ("step", "f8", MAX_STATES),
         ("wanted", "f8", MAX_INPUTS),
         ("input", "f8", MAX_INPUTS),
+        ("change", "f8", MAX_INPUTS),
         ("level_share", "f8"),
         ("actor", "u4"),
         ("fault", "u4"),
+        ("reason", "u4"),
     ]
 )
+_PLAIN_SEQUENCES = (list, tuple)
+
+
+class Reason(IntEnum):
+    """Why the safety filter changed the wanted input."""
+
+    NONE = 0
+    LIMIT = 1  # it was beyond the input's limits, and is clamped to them
+    BARRIER = 2  # it led towards the region's edge too fast, and is moved to the nearest that does not
+    GUARD = 3  # the state is at the edge, so the certified controller acts
+    NOT_FINITE = 4  # it was NaN or infinite, so the certified controller acts
+    FAULT = 5  # the actuator is off
 
 
 class SafeController:
@@ -48,14 +67,18 @@ class SafeController:
                 f"{certificate.name}: the certificate assumes continuous control, so it has no tick to run. "
                 "Add a [hardware] table with rate_hz to its problem file, or use certificate.control."
             )
-        self._bundle, self._equilibrium = make_bundle(certificate), certificate.equilibrium
+        self._certificate, self._equilibrium = certificate, certificate.equilibrium
+        self._bundle = make_bundle(certificate)
         self._config = _rig_of(certificate, self._bundle)
         self._library = _library()
         self._memory = np.zeros(self._library.upright_safe_size() // 8 + 1)
-        self._address = self._memory.ctypes.data
+        self._address = ctypes.c_void_p(self._memory.ctypes.data)
+        self._hold, self._filter = self._library.upright_safe_hold, self._library.upright_safe_filter
         self._panel = np.frombuffer(self._memory, _PANEL, 1)[0]
         self._state, self._wanted = self._panel["state"], self._panel["wanted"][: len(self._config.inputs)]
         self._inputs = self._panel["input"][: len(self._config.inputs)]
+        self._put_reading = _writer(self._state[: len(self._config.states)])
+        self._put_wanted = _writer(self._wanted)
         for encoder in certificate.sampling.encoders:
             self._panel["step"][encoder.position] = encoder.step
         self.reset()
@@ -68,25 +91,62 @@ class SafeController:
                 raise InputError(f"The state to reset to must be finite, not {values.tolist()}.")
             self._start(values)
         self._is_started = state is not None
-        self._panel["level_share"] = self._panel["actor"] = self._panel["fault"] = 0
+        self._move: bytes | None = None  # a set-point that waits for the first reading
+        for name in ("change", "level_share", "actor", "fault", "reason"):
+            self._panel[name] = 0
 
     def __call__(self, reading: ArrayLike, wanted: ArrayLike | None = None) -> Array:
         """With `wanted`, the safe inputs nearest to it are queued, and come back after the delay."""
-        values = self._states(reading, "reading")
+        # The usual types take a short cut, as numpy's own checks would cost more than the tick.
+        try:
+            self._put_reading(*_plain(reading))
+        except (struct.error, TypeError):
+            values = self._states(reading, "reading")
+            self._state[: len(values)] = values
         if wanted is not None:
-            self._wanted[:] = _numbers(wanted, "wanted input", self._config.inputs)
+            try:
+                self._put_wanted(*_plain(wanted))
+            except (struct.error, TypeError):
+                self._wanted[:] = _numbers(wanted, "wanted input", self._config.inputs)
         if not self._is_started:
-            estimated = [channel.sensing == Sensing.VELOCITY for channel in self._config.channels]
-            self._start(np.where(estimated, 0.0, values[: len(estimated)]))
-            self._is_started = True
-        self._state[: len(values)] = values
-        self._library.upright_safe_tick(self._address, wanted is not None)
+            self._start_at_rest()
+        if wanted is None:
+            self._hold(self._address)
+        else:
+            self._filter(self._address)
         return self._inputs.copy()
+
+    def move_to(self, set_point: Mapping[str, float] | None) -> None:
+        """Hold these positions from now on, or with None the certificate's equilibrium. `reset` ends it.
+
+        The `reference` moves there over the next ticks, as fast as the guard allows.
+        """
+        self._move = move_request(self._certificate, self._bundle.crc, set_point) if set_point else b""
+        if self._is_started:
+            self._send_move()
+
+    @property
+    def reference(self) -> Array:
+        """The state about which the region now lies."""
+        if not self._is_started:
+            return self._equilibrium.copy()
+        return np.array([self._library.upright_safe_reference(self._address, i) for i in range(len(self._equilibrium))])
+
+    @property
+    def change(self) -> Array:
+        """What the filter added to the last call's `wanted`. It is not finite if that was not."""
+        return self._panel["change"][: len(self._inputs)].copy()
+
+    @property
+    def reason(self) -> Reason:
+        """Why the last call's `wanted` was changed."""
+        return Reason(int(self._panel["reason"]))
 
     @property
     def actor(self) -> Actor:
         """Who chose the last inputs. EXPLORER stands for `wanted`, or the nearest to it."""
-        return Actor(int(self._panel["actor"]))
+        actor = Actor(int(self._panel["actor"]))
+        return Actor.EXPLORER if actor == Actor.HOST else actor
 
     @property
     def fault(self) -> Fault:
@@ -102,12 +162,36 @@ class SafeController:
         states, inputs = self._config.states, self._config.inputs
         return _numbers(values, what, states, (*states, *inputs)[: len(self._equilibrium)])
 
+    def _start_at_rest(self) -> None:
+        reading = self._state.copy()
+        estimated = [channel.sensing == Sensing.VELOCITY for channel in self._config.channels]
+        self._start(np.where(estimated, 0.0, reading[: len(estimated)]))
+        self._state[:], self._is_started = reading, True
+        self._send_move()
+
+    def _send_move(self) -> None:
+        move, self._move = self._move, None
+        if move is not None and not self._library.upright_safe_move(self._address, move, len(move)):
+            raise Refusal(f"The controller is off with {self.fault.describe()} Call reset before move_to.")
+
     def _start(self, state: Array) -> None:
         self._state[: len(self._equilibrium)] = self._equilibrium
         self._state[: len(state)] = state
         data = self._bundle.data
         if not self._library.upright_safe_reset(self._address, self._config.to_bytes(), data, len(data)):
             raise InputError("The firmware refuses this certificate's controller. Check its rate_hz and its limits.")
+
+
+def _writer(numbers: Array) -> Callable[..., None]:
+    """Takes exactly so many real numbers, and puts them there."""
+    return functools.partial(struct.Struct(f"{len(numbers)}d").pack_into, numbers.data, 0)
+
+
+def _plain(values: Any) -> Any:
+    """What to unpack into a writer, which refuses all but a flat run of numbers."""
+    if type(values) is np.ndarray:
+        return values.tolist()
+    return values if type(values) in _PLAIN_SEQUENCES else (values,)
 
 
 def _numbers(values: ArrayLike, what: str, names: tuple[str, ...], or_names: tuple[str, ...] | None = None) -> Array:
@@ -143,6 +227,9 @@ def _library() -> ctypes.PyDLL:
     library.upright_safe_size.restype = ctypes.c_size_t
     library.upright_safe_reset.argtypes = (ctypes.c_void_p, ctypes.c_char_p, ctypes.c_char_p, ctypes.c_size_t)
     library.upright_safe_reset.restype = ctypes.c_bool
-    library.upright_safe_tick.argtypes = (ctypes.c_void_p, ctypes.c_bool)
-    library.upright_safe_tick.restype = None
+    library.upright_safe_hold.restype = library.upright_safe_filter.restype = None  # checking arguments costs time
+    library.upright_safe_move.argtypes = (ctypes.c_void_p, ctypes.c_char_p, ctypes.c_size_t)
+    library.upright_safe_move.restype = ctypes.c_bool
+    library.upright_safe_reference.argtypes = (ctypes.c_void_p, ctypes.c_uint)
+    library.upright_safe_reference.restype = ctypes.c_float
     return library

@@ -6,14 +6,16 @@ import contextlib
 import math
 import os
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from firmware_bridge.link.exchange import POLL_S, Exchange, Progress, report
+from firmware_bridge.link.filtered import FilteredRun
 from firmware_bridge.link.hosted import Controller, HostLoop, least_delay_ticks
+from firmware_bridge.link.moving import move_home, move_to
 from firmware_bridge.link.note import NOTE_BYTES, Note
 from firmware_bridge.link.ports import Port, open_port
 from firmware_bridge.link.protocol import (
@@ -35,6 +37,7 @@ from offline.errors import InputError, Refusal, UprightError
 
 if TYPE_CHECKING:
     from firmware_bridge.bundles.bundle import Bundle
+    from offline.certificate import Certificate
     from offline.problems.problem import Problem
 
 TRIAL_S = 0.1  # that a running rig must survive under a new bundle
@@ -249,13 +252,29 @@ class Client:
         return gatherer.recording()
 
     def run_on_host(
-        self, controller: Controller, seconds: float, progress: Progress = None, *, timeout_s: float = 60
+        self,
+        controller: Controller,
+        seconds: float,
+        progress: Progress = None,
+        *,
+        timeout_s: float = 60,
+        filtered: bool = False,
+        policy_hz: float | None = None,
     ) -> Recording:
         """Call `controller(state) -> inputs` each tick. The rig's bundle still guards the region and the deadline.
 
         With `input_as_state`, the state ends with the inputs and the controller gives their rates.
+
+        If `filtered`, it is called `policy_hz` times a second instead. The rig holds each answer, and passes it through
+        the safety filter in every tick. That needs no delay, and the controller always gives inputs, never rates.
         """
         rig, ticks = self.rig, self._ticks(seconds)
+        if filtered:
+            with self._filtering(ticks, policy_hz, timeout_s, progress) as run:
+                run.follow(controller, progress)
+            return run.gatherer.recording()
+        if policy_hz is not None:
+            raise InputError("run_on_host: only the safety filter can hold an input. Add filtered=True to policy_hz.")
         least = least_delay_ticks(len(rig.states), len(rig.inputs), rig.rate_hz, self._link.baud)
         if rig.delay_ticks - rig.outside_delay_ticks < least:
             raise InputError(
@@ -281,6 +300,34 @@ class Client:
             self._require_finished(answer.status, gatherer, ticks)
             loop.judge()
         return gatherer.recording()
+
+    def move_to(
+        self,
+        certificate: Certificate,
+        set_point: Mapping[str, float] | None,
+        *,
+        wait: bool = True,
+        timeout_s: float = 60,
+        progress: Progress = None,
+    ) -> Status:
+        """Send a rig that runs this certificate's controller to other positions, or with None back to its equilibrium.
+
+        It holds there, with or without a host, until it explores, gets another controller or is switched off.
+        """
+        timeout = timeout_s if wait else None
+        if not set_point:
+            return move_home(self._link, self._exchange, timeout, progress)
+        return move_to(self._link, self._exchange, certificate, set_point, timeout, progress)
+
+    @contextlib.contextmanager
+    def _filtering(
+        self, ticks: int, policy_hz: float | None, timeout_s: float = 60, progress: Progress = None
+    ) -> Iterator[FilteredRun]:
+        with self._gathering() as gatherer:
+            run = FilteredRun(self._link, self._exchange, self.rig, gatherer, ticks, policy_hz)
+            self.arm(timeout_s=timeout_s, progress=progress)
+            run.start()
+            yield run
 
     def _ticks(self, seconds: float) -> int:
         if not 0 < seconds * self.rig.rate_hz <= MAX_RUN_TICKS:

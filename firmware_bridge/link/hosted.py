@@ -27,12 +27,29 @@ Controller = Callable[[Array], ArrayLike]
 JUDGED_TICKS = 200
 MOST_LATE_SHARE = 0.25
 SILENCE_S = 0.1
+_LARGEST_FLOAT32 = float(np.finfo(np.float32).max)
 _FRAME_OVERHEAD_BYTES = 9  # kind, age, CRC, COBS and the closing zero
+
+
+def sample_seconds(states: int, inputs: int, baud: int) -> float:
+    """What one streamed sample takes on the wire."""
+    return 10 * (_FRAME_OVERHEAD_BYTES + 1 + 4 * (states + inputs)) / baud
+
+
+def input_bytes(returned: ArrayLike, rig: RigConfig) -> bytes:
+    """What a controller returned, for a DRIVE frame. A number too large for float32 stays finite."""
+    try:
+        inputs = np.asarray(returned).astype(float, casting="same_kind").reshape(len(rig.inputs))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"The controller returned {returned!r:.60}. It must return one number for each of: {', '.join(rig.inputs)}."
+        ) from None
+    return np.where(np.isfinite(inputs), inputs.clip(-_LARGEST_FLOAT32, _LARGEST_FLOAT32), inputs).astype("<f4").tobytes()
 
 
 def least_delay_ticks(states: int, inputs: int, rate_hz: float, baud: int) -> int:
     """The `delay_ticks` that the wire alone needs for a controller on the host. A USB adapter adds to it."""
-    sample_s = 10 * (_FRAME_OVERHEAD_BYTES + 1 + 4 * (states + inputs)) / baud
+    sample_s = sample_seconds(states, inputs, baud)
     if sample_s * rate_hz > 1:
         raise InputError(
             f"A controller on the host needs {math.ceil(sample_s * rate_hz * baud)} baud at {rate_hz:g} Hz, but the "
@@ -66,7 +83,7 @@ class HostLoop:
         before = self._applied if ticks_on == 1 and len(self._applied) else values[states:]
         self.age, self._applied = self.age + ticks_on, values[states:]
         self._gatherer.add(self.age, message[3:])
-        inputs = self._inputs(self._controller(np.concatenate([values[:states], before])[: self._width]))
+        inputs = input_bytes(self._controller(np.concatenate([values[:states], before])[: self._width]), self._rig)
         self._link.send(encode_frame(bytes([Request.DRIVE]) + message[1:3] + inputs))
         self._gatherer.host_loops_s.append(perf_counter() - began)
         self._late.append(message[3] == Actor.LATE)
@@ -85,17 +102,6 @@ class HostLoop:
             level_share=getattr(self._controller, "level_share", earlier.level_share),
             state=self._gatherer.latest_state(),
         )
-
-    def _inputs(self, returned: ArrayLike) -> bytes:
-        names = self._rig.inputs
-        try:
-            inputs = np.asarray(returned).astype(float, casting="same_kind").reshape(len(names))
-        except (TypeError, ValueError):
-            raise InputError(
-                f"The controller returned {returned!r:.60}. It must return one number for each of: {', '.join(names)}."
-            ) from None
-        with np.errstate(over="ignore"):
-            return inputs.astype("<f4").tobytes()
 
     def judge(self) -> None:
         """Refuse to go on if the host is not what controls the rig."""

@@ -24,7 +24,7 @@ ANSWER_HEAD = struct.Struct("<BH5B3If")
 Request = IntEnum(
     "Request",
     "HELLO STATUS POLL STOP CLEAR ARM HOLD EXPLORE RECORD PROBE HOSTED DRIVE MARK BEGIN CHUNK COMMIT CONFIRM REVERT "
-    "FORGET TESTED NOTE KEEP",
+    "FORGET TESTED NOTE KEEP FILTER MOVE",
 )
 Result = IntEnum(
     "Result",
@@ -51,7 +51,7 @@ class Actor(IntEnum):
 
     NONE = 0
     CERTIFIED = 1
-    EXPLORER = 2
+    EXPLORER = 2  # the QP: exploring, or changing the host's input in the safety filter
     GUARD = 3  # the certified controller, near the region's edge
     DOUBT = 4  # the certified controller, for want of a checked answer
     HOST = 5

@@ -137,6 +137,13 @@ class Link:
         self.damaged_frames += message in (None, bytes([ANSWER_DAMAGED]))
         return message or b""
 
+    def has_backlog(self) -> bool:
+        """Whether more has already come than was received."""
+        try:
+            return bool(self._frames or self.port.in_waiting)
+        except OSError as error:
+            raise self._gone(error) from None
+
     def _read(self, message: bytes) -> Answer:
         if len(message) < ANSWER_HEAD.size:
             raise self._other_version()

@@ -162,5 +162,6 @@ upright_result upright_bundle_open(upright_bundle *bundle, uint32_t length, uint
         return RESULT_BAD_BUNDLE;
     }
     bundle->moves_at = (uint16_t)moves_at;
+    upright_reference_reset(bundle);
     return RESULT_OK;
 }

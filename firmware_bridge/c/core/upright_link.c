@@ -42,6 +42,11 @@ static void add_details(upright_core *core, uint8_t kind) {
         upright_answer_add(link, core->config, sizeof *core->config);
     } else if (kind == REQUEST_NOTE) {
         upright_answer_add(link, &core->note.contents, sizeof core->note.contents);
+    } else if (kind == REQUEST_FILTER) {
+        upright_answer_add(link, &core->recorder.start_tick, 4);
+    } else if (kind == REQUEST_MOVE && core->active) {
+        upright_answer_add(link, &core->active->journey.is_moving, 1);
+        upright_answer_add(link, core->active->extension.equilibrium, 4u * core->config->states);
     } else if (kind == REQUEST_STATUS) {
         uint32_t words[4] = {core->worst_tick_ns, link->damaged_frames, core->recorder.start_tick,
                              core->recorder.age};

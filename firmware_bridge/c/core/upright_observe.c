@@ -121,6 +121,7 @@ bool upright_guard(const upright_bundle *bundle, const float *point, float level
         certified[j] = input[j];
         tried[j] = farthest[j] = within_limits(h, j, wanted[j]);
     }
+    float handover = upright_handover_level(bundle);
     float way = 1.0f, safe = 0.0f, unsafe = 1.0f;
     float safe_root = sqrtf(upright_abs(level_share)), unsafe_root = 0.0f;
     bool passed = false;
@@ -128,7 +129,7 @@ bool upright_guard(const upright_bundle *bundle, const float *point, float level
         float next[UPRIGHT_MAX_VARIABLES];
         upright_advance(bundle, point, tried, next);
         float share = upright_abs(upright_level_share(bundle, next, nodes));
-        if (share <= h->handover_level) {
+        if (share <= handover) {
             for (unsigned j = 0; j < h->inputs; j++) input[j] = tried[j];
             if (!tries) return true;
             passed = true;
@@ -139,7 +140,7 @@ bool upright_guard(const upright_bundle *bundle, const float *point, float level
             unsafe_root = sqrtf(share);
         }
         if (!(unsafe_root > safe_root)) break;
-        float stride = (AIM * sqrtf(h->handover_level) - safe_root) / (unsafe_root - safe_root);
+        float stride = (AIM * sqrtf(handover) - safe_root) / (unsafe_root - safe_root);
         way = safe + upright_clamp(stride, LEAST_STRIDE, 1.0f) * (unsafe - safe);
         for (unsigned j = 0; j < h->inputs; j++) {
             float u = certified[j] + way * (farthest[j] - certified[j]);
@@ -159,7 +160,7 @@ void upright_guard_host_input(upright_core *core, uint32_t lateness, const float
         upright_command *command = queued(core, ago);
         if (ago <= lateness) {
             float share = upright_evaluate(bundle, point, &core->nodes, command->input);
-            bool inside = upright_abs(share) <= bundle->data.header.handover_level;
+            bool inside = upright_abs(share) <= upright_handover_level(bundle);
             command->actor = inside && ago < lateness ? ACTOR_LATE : ACTOR_GUARD;
             if (inside && ago == lateness &&
                 upright_guard(bundle, point, share, wanted, &core->nodes, command->input)) {

@@ -42,7 +42,7 @@ enum {
     REQUEST_HELLO = 1, REQUEST_STATUS, REQUEST_POLL, REQUEST_STOP, REQUEST_CLEAR, REQUEST_ARM,
     REQUEST_HOLD, REQUEST_EXPLORE, REQUEST_RECORD, REQUEST_PROBE, REQUEST_HOSTED, REQUEST_DRIVE,
     REQUEST_MARK, REQUEST_BEGIN, REQUEST_CHUNK, REQUEST_COMMIT, REQUEST_CONFIRM, REQUEST_REVERT,
-    REQUEST_FORGET, REQUEST_TESTED, REQUEST_NOTE, REQUEST_KEEP,
+    REQUEST_FORGET, REQUEST_TESTED, REQUEST_NOTE, REQUEST_KEEP, REQUEST_FILTER, REQUEST_MOVE,
     ANSWER_BIT = 0x80, ANSWER_DAMAGED = 0xFF
 };
 
@@ -76,6 +76,15 @@ static inline bool upright_closed_loop(const upright_core *core) {
 
 static inline bool upright_observes(const upright_bundle *bundle) {
     return bundle->data.header.format >= 2;
+}
+
+/* Lower than the header's while a set-point is near a limit. */
+static inline float upright_handover_level(const upright_bundle *bundle) {
+    return bundle->data.header.handover_level * bundle->journey.share;
+}
+
+static inline float upright_barrier_level(const upright_bundle *bundle) {
+    return bundle->data.header.barrier_level * bundle->journey.share;
 }
 
 /* The input that acts on the plant from `tick` to the next. */
@@ -126,6 +135,18 @@ void upright_explorer_start(upright_explorer *explorer, const upright_bundle *bu
 void upright_explorer_advance(upright_explorer *explorer, const upright_bundle *bundle);
 bool upright_explore(const upright_explorer *explorer, const upright_bundle *bundle,
                      upright_nodes *nodes, float level_share, float *input);
+bool upright_restrain(const upright_bundle *bundle, upright_nodes *nodes, float level_share,
+                      const float *certified, float *wish);
+
+/* upright_filter.c */
+uint8_t upright_filter_input(upright_core *core, const float *point, float *input);
+void upright_filter_take(upright_core *core, uint32_t lateness, const uint8_t *inputs);
+
+/* upright_reference.c */
+void upright_reference_reset(upright_bundle *bundle);
+bool upright_reference_recall(upright_bundle *bundle);
+upright_result upright_reference_aim(upright_core *core, const uint8_t *body, size_t length);
+void upright_reference_step(upright_core *core);
 
 /* upright_qp.c: the point of the box nearest `desire` with row . point <= bound. */
 typedef struct {

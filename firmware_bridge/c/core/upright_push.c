@@ -87,7 +87,10 @@ static bool take_over(upright_core *core, const upright_bundle *bundle) {
 }
 
 static bool swap_to(upright_core *core, upright_bundle *bundle) {
-    if (upright_closed_loop(core) && !take_over(core, bundle)) return false;
+    if (upright_closed_loop(core)) {
+        /* A set-point is of the bundle that it was given for. */
+        if (upright_reference_recall(core->active) || !take_over(core, bundle)) return false;
+    }
     core->active = bundle;
     core->dwell_ticks = 0;
     return true;

@@ -15,6 +15,8 @@ static const float *home_of(const upright_bundle *bundle) {
     return bundle->data.floats + sizeof(upright_header) / 4u;
 }
 
+static bool may_move(const upright_core *core) { return core->mode == UPRIGHT_HOLDING || core->filter.on; }
+
 /* At once. Only for a bundle that is not in control. */
 void upright_reference_reset(upright_bundle *bundle) {
     if (upright_observes(bundle)) {
@@ -38,15 +40,16 @@ upright_result upright_reference_aim(upright_core *core, const uint8_t *body, si
     upright_bundle *bundle = core->active;
     unsigned states = core->config->states;
     if (length && length != 8u + 8u * states) return RESULT_MALFORMED;
-    if (!upright_closed_loop(core) || core->mode == UPRIGHT_EXPLORING || core->queued_ticks) {
-        return RESULT_WRONG_MODE;
-    }
+    if (core->push.stage > PUSH_RECEIVING) return RESULT_ON_TRIAL;
+    if (core->mode == UPRIGHT_FAULTED) return RESULT_FAULTED;
+    if (!may_move(core) || core->queued_ticks) return RESULT_WRONG_MODE;
     if (!length) {
         upright_reference_recall(bundle);
         return RESULT_OK;
     }
     if (upright_u32(body) != bundle->data.header.crc || !upright_observes(bundle)) return RESULT_BAD_BUNDLE;
-    upright_journey journey = {.share = bundle->journey.share, .is_moving = true, .is_away = true};
+    upright_journey journey = {.share = bundle->journey.share,
+                               .is_moving = bundle->journey.is_moving, .is_away = bundle->journey.is_away};
     memcpy(&journey.goal_share, body + 4, 4);
     memcpy(journey.goal, body + 8, 4u * states);
     memcpy(journey.stride, body + 8 + 4u * states, 4u * states);
@@ -55,6 +58,7 @@ upright_result upright_reference_aim(upright_core *core, const uint8_t *body, si
         if (!(upright_finite(journey.goal[i] + journey.stride[i]) && journey.stride[i] > 0.0f)) {
             return RESULT_MALFORMED;
         }
+        if (journey.goal[i] != bundle->extension.equilibrium[i]) journey.is_moving = journey.is_away = true;
     }
     bundle->journey = journey;
     return RESULT_OK;
@@ -83,7 +87,7 @@ static void arrive(upright_core *core) {
 
 /* At the end of a tick, once its input is queued. */
 void upright_reference_step(upright_core *core) {
-    if (core->mode != UPRIGHT_HOLDING && !core->filter.on) return;
+    if (!may_move(core)) return;
     upright_bundle *bundle = core->active;
     upright_journey *journey = &bundle->journey;
     if (!journey->is_moving) return;

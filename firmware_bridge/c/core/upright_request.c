@@ -34,9 +34,11 @@ static upright_result explore(upright_core *core, uint32_t ticks, uint32_t seed)
     upright_result result = arm(core);
     if (result != RESULT_OK) return result;
     upright_record_clear(core);
+    bool is_away = upright_reference_recall(core->active); /* then it starts once it is back */
+    if (is_away) upright_enter(core, UPRIGHT_HOLDING);
     core->queued_ticks = ticks;
     core->seed = seed;
-    if (upright_closed_loop(core)) upright_start_exploring(core);
+    if (upright_closed_loop(core) && !is_away) upright_start_exploring(core);
     return RESULT_OK;
 }
 
@@ -48,6 +50,24 @@ static upright_result host(upright_core *core, uint32_t ticks) {
     upright_enter(core, UPRIGHT_HOSTED);
     upright_record_clear(core);
     core->ticks_left = ticks;
+    return RESULT_OK;
+}
+
+/* The body: the ticks, the lease and the stride. The stream starts at once. */
+static upright_result filter(upright_core *core, const uint8_t *body, size_t length) {
+    if (length != 8u) return RESULT_MALFORMED;
+    uint32_t ticks = upright_u32(body);
+    upright_filter settings = {.lease_ticks = upright_u16(body + 4), .stride_ticks = upright_u16(body + 6), .on = true};
+    if (!ticks || ticks > UPRIGHT_MAX_RUN_TICKS || !settings.stride_ticks) return RESULT_MALFORMED;
+    upright_result result = ready_to_run(core);
+    if (result != RESULT_OK) return result;
+    if (!upright_closed_loop(core)) return RESULT_WRONG_MODE;
+    upright_enter(core, UPRIGHT_HOSTED);
+    upright_record_clear(core);
+    core->filter = settings;
+    core->ticks_left = ticks;
+    core->streaming = true;
+    core->recorder.start_tick = core->tick + 1u;
     return RESULT_OK;
 }
 
@@ -122,6 +142,8 @@ upright_result upright_execute(upright_core *core, uint8_t kind, const uint8_t *
     case REQUEST_EXPLORE:
     case REQUEST_RECORD:
     case REQUEST_HOSTED: return start_run(core, kind, body, length);
+    case REQUEST_FILTER: return filter(core, body, length);
+    case REQUEST_MOVE: return upright_reference_aim(core, body, length);
     case REQUEST_PROBE: return probe(core, body, length);
     case REQUEST_MARK: return length == 1 ? mark(core, body[0]) : RESULT_MALFORMED;
     case REQUEST_TESTED: return length == 1 ? tested(core, body[0]) : RESULT_MALFORMED;
@@ -149,6 +171,10 @@ void upright_take_host_input(upright_core *core, const uint8_t *body, size_t len
     const upright_header *h = &core->active->data.header;
     if (length != 2u + 4u * h->inputs) return;
     uint32_t lateness = (uint16_t)(core->tick - core->recorder.start_tick - upright_u16(body));
+    if (core->filter.on) {
+        upright_filter_take(core, lateness, body + 2);
+        return;
+    }
     upright_command *command = &core->queue[(core->tick - lateness) % UPRIGHT_QUEUE_TICKS];
     if (lateness >= upright_own_delay(core) || command->actor != ACTOR_LATE) return;
     float input[UPRIGHT_MAX_INPUTS];

@@ -48,9 +48,10 @@ static bool drives(const upright_core *core) {
 void upright_enter(upright_core *core, upright_mode mode) {
     core->mode = mode;
     core->dwell_ticks = core->ticks_left = core->queued_ticks = 0;
-    core->streaming = false;
+    core->streaming = core->filter.on = false;
     if (core->recorder.follows_activity) core->recorder.running = false;
     if (!upright_closed_loop(core)) memset(core->queue, 0, sizeof core->queue);
+    if (!upright_closed_loop(core) && core->active) upright_reference_reset(core->active);
 }
 
 void upright_start_exploring(upright_core *core) {
@@ -157,9 +158,13 @@ static void decide(upright_core *core, const float *point, upright_command *comm
         probe(core, command);
         return;
     }
+    if (core->filter.on) {
+        command->actor = upright_filter_input(core, point, command->input);
+        return;
+    }
     if (core->mode != UPRIGHT_EXPLORING && !core->streaming) return;
     if (core->mode == UPRIGHT_EXPLORING) upright_explorer_advance(&core->explorer, core->active);
-    if (core->level_share > core->active->data.header.handover_level) {
+    if (core->level_share > upright_handover_level(core->active)) {
         command->actor = ACTOR_GUARD;
     } else if (core->streaming) {
         command->actor = ACTOR_LATE; /* until the host's input replaces it */
@@ -200,7 +205,7 @@ bool upright_next_drive(const upright_core *core, upright_drive *drive) {
 
 static void count_down(upright_core *core) {
     if (core->streaming) {
-        core->link.stream_due = true;
+        if (!core->filter.on || core->recorder.age % core->filter.stride_ticks == 0) core->link.stream_due = true;
         core->recorder.age++;
     }
     if (!core->ticks_left || (core->mode == UPRIGHT_HOSTED && !core->streaming)) return;
@@ -256,4 +261,5 @@ void upright_tick(upright_core *core, const upright_sensors *sensors, upright_dr
     upright_record_tick(core);
     if (core->link.poll_ticks) core->link.poll_ticks--;
     count_down(core);
+    upright_reference_step(core);
 }

@@ -44,6 +44,14 @@ typedef struct {
     uint16_t angles;
 } upright_extension;
 
+/* The way of a bundle's equilibrium to a set-point. */
+typedef struct {
+    float goal[UPRIGHT_MAX_STATES];
+    float stride[UPRIGHT_MAX_STATES]; /* about how far from rest the region reaches */
+    float share, goal_share;          /* of the guard's levels: what the limits leave here, and there */
+    bool is_moving, is_away;
+} upright_journey;
+
 typedef struct {
     union {
         upright_header header;
@@ -51,7 +59,8 @@ typedef struct {
         uint16_t halves[UPRIGHT_MAX_BUNDLE_BYTES / 2];
         float floats[UPRIGHT_MAX_BUNDLE_BYTES / 4];
     } data;
-    upright_extension extension; /* all zero in format 1 */
+    upright_extension extension; /* all zero in format 1; its equilibrium follows the journey */
+    upright_journey journey;
     /* Where each section starts, in 32-bit words. */
     uint16_t correction_at, monomials_at, nonlinear_at;
     uint16_t products_at, lyapunov_at, controller_at, atoms_at, equations_at, moves_at;
@@ -66,9 +75,15 @@ typedef struct {
 typedef struct {
     uint32_t random, move, segment, segment_age, dither_left[UPRIGHT_MAX_INPUTS];
     float dither[UPRIGHT_MAX_INPUTS];
-    float wish[UPRIGHT_MAX_INPUTS]; /* within the limits, or NaN */
-    bool has_wish;                  /* which then stands in for the policy's desire */
 } upright_explorer;
+
+typedef struct {
+    float wanted[UPRIGHT_MAX_INPUTS]; /* any numbers at all */
+    uint32_t ticks_valid;
+    uint16_t lease_ticks;  /* for how long after a sample the host's answer to it may act */
+    uint16_t stride_ticks; /* between the samples that the host gets */
+    bool on;
+} upright_filter;
 
 typedef struct {
     float input[UPRIGHT_MAX_INPUTS];
@@ -151,6 +166,7 @@ struct upright_core {
     upright_bundle *active, *confirmed; /* they differ during a trial; either may be NULL */
     upright_nodes nodes;
     upright_explorer explorer;
+    upright_filter filter;
     upright_senses senses;
     upright_recorder recorder;
     upright_store store;
