@@ -7,6 +7,7 @@ from offline.lazy import lazy_exports
 if TYPE_CHECKING:
     from firmware_bridge.bundles.bundle import Bundle, load_bundle
     from firmware_bridge.bundles.packing import make_bundle
+    from firmware_bridge.bundles.set_points import set_point_ranges
     from firmware_bridge.host.controller import HostController
     from firmware_bridge.host.safe import Reason, SafeController
     from firmware_bridge.link.client import Client, connect
@@ -35,6 +36,7 @@ __all__ = [
     "least_delay_ticks",
     "load_bundle",
     "make_bundle",
+    "set_point_ranges",
 ]
 
 __getattr__ = lazy_exports(
@@ -53,5 +55,6 @@ __getattr__ = lazy_exports(
         "least_delay_ticks": "link.hosted",
         "load_bundle": "bundles.bundle",
         "make_bundle": "bundles.packing",
+        "set_point_ranges": "bundles.set_points",
     },
 )

@@ -15,6 +15,7 @@ from scipy.linalg import expm
 
 from firmware_bridge.bundles.rehearsal import rehearse
 from firmware_bridge.bundles.survey import Survey
+from offline import region
 from offline.certificate import Certificate
 from offline.polynomial import Array
 
@@ -27,6 +28,9 @@ EFFORT_WEIGHT = 0.02  # against missing the target
 DITHER = 0.3  # of each input's span
 SIGNAL_TO_NOISE = 30.0  # assumed of one typical move
 HURRY = 0.85  # information counts per time to this power: some states take long to reach, and are needed too
+FREE_LEVEL, FREE_SHARE = 0.5, 0.8  # as in upright_filter.c
+MOST_BARRIER_STEP = 0.5  # of the way to the barrier that one tick may go
+RISE_SAMPLES = 64  # for each state
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,24 @@ class Plan:
     barrier_rate_hz: float
     dither_ticks: int
     paper_gain: float
+
+
+def guarded_barrier_rate_hz(
+    certificate: Certificate, survey: Survey, barrier_share: float, least_hz: float, rate_hz: float
+) -> float:
+    """The gentlest barrier that no input meets below the filter's free level, as far as the tick allows.
+
+    A steep barrier also lets V come near to its level in spite of the model's doubt. It needs a proven guard behind it.
+    """
+    free_share = min(FREE_LEVEL, FREE_SHARE * barrier_share)
+    states = region.boundary(certificate, RISE_SAMPLES * len(certificate.states), free_share * certificate.level)
+    slopes = np.column_stack([certificate.lyapunov.derivative(i)(states) for i in range(states.shape[1])])
+    rises = [
+        np.sum(slopes * certificate.model.mean(states, u) + np.abs(slopes) * certificate.model.bound(states, u), axis=1)
+        for u in itertools.product(*zip(survey.low, survey.high, strict=True))
+    ]
+    needed_hz = float(np.max(rises)) / certificate.level / (barrier_share - free_share)
+    return min(max(needed_hz, least_hz), MOST_BARRIER_STEP * rate_hz)
 
 
 def plan_exploration(certificate: Certificate, survey: Survey, rate_hz: float, lag_ticks: float) -> Plan:

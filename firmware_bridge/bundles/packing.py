@@ -10,7 +10,7 @@ import offline
 from firmware_bridge.bundles import layout
 from firmware_bridge.bundles.bundle import Bundle
 from firmware_bridge.bundles.guards import Guards, find_guards, observer_of, rounded
-from firmware_bridge.bundles.moves import DITHER, Plan, plan_exploration
+from firmware_bridge.bundles.moves import DITHER, Plan, guarded_barrier_rate_hz, plan_exploration
 from firmware_bridge.bundles.surrogate import in_offsets, plain_atoms
 from firmware_bridge.bundles.survey import Survey, survey_region
 from firmware_bridge.bundles.tables import Tables, make_tables
@@ -20,6 +20,7 @@ from offline.errors import InputError, Refusal
 from offline.polynomial import Powers
 
 BARRIER_SHARE = 0.95  # of the handover level: the explorer should turn back before the guard has to
+GUARDED_BARRIER_SHARE = 0.98  # the same, where an observer foresees the tick
 HEEDED_DOUBT = 1 / 3  # of the model's bound, which is about one standard deviation
 GUARD_TRIES = 3  # the wanted input, and two on the way to it
 JUMP_FACTOR = 3  # times the fastest motion in the region
@@ -71,7 +72,7 @@ def pack_unverified(certificate: Certificate, policy: str = "barrier") -> Bundle
         "catch_level": guards.catch,
         "handover_level": guards.handover,
         "trip_level": guards.trip,
-        "barrier_level": BARRIER_SHARE * guards.handover,
+        "barrier_level": _barrier_share(certificate, guards),
         "barrier_rate": plan.barrier_rate_hz,
         "paper_gain": plan.paper_gain,
         "dither": DITHER,
@@ -88,6 +89,10 @@ def _bolder(certificate: Certificate) -> Certificate:
     return dataclasses.replace(certificate, model=dataclasses.replace(certificate.model, unknown=unknown))
 
 
+def _barrier_share(certificate: Certificate, guards: Guards) -> float:
+    return (GUARDED_BARRIER_SHARE if observer_of(certificate) else BARRIER_SHARE) * guards.handover
+
+
 def _plan(certificate: Certificate, survey: Survey, guards: Guards) -> Plan:
     sampling = certificate.sampling
     if sampling is None:
@@ -98,7 +103,10 @@ def _plan(certificate: Certificate, survey: Survey, guards: Guards) -> Plan:
     # The observer makes up for the delay, and its handover level may lie far inside the region.
     explored = dataclasses.replace(certificate, level=guards.handover * certificate.level)
     within = dataclasses.replace(survey_region(explored), scale=survey.scale)
-    return plan_exploration(explored, within, sampling.rate_hz, 1)
+    plan = plan_exploration(explored, within, sampling.rate_hz, 1)
+    barrier_share = _barrier_share(certificate, guards)
+    steep_hz = guarded_barrier_rate_hz(certificate, survey, barrier_share, plan.barrier_rate_hz, sampling.rate_hz)
+    return dataclasses.replace(plan, barrier_rate_hz=steep_hz)
 
 
 def _nonlinear_terms(certificate: Certificate) -> list[Powers]:

@@ -44,7 +44,9 @@ def input_bytes(returned: ArrayLike, rig: RigConfig) -> bytes:
         raise InputError(
             f"The controller returned {returned!r:.60}. It must return one number for each of: {', '.join(rig.inputs)}."
         ) from None
-    return np.where(np.isfinite(inputs), inputs.clip(-_LARGEST_FLOAT32, _LARGEST_FLOAT32), inputs).astype("<f4").tobytes()
+    return (
+        np.where(np.isfinite(inputs), inputs.clip(-_LARGEST_FLOAT32, _LARGEST_FLOAT32), inputs).astype("<f4").tobytes()
+    )
 
 
 def least_delay_ticks(states: int, inputs: int, rate_hz: float, baud: int) -> int:

@@ -250,12 +250,15 @@ def falls_in_a_tick(a: Algebra, loop: Sampled) -> Term:
     return rise * a.numbers(-1 / h)
 
 
+def limit_margins(loop: Sampled) -> Numbers:
+    """How far each state can get beyond the values that z has at the ticks."""
+    flow = loop.estimator.tick.flow
+    return flow.overshoots(flow.strides) + np.abs(loop.shift_steps).sum(axis=1)
+
+
 def limits(intervals: Sequence[tuple[float, float]], point: Numbers, loop: Sampled | None) -> dict[str, Claim]:
     """Each state keeps its limits at all times. So does what the controller asks, so a clamp only brings it nearer."""
-    margins = zeros(len(point))
-    if loop:
-        flow = loop.estimator.tick.flow
-        margins = flow.overshoots(flow.strides) + np.abs(loop.shift_steps).sum(axis=1)
+    margins = limit_margins(loop) if loop else zeros(len(point))
 
     def room(index: int, sign: int, end: float, a: Algebra) -> Term:
         n, space = len(point) - len(a.controller), sign * (rational(end) - point[index])
