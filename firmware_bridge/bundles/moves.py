@@ -29,7 +29,7 @@ DITHER = 0.3  # of each input's span
 SIGNAL_TO_NOISE = 30.0  # assumed of one typical move
 HURRY = 0.85  # information counts per time to this power: some states take long to reach, and are needed too
 FREE_LEVEL, FREE_SHARE = 0.5, 0.8  # as in upright_filter.c
-MOST_BARRIER_STEP = 0.5  # of the way to the barrier that one tick may go
+MOST_BARRIER_STEP = 0.25  # of the way to the barrier that one tick may go
 RISE_SAMPLES = 64  # for each state
 
 
@@ -87,7 +87,7 @@ def plan_exploration(certificate: Certificate, survey: Survey, rate_hz: float, l
     chosen = [candidates[best[-(k + 1) // 2 if k % 2 else k // 2]] for k in range(len(best))]
     return Plan(
         moves=tuple(Move(move.segment_ticks, sign * move.pushes) for move in chosen for sign in (1, -1)),
-        barrier_rate_hz=min(4 * fast_hz, 0.25 * rate_hz / lag_ticks),
+        barrier_rate_hz=min(4 * fast_hz, MOST_BARRIER_STEP * rate_hz / lag_ticks),
         dither_ticks=int(np.clip(0.15 / fast_hz * rate_hz, np.ceil(2 * lag_ticks), 20000)),
         paper_gain=_paper_gain(certificate, survey),
     )

@@ -174,8 +174,17 @@ static void push(void) {
     if (below(4)) send(REQUEST_CONFIRM, "", 0);
 }
 
+static void move(void) {
+    float body[2 + 2 * UPRIGHT_MAX_STATES] = {0.0f, below(8) ? 0.5f : wild()};
+    if (core.active) memcpy(body, &core.active->data.header.crc, 4);
+    for (unsigned i = 0; i < 2u * config.states; i++) {
+        body[2 + i] = !below(20) ? wild() : i < config.states ? gentle() : 0.3f;
+    }
+    send(REQUEST_MOVE, body, below(4) ? 8u + 8u * config.states : 0u);
+}
+
 static void well_formed_request(void) {
-    uint8_t kind = (uint8_t)(1 + below(REQUEST_KEEP)), step[2 + 4 * UPRIGHT_MAX_INPUTS] = {(uint8_t)below(9)};
+    uint8_t kind = (uint8_t)(1 + below(REQUEST_MOVE)), step[2 + 4 * UPRIGHT_MAX_INPUTS] = {(uint8_t)below(9)};
     uint32_t words[2] = {1 + below(400), below(0xFFFFFFFFu)};
     for (unsigned j = 0; j < config.inputs; j++) {
         float u = below(2) ? wild() : gentle();
@@ -186,9 +195,10 @@ static void well_formed_request(void) {
     if (kind == REQUEST_STOP && below(4)) kind = REQUEST_ARM;
     upright_note_contents note = {.zero = {{words[1], below(2) ? below(5000) : words[1]}}};
     if (kind == REQUEST_KEEP) send(kind, &note, sizeof note);
+    else if (kind == REQUEST_MOVE) move();
     else if (kind == REQUEST_PROBE) send(kind, step, 2u + 4u * config.inputs);
     else if (kind == REQUEST_DRIVE) send(kind, step + 2, 4u * config.inputs);
-    else if (kind == REQUEST_EXPLORE || kind == REQUEST_POLL) send(kind, words, 8);
+    else if (kind == REQUEST_EXPLORE || kind == REQUEST_POLL || kind == REQUEST_FILTER) send(kind, words, 8);
     else if (kind == REQUEST_RECORD || kind == REQUEST_HOSTED) send(kind, words, 4);
     else send(kind, words, kind == REQUEST_MARK || kind == REQUEST_TESTED ? 1 : kind == REQUEST_BEGIN ? 2 : 0);
 }
@@ -198,7 +208,7 @@ static void link_input(void) {
     uint32_t length = below(below(4) ? 12 : sizeof junk), choice = below(1000);
     for (uint32_t i = 0; i < length; i++) junk[i] = (uint8_t)(below(8) ? below(256) : 0);
     if (choice < 250) feed(junk, length);
-    else if (choice < 550) send((uint8_t)below(below(8) ? REQUEST_KEEP + 2 : 256), junk, length);
+    else if (choice < 550) send((uint8_t)below(below(8) ? REQUEST_MOVE + 2 : 256), junk, length);
     else if (choice < 988) well_formed_request();
     else if (choice < 999) push();
     else {

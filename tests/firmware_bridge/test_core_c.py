@@ -16,6 +16,7 @@ from firmware_bridge.bundles import layout
 from firmware_bridge.bundles.packing import pack_unverified
 from firmware_bridge.link.protocol import Request, encode_frame
 from firmware_bridge.rig_config import RigConfig, rig_config
+from offline import region
 from offline.cache import built_once
 from tests.firmware_bridge.bench import Bench, chain, lqr_certificate, observed_certificate, pendulum
 
@@ -104,10 +105,13 @@ def test_a_cortex_m4f_agrees_to_the_bit_within_40000_instructions(problem, polic
     pytest.importorskip("unicorn")
     from tests.firmware_bridge import cortex
 
-    bundle, runs = pack_unverified(certify(problem), policy), []
+    certificate = certify(problem)
+    bundle, runs = pack_unverified(certificate, policy), []
+    # OSQP runs only where the barrier binds, so start as near to it as the rig will catch.
+    start = region.reach_from_rest(certificate, 0.9 * bundle.guards.catch * certificate.level)[0, 1]
     for emulated in (False, True):
         bench = Bench(problem, baud=921600)
-        bench.state[0] = 0.05
+        bench.state[0] = start
         if emulated:
             bench.board = cortex.CortexBoard(bench.config.to_bytes())
         client = bench.connect()
@@ -117,7 +121,7 @@ def test_a_cortex_m4f_agrees_to_the_bit_within_40000_instructions(problem, polic
         bench.run(0.2)
         if emulated:
             bench.board.start_counting()
-        runs.append(client.explore(0.08, seed=1))
+        runs.append(client.explore(0.3 if len(problem.states) == 2 else 0.08, seed=1))
     assert Actor.EXPLORER in runs[1].actors
     assert all(np.array_equal(runs[0].log.inputs[name], runs[1].log.inputs[name]) for name in problem.inputs)
     print(bench.board.worst)

@@ -48,12 +48,12 @@ def exact(desire, row, low, high, bound):
     return np.clip(desire - above * row, low, high)
 
 
-@pytest.mark.parametrize(("inputs", "typical", "worst"), [(1, 1e-5, 1e-4), (2, 0.01, 1.0), (3, 0.01, 1.0)])
+@pytest.mark.parametrize(("inputs", "typical", "worst"), [(1, 1e-6, 1e-5), (2, 0.005, 1.0), (3, 0.005, 1.0)])
 def test_the_qp_is_always_feasible_and_near_its_optimum_at_any_scale(inputs, typical, worst):
     rng, misses = np.random.default_rng(inputs), []
     for _ in range(300):
         certified, row, bound = rng.uniform(-1, 1, inputs), rng.standard_normal(inputs), rng.uniform(-0.5, 1.5)
-        low, high, desire = -1 - certified, 1 - certified, rng.uniform(-2.3, 2.3, inputs)
+        low, high, desire = -1 - certified, 1 - certified, rng.uniform(-4, 4, inputs)
         scale = 10 ** rng.uniform(-25, 25)
         answer = solve(desire, row * scale, low, high, bound * scale)
         assert (answer is not None) == (np.minimum(row * low, row * high).sum() <= bound)

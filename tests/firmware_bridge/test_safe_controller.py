@@ -1,5 +1,6 @@
 """The rig's own tick in a script: equal to a rig behind a port, and safe whatever is wanted of it."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -7,10 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
 import offline
-from firmware_bridge import Actor, Fault, SafeController, make_bundle
+from firmware_bridge import Actor, Fault, Reason, SafeController, make_bundle
 from offline import InputError, Refusal, region
 from tests.firmware_bridge.bench import Bench
 
@@ -153,3 +156,85 @@ def test_what_it_cannot_take_is_said_and_costs_no_tick():
         SafeController(dataclasses.replace(certificate, sampling=None))
     with pytest.raises(Refusal, match="proof is rejected"):
         SafeController(dataclasses.replace(certificate, level=2 * certificate.level))
+
+
+def answer_at(controller, certificate, state, wanted):
+    controller.reset(state)
+    controller(read(certificate, state), wanted)
+    return wanted + controller.change[0], controller.reason
+
+
+@pytest.fixture(scope="module")
+def pendulum(certified):
+    certificate = certified("rigs/pendulum.toml")
+    return certificate, SafeController(certificate)
+
+
+def test_with_one_input_the_answer_is_the_closed_form_of_the_optimum(pendulum):
+    certificate, controller = pendulum
+    header, model, limit = make_bundle(certificate).header, certificate.model, certificate.input_limits[0][1]
+    rng, barrier, cut = np.random.default_rng(0), header["barrier_level"], 0
+    for share in np.linspace(0.55, barrier - 0.005, 12):
+        for state in region.boundary(certificate, 16, share * certificate.level):
+            slopes = np.array([certificate.lyapunov.derivative(i)(state) for i in range(2)]) / certificate.level
+            certified, wanted = certificate.control(state), rng.uniform(-2, 2) * limit
+            rise = slopes @ model.mean(state, certified) + np.abs(slopes) @ model.bound(state, certified) / 3
+            edge = certified[0] + max(header["barrier_rate"] * (barrier - share) - rise, 0) / (slopes[1] / 0.0375)
+            best = np.clip(min(wanted, edge) if slopes[1] > 0 else max(wanted, edge), -limit, limit)
+            answer, reason = answer_at(controller, certificate, state, wanted)
+            assert answer == pytest.approx(best, abs=1e-3 * limit)
+            assert reason == (Reason.NONE if best == wanted else Reason.LIMIT if abs(best) == limit else Reason.BARRIER)
+            cut += reason == Reason.BARRIER
+    assert cut > 20
+
+
+def test_no_admissible_input_is_changed_in_the_inner_half(pendulum):
+    certificate, controller = pendulum
+    for state in region.boundary(certificate, 40, 0.5 * certificate.level):
+        for wanted in certificate.input_limits[0]:
+            assert answer_at(controller, certificate, state, wanted) == (wanted, Reason.NONE)
+
+
+def test_it_blends_in_without_a_jump(pendulum):
+    certificate, controller = pendulum
+    limit, inputs = certificate.input_limits[0][1], []
+
+    def note(reading, wanted):
+        inputs.append(controller(reading, wanted)[0])
+        return inputs[-1:]
+
+    controller.reset()
+    simulate(certificate, note, [0, 0], 1, lambda tick: limit)
+    assert inputs[0] == pytest.approx(limit) and inputs[-1] < 0 and np.abs(np.diff(inputs)).max() < 0.2 * limit
+
+
+def test_change_and_reason_are_of_the_input_that_comes_after_the_delay(case):
+    _, certificate = case
+    controller, delay, promised, answers = SafeController(certificate), certificate.sampling.delay_ticks, [], []
+
+    def note(reading, wanted):
+        answers.append(controller(reading, wanted)[0])
+        promised.append((wanted + controller.change[0], controller.reason))
+        return np.array(answers[-1:])
+
+    simulate(certificate, note, certificate.equilibrium, 1, lambda tick: 3.0)
+    inputs, reasons = zip(*promised, strict=True)
+    assert answers[delay:] == pytest.approx(inputs[: len(inputs) - delay], abs=1e-5)
+    assert Reason.BARRIER in reasons and Reason.NONE not in reasons
+    controller.reset()
+    controller([0, 0], math.inf)
+    assert controller.reason == Reason.NOT_FINITE
+    controller([0, 0])
+    assert controller.reason == Reason.NONE and not controller.change.any()
+    controller([math.nan, 0], 0.25)
+    assert controller.reason == Reason.FAULT and controller.change == -0.25
+
+
+@given(st.floats() | st.integers() | st.lists(st.floats(), max_size=2) | st.text(max_size=2) | st.complex_numbers())
+def test_whatever_is_wanted_gives_an_admissible_input_or_an_error(pendulum, wanted):
+    certificate, controller = pendulum
+    controller.reset()
+    for each in (wanted, np.array(wanted)):
+        with contextlib.suppress(InputError):
+            assert abs(controller(np.array([0.1, 0.0]), each)[0]) <= certificate.input_limits[0][1]
+    assert not controller.fault

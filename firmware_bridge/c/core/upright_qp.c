@@ -12,6 +12,7 @@
 
 #define FAR 16.0f       /* beyond any unit row over the box */
 #define TOLERANCE 1e-5f /* of the input's span: rounding only */
+#define POLISH_STEPS 4  /* one for each input that may reach a side of the box, and one to confirm */
 
 static float along_row(const upright_qp *qp, const float *point, int32_t inputs) {
     float sum = 0.0f;
@@ -37,7 +38,7 @@ static bool normalise(upright_qp *qp, int32_t inputs) {
 }
 
 /* Constraint 0 is the row and the rest are the box. Spare variables are pinned to zero. */
-static bool run_osqp(upright_qp *qp, int32_t inputs) {
+static bool run_osqp(upright_qp *qp, int32_t inputs, float *multiplier) {
     OSQPSolver *solver = inputs == 1 ? &qp_one_solver : &qp_many_solver;
     int32_t size = inputs == 1 ? 1 : UPRIGHT_MAX_INPUTS;
     OSQPFloat cost[UPRIGHT_MAX_INPUTS], matrix[2 * UPRIGHT_MAX_INPUTS];
@@ -61,7 +62,26 @@ static bool run_osqp(upright_qp *qp, int32_t inputs) {
         if (!(upright_abs(solver->solution->x[j]) < FAR)) return false;
         qp->answer[j] = upright_clamp(solver->solution->x[j], qp->low[j], qp->high[j]);
     }
+    *multiplier = solver->solution->y[0];
     return true;
+}
+
+/* Newton's method on the row's multiplier, from OSQP's. The answer is replaced only by the optimum. */
+static void polish(upright_qp *qp, int32_t inputs, float multiplier) {
+    for (unsigned step = 0; step < POLISH_STEPS && multiplier >= 0.0f; step++) {
+        float point[UPRIGHT_MAX_INPUTS] = {0.0f}, slope = 0.0f;
+        for (int32_t j = 0; j < inputs; j++) {
+            float unboxed = qp->desire[j] - multiplier * qp->row[j];
+            point[j] = upright_clamp(unboxed, qp->low[j], qp->high[j]);
+            if (point[j] == unboxed) slope += qp->row[j] * qp->row[j];
+        }
+        float excess = along_row(qp, point, inputs) - qp->bound;
+        if (upright_abs(excess) <= TOLERANCE) {
+            memcpy(qp->answer, point, sizeof point);
+            return;
+        }
+        multiplier += excess / (slope > 0.0f ? slope : 1.0f);
+    }
 }
 
 /* Moves the answer along the line to `other`, which lies on the row's other side, until it is on the row. */
@@ -84,7 +104,9 @@ int32_t upright_qp_solve(upright_qp *qp, int32_t inputs) {
         qp->answer[j] = nearest[j] = upright_clamp(qp->desire[j], qp->low[j], qp->high[j]);
     }
     if (along_row(qp, nearest, inputs) <= qp->bound) return 1;
-    if (along_row(qp, safest, inputs) > qp->bound || !run_osqp(qp, inputs)) return 0;
+    float multiplier;
+    if (along_row(qp, safest, inputs) > qp->bound || !run_osqp(qp, inputs, &multiplier)) return 0;
+    if (inputs > 1) polish(qp, inputs, multiplier);
 
     /* The optimum lies on the row, which with one input is a single point. */
     move_onto_row(qp, along_row(qp, qp->answer, inputs) > qp->bound ? safest : nearest, inputs);
