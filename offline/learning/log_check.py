@@ -19,6 +19,7 @@ from offline.problems.changes import inline_table
 from offline.problems.model import Model
 
 _FLOAT32 = 2.0**-22  # the rig computes and reports in single precision
+_LAG_ROOM = 1.3  # of the advised lag over this rough estimate
 _SPARE_TICKS = 0.5  # of delay beyond what is stated, which a log cannot tell from the error of summing
 
 
@@ -165,7 +166,7 @@ def _delay(motion: Motion, layout: Layout, sampling: Sampling) -> list[Finding]:
     if extra - doubt <= lag_ticks + _SPARE_TICKS:
         stated = f"the {sampling.delay_ticks} tick(s){' and the lag' if lag_ticks else ''} that are stated"
         return [Finding("delay", True, f"The log shows no delay beyond {stated}.")]
-    lags = inline_table(dict.fromkeys(layout.model.inputs, float(f"{(extra + doubt) / sampling.rate_hz:.2g}")))
+    lags = inline_table(dict.fromkeys(layout.model.inputs, float(f"{_LAG_ROOM * extra / sampling.rate_hz:.2g}")))
     message = (
         f"The input acts about {extra:.1f} ticks later than it is logged, which the certificate does not allow for. "
         f"Set `lag = {lags}` in [hardware]."

@@ -11,13 +11,15 @@ import pytest
 
 import hil
 import hil.loop.rounds
+import hil.loop.standing
 import offline
-from firmware_bridge import Mode
+from firmware_bridge import Mode, load_bundle
 from hil.cli.learning import _explored_line
 from hil.loop.reproving import proven_again
 from hil.loop.standing import Candidate, lies_within, standing
 from hil.report.summary import state_table
-from hil.runs.measures import explored_text
+from hil.runs import evidence
+from hil.runs.measures import range_text, reach_text
 from offline import Refusal, region
 from offline.problems.model import Deviations
 
@@ -124,20 +126,43 @@ def test_a_flat_ellipsoid_another_form_and_shared_parameters():
     assert not lies_within(shared(0.7, 0.1), shared(0, 1.0))  # though its parameter and its weights each fit alone
 
 
-def test_a_larger_certificate_yields_to_the_newest_fit():
+def test_a_larger_certificate_yields_to_the_newest_fit(upright):
     run = hil.learn(arm("0.8*theta^5"), rounds=2, out="run")
     assert [each.outcome for each in run.rounds] == ["prior", "improved", "replaced"]
     assert region.volume(run.certificate) < region.volume(run.rounds[1].certificate)
     assert lies_within(run.fit.model, run.certificate.model)
     assert hil.validate(run.certificate, "arm.toml", starts=256).ok
+    for command in ("export", "push", "run"):
+        ran = upright(command, "run/round-1/certificate.json")
+        assert ran.status == 1 and "no longer support" in ran.err
+    assert "WARNING" in upright("verify", "run/round-1/certificate.json").out
+
+
+def test_a_cable_that_only_the_trial_meets_leads_to_nearer_limits(emulated_rig):
+    rig = emulated_rig(arm("0.4*max(theta - 22*deg, 0)"))
+    run = hil.learn(rig, rounds=1, out="run")
+    assert [(each.refuted, each.tried) for each in run.rounds] == [(False, False), (True, False), (False, True)]
+    assert "fell back" in run.rounds[2].notes[0] and not any(each.disturbed for each in run.rounds)
+    assert np.degrees(run.certificate.state_limits[0]) == pytest.approx([-45, 20.8], abs=1.2)
+    assert hil.validate(run.certificate, "arm.toml", starts=256).ok
+    assert not hil.validate(run.rounds[1].certificate, "arm.toml", starts=256).ok
+    assert rig.connect().status().bundle_crc == load_bundle("run/controller.bin").crc
+    loaded = hil.load_run("run")
+    assert json.dumps(loaded.to_json()) == json.dumps(run.to_json())
+    assert lies_within(loaded.fit.model, run.certificate.model)
 
 
 def test_only_the_user_may_call_a_breach_a_disturbance(emulated_rig):
-    rig = emulated_rig(arm("0.4*max(theta - 24*deg, 0)"))
+    rig = emulated_rig(arm(), faults=["push=omega:0.07@3.6"])
     with pytest.raises(hil.RunStopped, match=r"does not explain all the data\. In round 1") as stopped:
         hil.learn(rig, rounds=2, out="run", widen=True)
     assert stopped.value.run.status == "refuted" and not Path("run/certificate.json").exists()
     assert (rig.connect().status().mode, rig.connect().status().bundle_crc) == (Mode.OFF, None)
+
+    pushed = stopped.value.run.rounds[1].log
+    with pytest.raises(Refusal, match=r"broke the certificate's bound.*--disturbed"):
+        hil.learn("arm.toml", logs=[pushed], rounds=0, out="given")
+    assert hil.learn("arm.toml", logs=[pushed], rounds=0, out="given", disturbed=True).certificate
 
     hil.learn("arm.toml", out="run", resume=True)
     assert [each.disturbed for each in hil.load_run("run").rounds] == [False, True, False]
@@ -162,7 +187,7 @@ def test_an_uncovered_certificate_is_proven_again_or_falls(learned, monkeypatch,
         raise Refusal("The solver failed.")
 
     monkeypatch.setattr(hil.loop.rounds, "certify", fail)
-    monkeypatch.setattr(hil.loop.rounds, "lies_within", lambda inner, outer: inner is outer)
+    monkeypatch.setattr(hil.loop.standing, "lies_within", lambda inner, outer: inner is outer)
     shutil.copytree(learned.folder, "run")
     if provable:
         run = hil.learn(learned.problem_path, rounds=3, out="run", resume=True)
@@ -175,9 +200,21 @@ def test_an_uncovered_certificate_is_proven_again_or_falls(learned, monkeypatch,
         assert upright("export", "run/round-2/certificate.json").status == 1
 
 
-def test_the_explored_range_stands_beside_the_certified_one(learned):
+def test_the_trial_goes_to_the_edge_on_each_side(learned):
+    last = learned.rounds[-1]
+    angles, (low, high) = last.trial.states["theta"], region.reach_from_rest(last.certificate)[0]
+    assert last.tried and low < angles.min() < 0.93 * low and 0.93 * high < angles.max() < high
+
+
+def test_the_explored_range_stands_beside_the_certified_one(learned, upright):
     log = offline.Log([0, 1, 2], {"theta": [-0.1, 0, 0.2 + 2 * np.pi]}, {"torque": [0, 0, 0]})
-    assert explored_text(learned.certificate, [log, None], "theta") == "-5.72° to 11.4°"
-    assert explored_text(learned.certificate, [log], "omega") == ""
-    seen, table = explored_text(learned.certificate, learned.logs, "theta"), state_table(learned)
-    assert table.rows[0][table.head.index("Explored")] == seen and f"theta {seen}, and" in _explored_line(learned)
+    found = evidence.ranges([log], learned.problem)
+    assert [range_text(learned.certificate, found, name) for name in ("theta", "omega")] == ["-5.72° to 11.4°", ""]
+    angles = np.concatenate([log.states["theta"] for log in learned.evidence])
+    assert learned.covered["theta"] == (angles.min(), angles.max())
+    seen, table = range_text(learned.certificate, learned.covered, "theta"), state_table(learned)
+    assert table.rows[0][table.head.index("Explored")] == seen and f"theta {seen}; cert" in _explored_line(learned)
+    told = upright("verify", learned.folder).out
+    assert f"theta {seen}; certified are {reach_text(learned.certificate, 'theta')} from rest" in told
+    shutil.copy(learned.folder / "certificate.json", "alone.json")
+    assert "how far any data go is not known" in upright("verify", "alone.json").out

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 
 import numpy as np
 import pytest
@@ -83,7 +84,8 @@ def test_a_slower_velocity_estimate_is_seen(learned):
 
 def test_more_delay_than_stated_is_seen(learned):
     check = offline.check_log(learned, bench_log(0, unlogged_delay=3))
-    assert "delay_ticks = 4" in next(finding.message for finding in check.failures if finding.name == "delay")
+    advice = next(finding.message for finding in check.failures if finding.name == "delay")
+    assert 0.006 <= float(re.search(r"lag = \{ torque = (\S+) \}", advice)[1]) <= 0.009 and "delay_ticks" not in advice
 
 
 @pytest.mark.parametrize(
