@@ -31,12 +31,17 @@ def resolutions(problem: Problem, mechanics: Mechanics) -> Array:
     return found
 
 
+def driver_lag_s(problem: Problem) -> float:
+    assert problem.hardware
+    return problem.hardware.lag.get(problem.inputs[0], 0.0)
+
+
 def make_fence(problem: Problem, mechanics: Mechanics, input_share: float = 1.0, sway: float = 1.0) -> NDArray[Any]:
     """The brake uses `input_share` of the input's limit. `sway` is the largest sine of the pole's angle."""
     assert problem.hardware
     shape, rate_hz, centre = mechanics.shape, problem.hardware.rate_hz, problem.model.operating_point
     window = int(np.clip(round(_WINDOW_S * rate_hz), 1, layout.MAX_WINDOW_TICKS))
-    lag_s = (window / 2 + problem.hardware.delay_ticks + 1) / rate_hz
+    lag_s = (window / 2 + problem.hardware.delay_ticks + 1) / rate_hz + driver_lag_s(problem)
     limit = float(np.abs(problem.limits_of(problem.inputs)).min())
     acceleration, low, high = input_share * limit * abs(mechanics.gain), -FAR, FAR
     if shape.has_base:

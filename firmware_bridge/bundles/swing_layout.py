@@ -34,6 +34,7 @@ REHEARSAL = np.dtype(
     [
         ("machine", *_MECHANICS),
         *((name, "<f4", 2) for name in ("position", "rate", "noise")),
+        *((name, "<f4") for name in ("following", "deadband")),
         *((name, "<u4") for name in ("holds", "ticks", "failed_tries")),
         *((name, "<f4") for name in ("lowest", "highest")),
     ]

@@ -19,7 +19,7 @@ from firmware_bridge.bundles.bundle import Bundle
 from firmware_bridge.bundles.guards import observer_of
 from firmware_bridge.bundles.packing import make_bundle
 from firmware_bridge.bundles.swing_layout import BASE, POLE, REHEARSAL, SWING
-from firmware_bridge.fence import FAR, make_fence, resolutions
+from firmware_bridge.fence import FAR, driver_lag_s, make_fence, resolutions
 from firmware_bridge.hanging import model_arguments
 from firmware_bridge.link.protocol import MAX_RUN_TICKS
 from firmware_bridge.mechanics import Mechanics, NeedsAHand, authority, fit_mechanics, shape_of
@@ -140,6 +140,11 @@ class _Stage:
             "resolution": 1.5 * self._resolution + 1e-5 * np.array([1, 1 / abs(mechanics.pole_gain)]),
             "gravity_doubt": self.doubt * mechanics.gravity * (abs(mechanics.coupling) if self.has_base else 1),
         }
+        self._flaws = {
+            "noise": [problem.hardware.state_error.get(problem.states[i], 0.0) for i in mechanics.shape.positions],
+            "following": 1 / (1 + driver_lag_s(problem) * self.rate_hz),
+            "deadband": problem.hardware.deadband.get(problem.inputs[0], 0.0),
+        }
         self._config, self._core = rig_config(problem).to_bytes(), np.zeros(_library().upright_rehearsal_core_size())
 
     @property
@@ -154,12 +159,9 @@ class _Stage:
         return Bundle(layout.with_swing(self._plain.data, plan.tobytes()))
 
     def rehearse(self, settings: Settings, trials: list[_Trial]) -> list[_Outcome]:
-        assert self.problem.hardware
         data, outcomes = self.bundle(settings).data, []
-        errors, positions = self.problem.hardware.state_error, self.mechanics.shape.positions
-        noise = [errors.get(self.problem.states[state], 0.0) for state in positions]
         for trial in trials:
-            run = layout.record(REHEARSAL, {"machine": trial.machine.numbers, "position": trial.start, "noise": noise})
+            run = layout.record(REHEARSAL, {**self._flaws, "machine": trial.machine.numbers, "position": trial.start})
             if not _library().upright_rehearse(self._core.ctypes.data, self._config, data, len(data), run.ctypes.data):
                 raise NeedsAHand("The firmware refuses its plan for the swing. Check the model's units")
             seconds, use = run["ticks"] / self.rate_hz, np.max([run["lowest"], run["highest"]] / self.travel)
@@ -190,7 +192,9 @@ class _Stage:
         """An acceleration that is missed for so long cannot leave a free machine within its sensor's resolution."""
         mechanics = self.mechanics
         friction = np.abs([mechanics.torque[2], mechanics.force[2]])
-        notable = np.maximum(0.4 * push * np.array([abs(mechanics.pole_gain), 1]), 2.2 * friction)
+        error = self.problem.hardware.input_error.get(self.problem.inputs[0], 0.0) if self.problem.hardware else 0.0
+        unsure = error * abs(mechanics.gain) * np.array([abs(mechanics.pole_gain), 1])
+        notable = np.maximum(0.4 * push * np.array([abs(mechanics.pole_gain), 1]), 2.2 * friction + unsure)
         seconds = max(1.5 / mechanics.own_rate, 10 * np.sqrt(self._resolution / notable).max())
         return {"notable": notable, "blocked_ticks": self.ticks_in(seconds)}
 

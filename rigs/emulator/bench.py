@@ -47,6 +47,7 @@ class Setup(NamedTuple):
     seed: int
     faults: tuple[Fault, ...]
     counters: tuple[Counter, ...] = ()
+    equations: Callable[[], Simulator] | None = None  # the file's own, which say how a block pushes back
 
 
 class Bench:
@@ -59,6 +60,7 @@ class Bench:
         down, up, self._junk, self._noise = (random.Random(f"{setup.seed}/{k}") for k in range(4))
         self.to_rig, self.to_host = Wire(setup.baud, down, self.faults), Wire(setup.baud, up, self.faults)
         self._board, self._simulator, self._hand = setup.board(), setup.simulator(), Hand(setup.habits)
+        self._equations = setup.equations() if setup.equations else None
         self._state = list(setup.habits.rest)
         self._simulator.set_state(self._state)
         self._jumps = [0.0] * len(setup.states)
@@ -196,7 +198,28 @@ class Bench:
         if held is None:
             reached = list(self._simulator.step(inputs, seconds))
             if math.hypot(*reached) < _RUNAWAY:
+                blocks = [self._index(fault) for fault in self.faults.values() if fault.name == "blocked"]
+                for position in blocks:
+                    self._block(position, reached, seconds)
                 self._state = reached
-                return
+                if not blocks:
+                    return
         self._state = list(held or self._state)
         self._simulator.set_state(self._state)
+
+    def _block(self, position: int, reached: list[float], seconds: float) -> None:
+        """Takes back a position's step. What stops a cart or an arm pushes the rest as its motor would."""
+        habits = self._setup.habits
+        reached[position], velocity = self._state[position], habits.velocities[position]
+        if velocity is None:
+            return
+        if self._equations and habits.rest[position] == habits.equilibrium[position]:
+            ends = []
+            for side in (0, 1):
+                self._equations.set_state(self._state)
+                ends.append(list(self._equations.step([each[side] for each in self._setup.input_limits], seconds)))
+            answers = [high - low for low, high in zip(*ends, strict=True)]
+            for other in habits.velocities:
+                if other is not None and other != velocity and answers[velocity]:
+                    reached[other] -= reached[velocity] * answers[other] / answers[velocity]
+        reached[velocity] = 0.0

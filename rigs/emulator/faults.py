@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from offline.errors import InputError
@@ -44,6 +44,7 @@ _KINDS = {
     "slow-clock": _Kind("=0.5", "runs the board at this share of its rate", 0.5, 0.01, 1),
     "emergency-stop": _Kind("@2+1", "presses the emergency stop"),
     "reversed-motor": _Kind("", "reverses every input, or the one named", target="input"),
+    "blocked": _Kind("=theta@3+1", "holds a position fast: the cart or arm, unless another is named", target="state"),
     "wrong-zero": _Kind("=theta:10deg", "offsets a state's sensor", math.radians(10), target="state"),
     "wrong-scale": _Kind("=theta:4", "scales a sensor about the rest position; -1 reverses it", 4, target="state"),
     "encoder-jump": _Kind("=theta:1@3", "makes a sensor's reading jump, and stay off", 1, target="state", sudden=True),
@@ -79,8 +80,8 @@ def fault_name(written: str) -> str:
     return name
 
 
-def fit_fault(fault: Fault | str, states: Sequence[str], inputs: Sequence[str], position: str, velocity: str) -> Fault:
-    """The fault, checked against one rig. By default a push acts on `velocity`, the others on `position`."""
+def fit_fault(fault: Fault | str, states: Sequence[str], inputs: Sequence[str], targets: Mapping[str, str]) -> Fault:
+    """The fault, checked against one rig. `targets` has the default state by the fault's name, and under "" for any other."""
     fault = parse_fault(fault) if isinstance(fault, str) else _in_range(fault._replace(name=fault_name(fault.name)))
     wanted = _KINDS[fault.name].target
     choices = {"state": states, "input": inputs, "": ()}[wanted]
@@ -90,7 +91,7 @@ def fit_fault(fault: Fault | str, states: Sequence[str], inputs: Sequence[str], 
             f"Known here: {', '.join(choices) or 'none'}."
         )
     if wanted == "state" and fault.target is None:
-        return fault._replace(target=velocity if fault.name == "push" else position)
+        return fault._replace(target=targets.get(fault.name, targets[""]))
     return fault
 
 

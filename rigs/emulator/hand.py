@@ -10,6 +10,7 @@ _PATIENCE_S = 0.3  # how long it holds still before it tries nearer the equilibr
 _PATIENCE_TICKS = 80  # plus time for any velocity estimate to forget the move
 _NEARER = (1.0, 0.4, 0.1, 0.01, 1e-4, 0.0)  # shares of the release offset, tried in turn
 _STEADY_AFTER_S = 5.0  # how long it lets the machine swing once the motor is off
+_FALL = 1.2  # radians from rest: an unpowered machine that swings so far has fallen
 
 
 class Habits(NamedTuple):
@@ -21,12 +22,13 @@ class Habits(NamedTuple):
     velocities: tuple[int | None, ...]  # the state that is this one's rate, if there is one
     bounds: tuple[tuple[float, float], ...]  # it grabs an unpowered machine that passes these
     equilibrium: tuple[float, ...]
+    lifts: bool = True  # a rig that swings itself up is touched only to steady it after a fall
 
 
 class Hand:
     def __init__(self, habits: Habits) -> None:
         self._habits = habits
-        self._holding = True
+        self._holding, self._has_fallen = habits.lifts, False
         self._from = self._to = list(habits.rest)
         self._move_s = self._elapsed_s = 0.0
         self._attempt: int | None = None  # counts releases offered; None when not lifting
@@ -39,10 +41,11 @@ class Hand:
         """The state that the hand has the machine in `seconds` from now, or None if it is free."""
         if motor_on:
             self._holding, self._attempt, self._off_s = False, None, 0.0
+            self._has_fallen = False
             return None
         if self._off_s is not None:
             self._off_s += seconds
-        if waiting:
+        if waiting and self._habits.lifts:
             self._offer(state, _PATIENCE_S + _PATIENCE_TICKS * seconds)
         elif self._attempt is not None or (not self._holding and self._needs_steadying(state)):
             self._attempt = None
@@ -52,7 +55,9 @@ class Hand:
         return self._move(seconds) if self._holding else None
 
     def _needs_steadying(self, state: Sequence[float]) -> bool:
-        if self._off_s is not None and self._off_s > _STEADY_AFTER_S:
+        for value, rest, angle in zip(state, self._habits.rest, self._habits.angles, strict=True):
+            self._has_fallen |= angle and abs(math.remainder(value - rest, math.tau)) > _FALL
+        if self._off_s is not None and self._off_s > _STEADY_AFTER_S and (self._habits.lifts or self._has_fallen):
             return True
         bounds = zip(state, self._habits.bounds, strict=True)
         return not all(low <= value <= high for value, (low, high) in bounds)
@@ -80,6 +85,7 @@ class Hand:
     def _move(self, seconds: float) -> list[float]:
         self._elapsed_s += seconds
         if self._elapsed_s >= self._move_s:
+            self._holding, self._has_fallen = self._habits.lifts, False
             return self._to
         share = self._elapsed_s / self._move_s
         state = [a + share * (b - a) for a, b in zip(self._from, self._to, strict=True)]

@@ -48,6 +48,7 @@ def wire_up(rig: Rig, seed: int, faults: Iterable[Fault | str], plant: str | Non
         seed=seed,
         faults=fitted,
         counters=_counters(problem, habits.rest),
+        equations=physics_of(rig.plant),
     )
 
 
@@ -55,7 +56,9 @@ def fault_for(rig: Rig, fault: Fault | str) -> Fault:
     states = rig.problem.states
     position = (*rig.problem.angles, *states)[0]
     velocity = rig.velocities()[states.index(position)]
-    return fit_fault(fault, states, rig.problem.inputs, position, position if velocity is None else states[velocity])
+    rate = position if velocity is None else states[velocity]
+    bases = [name for name, own in zip(states, rig.velocities(), strict=True) if own is not None and name != position]
+    return fit_fault(fault, states, rig.problem.inputs, {"push": rate, "blocked": (*bases, position)[0], "": position})
 
 
 def physics_of(plant: Plant) -> Callable[[], Physics]:
@@ -107,11 +110,10 @@ def _habits(rig: Rig, seed: int, own_simulator: bool) -> Habits:
     problem, velocities, rest = rig.problem, rig.velocities(), rig.rest(own_simulator)
     chance = random.Random(f"{seed}/hand")
     release, bounds, held = [], [], problem.model.operating_point[: len(rest)].tolist()
-    bold = 8 if problem.exploration.policy == "paper" else 1  # that policy only moves inward from where it starts
     for i, (name, (low, high)) in enumerate(zip(problem.states, problem.limits_of(problem.states), strict=True)):
         low, high = low - held[i], high - held[i]
         reach = min(-low, high) if math.isfinite(min(-low, high)) else 1.0
-        offset = 0.0 if i in velocities else chance.choice((-1, 1)) * chance.uniform(0.03, 0.06) * reach * bold
+        offset = 0.0 if i in velocities else chance.choice((-1, 1)) * chance.uniform(0.03, 0.06) * reach
         release.append(rig.emulation.release.get(name, held[i] + (0.0 if rig.emulation.release else offset)))
         swings = name in problem.angles or i in velocities
         # Twice as far as the limits, unless those are all that keeps it from where its equations are undefined.
@@ -119,4 +121,4 @@ def _habits(rig: Rig, seed: int, own_simulator: bool) -> Habits:
         ends = rest[i] + max(share * low, -_FAR), rest[i] + min(share * high, _FAR)
         bounds.append((-_FAR, _FAR) if swings else ends)
     angles = tuple(name in problem.angles for name in problem.states)
-    return Habits(rest, tuple(release), angles, velocities, tuple(bounds), tuple(held))
+    return Habits(rest, tuple(release), angles, velocities, tuple(bounds), tuple(held), not problem.exploration.swing_up)

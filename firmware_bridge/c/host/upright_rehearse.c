@@ -8,6 +8,7 @@ typedef struct {
     upright_mechanics machine;
     upright_motion start;
     float noise[UPRIGHT_COORDINATES];
+    float following, deadband; /* the share of the way to its command that the driver goes in a tick */
     uint32_t holds, ticks, failed_tries; /* what came of it */
     float lowest, highest;               /* of the base's offset */
 } rehearsal;
@@ -49,6 +50,7 @@ EXPORT bool upright_rehearse(upright_core *core, const upright_config *config, c
     upright_sensors sensors = {.emergency_stop = false};
     upright_drive drive;
     uint32_t random = 0;
+    float input = 0.0f;
     read_sensors(core, run, &motion, &random, &sensors);
     upright_tick(core, &sensors, &drive);
     upright_swing_start(core);
@@ -57,7 +59,8 @@ EXPORT bool upright_rehearse(upright_core *core, const upright_config *config, c
         core->link.silent_ticks = 0;
         read_sensors(core, run, &motion, &random, &sensors);
         upright_tick(core, &sensors, &drive);
-        float input = upright_applied(core, core->tick)->input[0];
+        float command = upright_applied(core, core->tick)->input[0];
+        input += run->following * (command - upright_clamp(command, -run->deadband, run->deadband) - input);
         for (unsigned step = 0; step < SUBSTEPS; step++) {
             float before = motion.position[UPRIGHT_POLE];
             upright_move(&run->machine, &motion, input, nothing, 1.0f / (SUBSTEPS * config->rate_hz));
