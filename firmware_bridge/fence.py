@@ -18,7 +18,7 @@ _WINDOW_S = 0.02  # over which speeds are differenced
 _SURE_BRAKING = 0.6  # of what the model says that the brake can do
 _BRAKE_RATE = 0.25  # over the lag, which leaves it stable with twice the model's gain
 _CALMING = 8.0  # time constants of the brake
-_LEAST_MARGIN, _MOST_MARGIN = 0.05, 0.3  # of the travel
+_LEAST_MARGIN, _MOST_MARGIN = 0.05, 0.35  # of the travel
 
 
 def resolutions(problem: Problem, mechanics: Mechanics) -> Array:
@@ -36,7 +36,13 @@ def driver_lag_s(problem: Problem) -> float:
     return problem.hardware.lag.get(problem.inputs[0], 0.0)
 
 
-def make_fence(problem: Problem, mechanics: Mechanics, input_share: float = 1.0, sway: float = 1.0) -> NDArray[Any]:
+def make_fence(
+    problem: Problem,
+    mechanics: Mechanics,
+    input_share: float = 1.0,
+    sway: float = 1.0,
+    most_margin: float = _MOST_MARGIN,
+) -> NDArray[Any]:
     """The brake uses `input_share` of the input's limit. `sway` is the largest sine of the pole's angle."""
     assert problem.hardware
     shape, rate_hz, centre = mechanics.shape, problem.hardware.rate_hz, problem.model.operating_point
@@ -48,7 +54,7 @@ def make_fence(problem: Problem, mechanics: Mechanics, input_share: float = 1.0,
         at = centre[shape.positions[BASE]]
         ends = np.clip(problem.limits_of([problem.states[shape.positions[BASE]]])[0], -FAR, FAR) - at
         # Once it is braked, the base still rocks by this much as the pole swings.
-        margins = np.clip(sway * abs(mechanics.coupling) / (np.abs(ends) + 1e-300), 0, _MOST_MARGIN) + _LEAST_MARGIN
+        margins = np.minimum(_LEAST_MARGIN + sway * abs(mechanics.coupling) / np.abs(ends), most_margin)
         low, high = at + ends * (1 - margins)
     resolution = resolutions(problem, mechanics)
     noise = (resolution[BASE] + abs(mechanics.coupling) * resolution[POLE]) * rate_hz / window

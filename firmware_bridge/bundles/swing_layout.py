@@ -19,7 +19,7 @@ FENCE = np.dtype(
 SWING = np.dtype(
     [
         ("fence", FENCE),
-        *((name, "<u4") for name in ("ticks", "tries", "settling_ticks", "blocked_ticks")),
+        *((name, "<u4") for name in ("plain_crc", "ticks", "tries", "settling_ticks", "blocked_ticks")),
         ("mechanics", *_MECHANICS),
         *((name, "<f4") for name in ("pace", "push", "energy_gain", "surplus", "stiffness", "damping")),
         *((name, "<f4") for name in ("room_low", "room_high", "cruise")),

@@ -130,6 +130,7 @@ class _Stage:
         longest_s = problem.exploration.swing_seconds or _LONGEST_SWINGS * self.period_s + settling / self.rate_hz
         self._fields = {
             "fence": self._fence,
+            "plain_crc": bundle.crc,
             "ticks": self.ticks_in(longest_s),
             "tries": problem.exploration.swing_tries,
             "settling_ticks": settling,

@@ -10,6 +10,7 @@ from firmware_bridge.link.transport import Link
 from offline.errors import Refusal
 
 _ASK, _START = b"\0", b"\1"
+_DETAILS = struct.Struct("<II")  # the tries that failed, and the CRC of the bundle without its swing-up
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,9 +20,10 @@ class Swing:
     seconds: float
 
 
-def can_swing(link: Link) -> bool:
-    """Older firmware calls the question malformed."""
-    return link.request(Request.SWING, _ASK).result == Result.OK
+def plain_crc(link: Link) -> int | None:
+    """That of the rig's bundle without its swing-up. None if it has none, or its firmware knows of no such thing."""
+    answer = link.request(Request.SWING, _ASK)
+    return _DETAILS.unpack(answer.body)[1] if answer.result == Result.OK else None
 
 
 def swing_up(link: Link, exchange: Exchange, gatherer: Gatherer, rate_hz: float, progress: Progress) -> Swing:
@@ -41,5 +43,5 @@ def swing_up(link: Link, exchange: Exchange, gatherer: Gatherer, rate_hz: float,
             f"{link.name}: the rig lost touch with the host, so it ended the swing-up and switched its actuator off. "
             "Check the cable, and the load on this computer."
         )
-    recording, (failed,) = gatherer.recording(), struct.unpack("<I", exchange.ask(Request.SWING, _ASK).body)
-    return Swing(recording, failed + 1, gatherer.ticks_run / rate_hz)
+    failed, _ = _DETAILS.unpack(exchange.ask(Request.SWING, _ASK).body)
+    return Swing(gatherer.recording(), failed + 1, gatherer.ticks_run / rate_hz)

@@ -1,11 +1,14 @@
 """Learning at rest: shakes a hanging machine in bursts that grow, until more would not narrow the model."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
 
 from firmware_bridge import Client, Mode, Status
+from firmware_bridge.fence import make_fence
 from firmware_bridge.hanging import hanging_pose
+from firmware_bridge.mechanics import NeedsAHand, fit_mechanics, shape_of
 from hil.bringup.expectation import expect
 from hil.bringup.nudging import LISTEN_S, PATIENCE_S, mean_reading, moving
 from hil.bringup.response import state_rows
@@ -25,6 +28,7 @@ _GENTLE = 1 / 9  # of the largest burst that is allowed
 _GROWTH = 3.0
 _WORTHWHILE = 0.85  # a full burst that leaves more than this share of the band is the last
 _CUT_SHARE = 0.9  # of the travel: there the host ends a burst
+_FENCE_MARGIN = 0.1  # of the travel, at most. A burst may use 70%, and the rig must not trip before the host cuts it
 _CUT_SWING = 2.5 * excitation.SWING
 _REACTION_S = 0.1  # from a sample to the cut
 _LOOK_S, _LOOK_TICKS = 0.06, 5
@@ -134,11 +138,12 @@ class Shaking:
                 offsets = self._layout.from_rest(np.array(list(status.state.values())), self._rest)
                 self._require_within(reach, offsets)
 
-        plan, state = excitation.plan_burst(self._expected, fitted, random), self._state()
+        plan, fence = excitation.plan_burst(self._expected, fitted, random), self._fence(fitted)
+        state = self._state()
         self._require_within(reach, state)
         burst = plan.burst(state, level, homes)
         try:
-            log = self._client.probe(burst.steps, watch).log
+            log = self._client.probe(burst.steps, watch, fence=fence).log
         except _Strayed:
             if (part := self._client.partial) and len(part.log):
                 self._require_sound(part.log, burst)
@@ -147,6 +152,16 @@ class Shaking:
             raise Refusal("The rig shook the machine, but no sample came. Check the link with `upright check`.")
         self._require_sound(log, burst)
         return burst, log
+
+    def _fence(self, fitted: Fit) -> bytes:
+        """With which the rig itself guards and brakes a cart or an arm. Other machines are left to the host."""
+        problem = self._expected.problem
+        try:
+            mechanics = fit_mechanics(problem, fitted.model, shape_of(problem))
+        except NeedsAHand:
+            return b""
+        fence = make_fence(problem, mechanics, excitation.INPUT_SHARE, math.sin(excitation.SWING), _FENCE_MARGIN)
+        return fence.tobytes() if mechanics.shape.has_base else b""
 
     def _state(self) -> Array:
         """As an offset from rest. The rig's own estimate of a velocity lags, and jumps with each count."""

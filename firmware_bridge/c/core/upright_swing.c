@@ -33,6 +33,11 @@ void upright_swing_start(upright_core *core) {
     upright_record_start(core, core->ticks_left, true);
 }
 
+/* Then the machine is up, and losing the host is no reason to drop it. */
+bool upright_swing_is_settling(const upright_core *core) {
+    return core->mode == UPRIGHT_SWINGING && core->swinger.phase == SETTLING;
+}
+
 /* In radians a second, of small swings. */
 static float own_rate(const upright_swing_plan *plan) {
     return sqrtf(plan->mechanics.torque[UPRIGHT_GRAVITY]);

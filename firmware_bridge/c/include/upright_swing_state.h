@@ -33,6 +33,7 @@ typedef struct {
 /* A bundle's plan for the swing. A push is an acceleration: the base's, or else the input's share of the pole's. */
 typedef struct {
     upright_fence fence;
+    uint32_t plain_crc; /* of the same bundle without this plan, by which the host knows its certificate */
     uint32_t ticks, tries, settling_ticks, blocked_ticks;
     upright_mechanics mechanics;
     float pace; /* of the tracker: the share of its error that goes in a tick */
