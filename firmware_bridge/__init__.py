@@ -7,8 +7,9 @@ from offline.lazy import lazy_exports
 if TYPE_CHECKING:
     from firmware_bridge.bundles.bundle import Bundle, load_bundle
     from firmware_bridge.bundles.packing import make_bundle
+    from firmware_bridge.bundles.set_points import set_point_ranges
     from firmware_bridge.host.controller import HostController
-    from firmware_bridge.host.safe import SafeController
+    from firmware_bridge.host.safe import Reason, SafeController
     from firmware_bridge.link.client import Client, connect
     from firmware_bridge.link.hosted import least_delay_ticks
     from firmware_bridge.link.protocol import Actor, Fault, LinkLost, Mode, RigFault, RigReset, Status
@@ -24,6 +25,7 @@ __all__ = [
     "HostController",
     "LinkLost",
     "Mode",
+    "Reason",
     "Recording",
     "RigConfig",
     "RigFault",
@@ -34,6 +36,7 @@ __all__ = [
     "least_delay_ticks",
     "load_bundle",
     "make_bundle",
+    "set_point_ranges",
 ]
 
 __getattr__ = lazy_exports(
@@ -44,6 +47,7 @@ __getattr__ = lazy_exports(
         "Client": "link.client",
         "Health": "link.recording",
         "HostController": "host.controller",
+        "Reason": "host.safe",
         "Recording": "link.recording",
         "RigConfig": "rig_config",
         "SafeController": "host.safe",
@@ -51,5 +55,6 @@ __getattr__ = lazy_exports(
         "least_delay_ticks": "link.hosted",
         "load_bundle": "bundles.bundle",
         "make_bundle": "bundles.packing",
+        "set_point_ranges": "bundles.set_points",
     },
 )
