@@ -17,6 +17,9 @@ FAR = 1e9  # stands for a limit that there is not
 _WINDOW_S = 0.02  # over which speeds are differenced
 _SURE_BRAKING = 0.6  # of what the model says that the brake can do
 _BRAKE_RATE = 0.25  # over the lag, which leaves it stable with twice the model's gain
+_MOST_GAIN = 2.5  # times the model's
+_NOISE_MARGIN = 3.0
+_LEAST_NOISE = 0.01  # of what the whole brake does within its lag, for sensors that are said to be exact
 _CALMING = 8.0  # time constants of the brake
 _LEAST_MARGIN, _MOST_MARGIN = 0.05, 0.35  # of the travel
 
@@ -58,7 +61,8 @@ def make_fence(
         low, high = at + ends * (1 - margins)
     resolution = resolutions(problem, mechanics)
     noise = (resolution[BASE] + abs(mechanics.coupling) * resolution[POLE]) * rate_hz / window
-    model_error = 0.5 * sway * abs(mechanics.coupling) * mechanics.own_rate
+    noise += _LEAST_NOISE * acceleration * lag_s
+    noise += problem.hardware.state_error.get(problem.states[shape.rates[-1]], 0.0)
     fields = {
         "position": shape.positions,
         "rate": shape.rates,
@@ -74,6 +78,7 @@ def make_fence(
         "lag_s": 2 * lag_s,  # until the brake acts, the base may still gather speed
         "gain": _BRAKE_RATE / lag_s / mechanics.gain,
         "most_input": input_share * limit,
-        "most_rise": 2 * acceleration * lag_s + 3 * noise + model_error,
+        "noise": _NOISE_MARGIN * noise,
+        "rise": _MOST_GAIN * abs(mechanics.gain) * lag_s,
     }
     return layout.record(FENCE, fields)

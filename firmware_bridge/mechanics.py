@@ -97,7 +97,10 @@ def shape_of(problem: Problem) -> Shape:
     if not np.abs(problem.limits_of(problem.inputs)).min() > 0:
         raise NeedsAHand("Its input cannot push it both ways")
     fitted = fit_mechanics(problem, model, shape)
-    if fitted.misfit > _MOST_MISFIT or abs(fitted.pole_gain) * authority(problem, fitted) < _LEAST_LEVER * fitted.gravity:
+    if (
+        fitted.misfit > _MOST_MISFIT
+        or abs(fitted.pole_gain) * authority(problem, fitted) < _LEAST_LEVER * fitted.gravity
+    ):
         raise NeedsAHand(f"{_KINDS}, to stand straight above where they hang, and its equations are those of none")
     return shape
 

@@ -13,6 +13,7 @@ from firmware_bridge.bundles.guards import Guards, find_guards, observer_of, rou
 from firmware_bridge.bundles.moves import DITHER, Plan, guarded_barrier_rate_hz, plan_exploration
 from firmware_bridge.bundles.surrogate import in_offsets, plain_atoms
 from firmware_bridge.bundles.survey import Survey, survey_region
+from firmware_bridge.bundles.swing_layout import SWING
 from firmware_bridge.bundles.tables import Tables, make_tables
 from firmware_bridge.rig_config import MAX_DELAY_TICKS, bare_channels, check_sizes, encode_names
 from offline.certificate import Certificate
@@ -201,6 +202,7 @@ def _body(certificate: Certificate, survey: Survey, tables: Tables, plan: Plan, 
             equations = [equation.cut(rank) for equation in tables.equations]
             body = start + b"".join(equation.to_bytes() for equation in equations) + moves
             size, work = layout.HEADER.itemsize + len(body), layout.tick_work(fields, equations)
+            size += SWING.itemsize if header["format"] > 1 else 0  # a swing-up may be added
             fits = tables.nodes <= layout.MAX_NODES and size <= layout.MAX_BYTES and work <= layout.MAX_WORK
             if fits and queue_work <= layout.MAX_QUEUE_WORK:
                 return body

@@ -13,7 +13,7 @@ FENCE = np.dtype(
         *((name, "u1") for name in ("has_base", "window_ticks")),
         ("calming_ticks", "<u2"),
         *((name, "<f4") for name in ("upright", "spread", "coupling", "low", "high")),
-        *((name, "<f4") for name in ("deceleration", "lag_s", "gain", "most_input", "most_rise")),
+        *((name, "<f4") for name in ("deceleration", "lag_s", "gain", "most_input", "noise", "rise")),
     ]
 )
 SWING = np.dtype(

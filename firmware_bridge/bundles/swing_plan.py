@@ -17,6 +17,7 @@ from scipy.linalg import expm, solve_discrete_are
 from firmware_bridge.bundles import layout
 from firmware_bridge.bundles.bundle import Bundle
 from firmware_bridge.bundles.guards import observer_of
+from firmware_bridge.bundles.moves import SEGMENTS
 from firmware_bridge.bundles.packing import make_bundle
 from firmware_bridge.bundles.swing_layout import BASE, POLE, REHEARSAL, SWING
 from firmware_bridge.fence import FAR, driver_lag_s, make_fence, resolutions
@@ -122,7 +123,9 @@ class _Stage:
         self.problem, self.rate_hz, self._plain = problem, problem.hardware.rate_hz, bundle
         self.mechanics = mechanics = fit_mechanics(problem, certificate.model, shape_of(problem))
         self.period_s, self.doubt = math.tau / mechanics.own_rate, _doubt(problem, certificate, mechanics)
-        self.strongest = min(authority(problem, mechanics), _STRONGEST_PUSH * mechanics.gravity / abs(mechanics.pole_gain))
+        self.strongest = min(
+            authority(problem, mechanics), _STRONGEST_PUSH * mechanics.gravity / abs(mechanics.pole_gain)
+        )
         self._fence, self._resolution = make_fence(problem, mechanics), resolutions(problem, mechanics)
         centre = certificate.equilibrium[mechanics.shape.positions[-1]]
         self.travel = np.array([self._fence["low"], self._fence["high"]], float) - centre
@@ -157,7 +160,10 @@ class _Stage:
 
     def bundle(self, settings: Settings) -> Bundle:
         plan = layout.record(SWING, {**self._fields, **self._signs_of_a_block(settings["push"]), **settings})
-        return Bundle(layout.with_swing(self._plain.data, plan.tobytes()))
+        data, header = self._plain.data, self._plain.header
+        moves_at = len(data) - int(header["moves"]) * (4 + 2 * SEGMENTS)  # they come last, and there is one input
+        body = data[layout.HEADER.itemsize : moves_at] + plan.tobytes() + data[moves_at:]
+        return Bundle(layout.seal({name: header[name] for name in layout.HEADER.names or ()}, body))
 
     def rehearse(self, settings: Settings, trials: list[_Trial]) -> list[_Outcome]:
         data, outcomes = self.bundle(settings).data, []
@@ -175,8 +181,8 @@ class _Stage:
         limits = _SPEED_SHARE * np.abs(self.problem.limits_of(names)).min(axis=1)
         if limits[POLE] <= 2 * mechanics.own_rate:
             raise NeedsAHand(
-                f"To reach the top, {names[POLE]} must pass {2 * mechanics.own_rate:.3g} at the bottom. Raise its limit "
-                f"to {2.4 * mechanics.own_rate:.3g} if the machine can bear that"
+                f"To reach the top, {names[POLE]} must pass {2 * mechanics.own_rate:.3g} at the bottom. Raise its "
+                f"limit to {2.4 * mechanics.own_rate:.3g} if the machine can bear that"
             )
         speeds = np.array([_TOP_SPEED * mechanics.own_rate, _TOP_SPEED * self.strongest / mechanics.own_rate])
         speeds[: len(limits)] = np.minimum(speeds[: len(limits)], limits)
@@ -266,7 +272,7 @@ def _candidate(stage: _Stage, random: np.random.Generator) -> Settings:
 
 
 def _capturing_gains(stage: _Stage, base_weight: float, push_weight: float) -> Array:
-    """An LQR from the two positions and their rates to the push. The base's travel counts as the tilt it would cause."""
+    """An LQR from the positions and rates to the push. The base's travel counts as the tilt it would cause."""
     mechanics, used = stage.mechanics, [0, 1, 2, 3] if stage.has_base else [0, 2]
     slopes = np.zeros((5, 5))
     slopes[0, 2] = slopes[1, 3] = slopes[3, 4] = 1

@@ -31,6 +31,8 @@ from firmware_bridge.link.protocol import (
     Status,
 )
 from firmware_bridge.link.recording import STATUS_DETAILS, Gatherer, Recording
+from firmware_bridge.link.route import Route
+from firmware_bridge.link.swinging import Swing, plain_crc, swing_up
 from firmware_bridge.link.transport import PATIENCE_S, SILENT_BOOT_S, Link
 from firmware_bridge.rig_config import rig_config
 from offline.errors import InputError, Refusal, UprightError
@@ -112,8 +114,8 @@ class Client:
         return self._exchange.ask(Request.STOP).status
 
     def hold(self) -> Status:
-        """End any exploration, probe or recording. A rig that runs goes on under the certified controller."""
-        return self._exchange.ask(Request.HOLD).status
+        """End any exploration, probe, swing or recording. A rig that runs goes on under the certified controller."""
+        return self._exchange.wait_for_brake(self._exchange.ask(Request.HOLD).status)
 
     def clear_fault(self) -> Status:
         """From a latched fault to off. Raises RigFault while its cause remains."""
@@ -147,6 +149,15 @@ class Client:
         if status.fault:
             raise RigFault(status.fault)
         return status
+
+    def can_swing_up(self) -> bool:
+        """Whether the rig's bundle has a swing-up."""
+        return plain_crc(self._link) is not None
+
+    def swing_up(self, progress: Progress = None) -> Swing:
+        """Let a rig that is off swing itself up, and return once it holds. The swing is guarded, and not proven."""
+        with self._gathering() as gatherer:
+            return swing_up(self._link, self._exchange, gatherer, self.rig.rate_hz, progress)
 
     def push(self, bundle: Bundle, *, confirm: bool = True, timeout_s: float = 10, progress: Progress = None) -> Status:
         """Send a bundle. A rig that runs takes it only well inside its region. Unconfirmed, it reverts after 5 s."""
@@ -215,14 +226,26 @@ class Client:
             raise Refusal("The rig has dropped its controller, but could not store that. A reset may bring it back.")
         return status
 
-    def explore(self, seconds: float, seed: int = 0, *, timeout_s: float = 60, progress: Progress = None) -> Recording:
-        """Explore for `seconds` of rig time, from the catch if the rig is not yet running. It holds afterwards."""
+    def explore(
+        self,
+        seconds: float,
+        seed: int = 0,
+        *,
+        timeout_s: float = 60,
+        progress: Progress = None,
+        route: Route | None = None,
+    ) -> Recording:
+        """Explore for `seconds` of rig time, from the catch if the rig is not yet running. It holds afterwards.
+
+        With a `route`, the rig spends the first of that time on steering along it, inside the guard.
+        """
         ticks = self._ticks(seconds)
         with self._gathering() as gatherer:
             # The rig stops exploring when the host falls silent, and a host may only have been busy.
             for resumes in range(MOST_RESUMES + 1):
                 body = struct.pack("<II", ticks - gatherer.ticks_run, (int(seed) + resumes) % 2**32)
-                self._exchange.wait_for_catch(self._exchange.ask(Request.EXPLORE, body).status, timeout_s, progress)
+                request = (Request.STEER, body + route.to_bytes()) if route and not resumes else (Request.EXPLORE, body)
+                self._exchange.wait_for_catch(self._exchange.ask(*request).status, timeout_s, progress)
                 status = self._exchange.gather(gatherer, seconds, progress)
                 if gatherer.ticks_run >= ticks or Flag.HOST_WAS_LOST not in status.flags:
                     break
@@ -237,8 +260,14 @@ class Client:
             self._exchange.gather(gatherer, seconds, progress)
         return gatherer.recording()
 
-    def probe(self, steps: Sequence[tuple[ArrayLike, float]], progress: Progress = None) -> Recording:
-        """With the actuator off till now, apply each `(inputs, seconds)` in open loop, clamped to half the limits."""
+    def probe(
+        self, steps: Sequence[tuple[ArrayLike, float]], progress: Progress = None, *, fence: bytes = b""
+    ) -> Recording:
+        """With the actuator off till now, apply each `(inputs, seconds)` in open loop, clamped to half the limits.
+
+        With a `fence`, the rig keeps a cart or an arm within its travel, and brakes it however the probe ends.
+        Older firmware cannot, and probes without.
+        """
         inputs = [np.asarray(values, "<f4").ravel() for values, _ in steps]
         ticks = [self._ticks(seconds) for _, seconds in steps]
         if not 0 < len(steps) <= PROBE_STEPS or sum(ticks) > PROBE_S * self.rig.rate_hz + 1 or max(ticks) > 65535:
@@ -247,7 +276,11 @@ class Client:
             raise InputError(f"Each step of a probe needs one finite number for each of: {', '.join(self.rig.inputs)}.")
         body = b"".join(struct.pack("<H", count) + u.tobytes() for count, u in zip(ticks, inputs, strict=True))
         with self._gathering() as gatherer:
-            self._exchange.ask(Request.PROBE, body)
+            answer = self._link.request(Request.FENCED_PROBE, fence + body) if fence else None
+            if answer and answer.result != Result.MALFORMED:
+                self._exchange.accept(answer)
+            else:
+                self._exchange.ask(Request.PROBE, body)
             self._require_finished(self._exchange.gather(gatherer, PROBE_S, progress), gatherer, sum(ticks))
         return gatherer.recording()
 

@@ -16,11 +16,13 @@ from offline.errors import Refusal
 Progress = Callable[[Status], None] | None
 
 POLL_S = 0.1
+LONGEST_BRAKING_S = 3.1  # the firmware gives up after 3
 
 _REFUSALS = {
     Result.NO_BUNDLE: "The rig has no controller. Send one with `upright push`.",
     Result.ON_TRIAL: "The rig has a new controller on trial. Confirm it, or wait 5 s for it to revert.",
     Result.NO_DELAY: "The rig's delay leaves no time to ask the host. Raise delay_ticks in [hardware].",
+    Result.NO_SWING: "The rig's controller has no swing-up. Set [exploration] swing_up = true, and push it again.",
 }
 
 
@@ -68,6 +70,10 @@ class Exchange:
 
         return self.wait_until(self.ask(Request.STATUS).status, settled, 3)
 
+    def wait_for_brake(self, status: Status) -> Status:
+        """The fault that a brake was for shows only once it has ended."""
+        return self.wait_until(status, lambda now: now.mode != Mode.BRAKING, LONGEST_BRAKING_S)
+
     def wait_for_catch(self, status: Status, timeout_s: float, progress: Progress) -> Status:
         try:
             status = self.wait_until(status, lambda now: now.mode != Mode.WAITING, timeout_s, progress)
@@ -103,6 +109,7 @@ class Exchange:
             if progress:
                 progress(dataclasses.replace(answer.status, state=gatherer.latest_state()))
             if Flag.RECORDING not in answer.status.flags:
+                self.wait_for_brake(answer.status)
                 answer = self.ask(Request.STATUS)
                 gatherer.close_run(answer.body)
                 return answer.status

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from firmware_bridge.link.exchange import POLL_S, Exchange, Progress
 from firmware_bridge.link.protocol import Answer, Request, Result, Status
+from firmware_bridge.link.swinging import plain_crc
 from firmware_bridge.link.transport import Link
 from offline.errors import InputError, Refusal
 
@@ -27,7 +28,7 @@ def move_to(
 
     crc = exchange.status().bundle_crc
     body = move_request(certificate, crc or 0, set_point)
-    if crc is None or not is_bundle_of(certificate, crc):
+    if crc is None or not is_bundle_of(certificate, plain_crc(link) or crc):
         raise InputError(f"{link.name}: the rig does not run this certificate's controller. Push it first.")
     answer = link.request(Request.MOVE, body)
     if answer.result == Result.MALFORMED:

@@ -24,12 +24,12 @@ ANSWER_HEAD = struct.Struct("<BH5B3If")
 Request = IntEnum(
     "Request",
     "HELLO STATUS POLL STOP CLEAR ARM HOLD EXPLORE RECORD PROBE HOSTED DRIVE MARK BEGIN CHUNK COMMIT CONFIRM REVERT "
-    "FORGET TESTED NOTE KEEP FILTER MOVE",
+    "FORGET TESTED NOTE KEEP FILTER MOVE SWING STEER FENCED_PROBE",
 )
 Result = IntEnum(
     "Result",
     "OK MALFORMED NOT_GREETED WRONG_MODE FAULTED NO_BUNDLE BUSY ON_TRIAL NO_DELAY BAD_BUNDLE OTHER_FORMAT "
-    "OTHER_NAMES HIGHER_LIMIT OTHER_TIMING OTHER_SENSORS",
+    "OTHER_NAMES HIGHER_LIMIT OTHER_TIMING OTHER_SENSORS NO_SWING",
     start=0,
 )
 Stage = IntEnum("Stage", "IDLE RECEIVING PENDING TRIAL REVERTING", start=0)
@@ -44,6 +44,8 @@ class Mode(IntEnum):
     HOSTED = 4
     PROBING = 5
     FAULTED = 6
+    SWINGING = 7
+    BRAKING = 8
 
 
 class Actor(IntEnum):
@@ -56,7 +58,7 @@ class Actor(IntEnum):
     DOUBT = 4  # the certified controller, for want of a checked answer
     HOST = 5
     LATE = 6  # the certified controller, as the host's input did not come in time
-    PROBE = 7
+    PROBE = 7  # no certificate covers it: a probe, the swing-up or the brake
 
 
 class Fault(IntEnum):
@@ -67,6 +69,12 @@ class Fault(IntEnum):
     MISSED_DEADLINE = 4
     EMERGENCY_STOP = 5
     BOARD = 6
+    TRAVEL = 7
+    TOO_FAST = 8
+    OUT_OF_TIME = 9
+    OUT_OF_TRIES = 10
+    BLOCKED = 11
+    REVERSED = 12
 
     def describe(self) -> str:
         return f"fault {self.value}: {_FAULTS[self]}"
@@ -81,6 +89,18 @@ _FAULTS = {
     Fault.MISSED_DEADLINE: "a control tick came late. Lower rate_hz, or give the board less other work.",
     Fault.EMERGENCY_STOP: "the emergency stop is pressed, or its wire is open. Release it.",
     Fault.BOARD: "the board reports a failure of its own, such as a clock that did not start. Power it off and on.",
+    Fault.TRAVEL: "the cart or arm came near the end of its travel, and was braked. Put it in the middle. If nothing "
+    "pushed it, check the model's masses and the motor's gain.",
+    Fault.TOO_FAST: "the swing-up passed its top speed. If nothing pushed the machine, check the model's gravity and "
+    "gain, and the encoders' counts.",
+    Fault.OUT_OF_TIME: "the swing-up reached its time limit. Look for friction or a weak motor that the model lacks, "
+    "or raise [exploration] swing_seconds.",
+    Fault.OUT_OF_TRIES: "the machine fell from the top in every try of the swing-up. Run `upright check`, since a "
+    "wrong zero does that, and then `upright learn` with [exploration] from_rest = true.",
+    Fault.BLOCKED: "the machine did not move as it was pushed in the swing-up, so it seems to be blocked. Free it, "
+    "and check the motor's power and the sensors' wires.",
+    Fault.REVERSED: "the machine moved against its input, so the motor or a sensor is reversed. Swap its wires, or "
+    "change [hardware] motor_sign, and run `upright check`.",
 }
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from firmware_bridge import Client, Mode, Status
+from firmware_bridge import Client, Fault, Mode, RigFault, Status
 from firmware_bridge.fence import make_fence
 from firmware_bridge.hanging import hanging_pose
 from firmware_bridge.mechanics import NeedsAHand, fit_mechanics, shape_of
@@ -144,14 +144,29 @@ class Shaking:
         burst = plan.burst(state, level, homes)
         try:
             log = self._client.probe(burst.steps, watch, fence=fence).log
-        except _Strayed:
-            if (part := self._client.partial) and len(part.log):
-                self._require_sound(part.log, burst)
+        except (_Strayed, RigFault) as error:
+            self._explain_cut(error, burst)
             raise
         if len(log) < 2:
             raise Refusal("The rig shook the machine, but no sample came. Check the link with `upright check`.")
         self._require_sound(log, burst)
         return burst, log
+
+    def _explain_cut(self, error: Refusal, burst: Burst) -> None:
+        """Raises a better account than `error` of why a burst was cut short, if there is one."""
+        status = self._client.status()
+        if status.fault not in (Fault.NONE, Fault.TRAVEL, Fault.REVERSED):
+            return
+        if status.fault == Fault.TRAVEL:  # the fence is the shaking's own, and it has braked the machine
+            self._client.clear_fault()
+        if (part := self._client.partial) and len(part.log):
+            self._require_sound(part.log, burst)
+        if status.fault == Fault.REVERSED:
+            self._client.mark_checked(False)
+            raise Miswired(str(RigFault(status.fault))) from None
+        if status.fault and isinstance(error, RigFault):
+            offsets = self._layout.from_rest(np.array(list(status.state.values())), self._rest)
+            raise self._strayed(shape_of(self._expected.problem).positions[-1], offsets) from None
 
     def _fence(self, fitted: Fit) -> bytes:
         """With which the rig itself guards and brakes a cart or an arm. Other machines are left to the host."""
@@ -210,12 +225,14 @@ class Shaking:
                 ahead[position] += _REACTION_S * offsets[velocity]
         beyond = np.maximum(np.abs(offsets), np.abs(ahead)) / reach
         if beyond.max() > 1:
-            i = int(beyond.argmax())
-            raise _Strayed(
-                f"The shaking was ended, and the actuator is off: {layout.states[i]} went "
-                f"{layout.amount(i, abs(offsets[i]))} from rest, far more than the model expects. If nothing pushed "
-                "it, check the model's masses and the motor's gain and sign."
-            )
+            raise self._strayed(int(beyond.argmax()), offsets)
+
+    def _strayed(self, state: int, offsets: Array) -> "_Strayed":
+        return _Strayed(
+            f"The shaking was ended, and the actuator is off: {self._layout.states[state]} went "
+            f"{self._layout.amount(state, abs(offsets[state]))} from rest, far more than the model expects. If nothing "
+            "pushed it, check the model's masses and the motor's gain and sign."
+        )
 
 
 class _Strayed(Refusal):

@@ -42,6 +42,9 @@ class Exploration:
     policy: str = "barrier"
     seconds: float = 5.0
     from_rest: bool | None = None
+    swing_up: bool = False
+    swing_tries: int = 3
+    swing_seconds: float | None = None  # for all the tries; by default it follows from the model
 
 
 @dataclass(frozen=True, eq=False)

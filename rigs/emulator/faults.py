@@ -81,7 +81,7 @@ def fault_name(written: str) -> str:
 
 
 def fit_fault(fault: Fault | str, states: Sequence[str], inputs: Sequence[str], targets: Mapping[str, str]) -> Fault:
-    """The fault, checked against one rig. `targets` has the default state by the fault's name, and under "" for any other."""
+    """The fault, checked against one rig. `targets` has each fault's default state, under "" for the rest."""
     fault = parse_fault(fault) if isinstance(fault, str) else _in_range(fault._replace(name=fault_name(fault.name)))
     wanted = _KINDS[fault.name].target
     choices = {"state": states, "input": inputs, "": ()}[wanted]

@@ -121,4 +121,6 @@ def _habits(rig: Rig, seed: int, own_simulator: bool) -> Habits:
         ends = rest[i] + max(share * low, -_FAR), rest[i] + min(share * high, _FAR)
         bounds.append((-_FAR, _FAR) if swings else ends)
     angles = tuple(name in problem.angles for name in problem.states)
-    return Habits(rest, tuple(release), angles, velocities, tuple(bounds), tuple(held), not problem.exploration.swing_up)
+    return Habits(
+        rest, tuple(release), angles, velocities, tuple(bounds), tuple(held), not problem.exploration.swing_up
+    )

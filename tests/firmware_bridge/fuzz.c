@@ -21,7 +21,7 @@ static blob bundles[8];
 static unsigned bundle_count;
 static uint8_t flash[2][SLOT_BYTES];
 static uint64_t random_state;
-static unsigned long ticks_in_mode[7], mutants_accepted, erases;
+static unsigned long ticks_in_mode[UPRIGHT_BRAKING + 1], mutants_accepted, erases;
 
 static uint32_t below(uint32_t limit) {
     random_state = random_state * 6364136223846793005u + 1442695040888963407u;
@@ -183,8 +183,30 @@ static void move(void) {
     send(REQUEST_MOVE, body, below(4) ? 8u + 8u * config.states : 0u);
 }
 
+static void steer(void) {
+    uint8_t body[10 + 4 * UPRIGHT_ROUTE_NUMBERS] = {(uint8_t)below(200), [8] = (uint8_t)below(9)};
+    uint32_t numbers = config.inputs * (1u + below(UPRIGHT_ROUTE_NUMBERS / config.inputs));
+    for (uint32_t k = 0; k < numbers; k++) {
+        float value = below(60) ? 100 * gentle() : wild();
+        memcpy(body + 10 + 4 * k, &value, 4);
+    }
+    send(REQUEST_STEER, body, 10 + 4 * numbers);
+}
+
+static void fenced_probe(const uint8_t *step) {
+    upright_fence fence = {.rate = {1, 1}, .has_base = 1, .window_ticks = (uint8_t)below(34), .calming_ticks = 9,
+                           .low = -1, .high = 1, .deceleration = 5, .gain = 3, .most_input = 1, .noise = 0.1f};
+    uint8_t body[sizeof fence + 2 + 4 * UPRIGHT_MAX_INPUTS];
+    float value = wild();
+    memcpy(body, &fence, sizeof fence);
+    if (below(2)) memcpy(body + 4 * below(sizeof fence / 4), &value, 4);
+    memcpy(body + sizeof fence, step, 2u + 4u * config.inputs);
+    send(REQUEST_STOP, "", 0);
+    send(REQUEST_FENCED_PROBE, body, sizeof fence + 2u + 4u * config.inputs);
+}
+
 static void well_formed_request(void) {
-    uint8_t kind = (uint8_t)(1 + below(REQUEST_MOVE)), step[2 + 4 * UPRIGHT_MAX_INPUTS] = {(uint8_t)below(9)};
+    uint8_t kind = (uint8_t)(1 + below(REQUEST_FENCED_PROBE)), step[2 + 4 * UPRIGHT_MAX_INPUTS] = {(uint8_t)below(9)};
     uint32_t words[2] = {1 + below(400), below(0xFFFFFFFFu)};
     for (unsigned j = 0; j < config.inputs; j++) {
         float u = below(2) ? wild() : gentle();
@@ -196,6 +218,9 @@ static void well_formed_request(void) {
     upright_note_contents note = {.zero = {{words[1], below(2) ? below(5000) : words[1]}}};
     if (kind == REQUEST_KEEP) send(kind, &note, sizeof note);
     else if (kind == REQUEST_MOVE) move();
+    else if (kind == REQUEST_STEER) steer();
+    else if (kind == REQUEST_FENCED_PROBE) fenced_probe(step);
+    else if (kind == REQUEST_SWING) send(kind, words, 1);
     else if (kind == REQUEST_PROBE) send(kind, step, 2u + 4u * config.inputs);
     else if (kind == REQUEST_DRIVE) send(kind, step + 2, 4u * config.inputs);
     else if (kind == REQUEST_EXPLORE || kind == REQUEST_POLL || kind == REQUEST_FILTER) send(kind, words, 8);
@@ -208,7 +233,7 @@ static void link_input(void) {
     uint32_t length = below(below(4) ? 12 : sizeof junk), choice = below(1000);
     for (uint32_t i = 0; i < length; i++) junk[i] = (uint8_t)(below(8) ? below(256) : 0);
     if (choice < 250) feed(junk, length);
-    else if (choice < 550) send((uint8_t)below(below(8) ? REQUEST_MOVE + 2 : 256), junk, length);
+    else if (choice < 550) send((uint8_t)below(below(8) ? REQUEST_FENCED_PROBE + 2 : 256), junk, length);
     else if (choice < 988) well_formed_request();
     else if (choice < 999) push();
     else {
@@ -238,7 +263,8 @@ int main(int count, char **arguments) {
         link_input();
         parse_and_run();
     }
-    for (unsigned mode = 0; mode < 7; mode++) printf("%lu ", ticks_in_mode[mode]);
+    unsigned last_mode = config.inputs == 1 ? UPRIGHT_BRAKING : UPRIGHT_FAULTED; /* only one input can swing */
+    for (unsigned mode = 0; mode <= last_mode; mode++) printf("%lu ", ticks_in_mode[mode]);
     printf("%lu %lu\n", mutants_accepted, erases);
     return 0;
 }

@@ -14,6 +14,7 @@ from firmware_bridge import Actor, toolchain
 from firmware_bridge.boards import image
 from firmware_bridge.bundles import layout
 from firmware_bridge.bundles.packing import pack_unverified
+from firmware_bridge.bundles.swing_plan import with_swing
 from firmware_bridge.link.protocol import Request, encode_frame
 from firmware_bridge.rig_config import RigConfig, rig_config
 from offline import region
@@ -78,6 +79,10 @@ def test_generated_inputs_under_the_sanitizers(problem, tmp_path):
     for certify, policy in itertools.product((lqr_certificate, observed_certificate), layout.POLICIES):
         names.append(f"{certify.__name__}-{policy}")
         pack_unverified(certify(problem), policy).save(tmp_path / names[-1])
+    if len(problem.inputs) == 1:
+        names.append("swinging")
+        certificate = observed_certificate(problem)
+        with_swing(pack_unverified(certificate), problem, certificate).save(tmp_path / names[-1])
     done = subprocess.run(
         [program, str(FUZZ_INPUTS), "1", "config", *names],
         cwd=tmp_path,

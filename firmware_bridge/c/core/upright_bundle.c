@@ -114,6 +114,16 @@ static uint32_t walk_equations(const upright_bundle *bundle, uint32_t words, uin
     return at;
 }
 
+/* A plan for the swing-up may lie between the equations and the moves. Returns its words, or 0. */
+static uint32_t open_swing(upright_bundle *bundle, uint32_t at, uint32_t moves_words, const upright_config *config) {
+    uint32_t plan_words = sizeof bundle->swing / 4u;
+    bundle->swings = false;
+    if (!upright_observes(bundle) || 4u * (at + plan_words + moves_words) != bundle->data.header.length) return 0;
+    memcpy(&bundle->swing, bundle->data.floats + at, sizeof bundle->swing);
+    bundle->swings = upright_swing_is_sane(&bundle->swing, config);
+    return bundle->swings ? plan_words : 0u;
+}
+
 /* `crc` is the finished CRC of the bytes from UPRIGHT_BUNDLE_CRC_FROM to `length`. */
 upright_result upright_bundle_open(upright_bundle *bundle, uint32_t length, uint32_t crc,
                                    const upright_config *config) {
@@ -158,6 +168,7 @@ upright_result upright_bundle_open(upright_bundle *bundle, uint32_t length, uint
     if (upright_observes(bundle) && !add_observer_work(bundle, &work)) return RESULT_BAD_BUNDLE;
     uint32_t moves_at = walk_equations(bundle, words, &work);
     uint32_t move_words = 1u + UPRIGHT_MOVE_SEGMENTS * h->inputs / 2u;
+    if (moves_at) moves_at += open_swing(bundle, moves_at, h->moves * move_words, config);
     if (!moves_at || moves_at + h->moves * move_words != words || work > UPRIGHT_MAX_WORK) {
         return RESULT_BAD_BUNDLE;
     }

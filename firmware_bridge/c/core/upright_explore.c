@@ -69,7 +69,7 @@ void upright_explorer_advance(upright_explorer *explorer, const upright_bundle *
 }
 
 /* Within 1e-6 for arguments of a few turns. libm's would differ from board to host. */
-static float sine(float x) {
+float upright_sine(float x) {
     if (!(upright_abs(x) < 1e6f)) return 0.0f;
     int32_t half_turns = (int32_t)(x * 0.318309873f + (x < 0.0f ? -0.5f : 0.5f));
     float r = x - (float)half_turns * 3.14159274f, s = r * r;
@@ -87,8 +87,8 @@ static float atom(const upright_bundle *bundle, unsigned index, const float *val
     float x = 0.0f;
     for (unsigned i = 1; i <= bundle->variables; i++) x += bundle->data.floats[at + i] * value[i];
     switch (bundle->data.halves[2u * at]) {
-    case ATOM_SIN: return sine(derive ? x + HALF_PI : x);
-    case ATOM_COS: return sine(derive ? -x : x + HALF_PI);
+    case ATOM_SIN: return upright_sine(derive ? x + HALF_PI : x);
+    case ATOM_COS: return upright_sine(derive ? -x : x + HALF_PI);
     default: return derive || x == 0.0f ? 0.0f : x > 0.0f ? 1.0f : -1.0f;
     }
 }

@@ -47,6 +47,9 @@ static void add_details(upright_core *core, uint8_t kind) {
     } else if (kind == REQUEST_MOVE && core->active) {
         upright_answer_add(link, &core->active->journey.is_moving, 1);
         upright_answer_add(link, core->active->extension.equilibrium, 4u * core->config->states);
+    } else if (kind == REQUEST_SWING && core->active) {
+        upright_answer_add(link, &core->swinger.failed_tries, 4);
+        upright_answer_add(link, &core->active->swing.plain_crc, 4);
     } else if (kind == REQUEST_STATUS) {
         uint32_t words[4] = {core->worst_tick_ns, link->damaged_frames, core->recorder.start_tick,
                              core->recorder.age};

@@ -19,6 +19,7 @@
 #define UPRIGHT_STEP_AT ((sizeof(upright_header) + sizeof(upright_extension)) / 4u)
 #define UPRIGHT_MOVE_SEGMENTS 8u
 #define UPRIGHT_EQUATION_WORDS 4u
+#define UPRIGHT_GRAVITY 3u /* its place among the torques of upright_mechanics */
 #define UPRIGHT_CRC_START 0xFFFFFFFFu
 #define UPRIGHT_MAX_RUN_TICKS 0x0FFFFFFFu
 #define UPRIGHT_MAX_TURN_COUNTS 0x01000000u
@@ -43,6 +44,7 @@ enum {
     REQUEST_HOLD, REQUEST_EXPLORE, REQUEST_RECORD, REQUEST_PROBE, REQUEST_HOSTED, REQUEST_DRIVE,
     REQUEST_MARK, REQUEST_BEGIN, REQUEST_CHUNK, REQUEST_COMMIT, REQUEST_CONFIRM, REQUEST_REVERT,
     REQUEST_FORGET, REQUEST_TESTED, REQUEST_NOTE, REQUEST_KEEP, REQUEST_FILTER, REQUEST_MOVE,
+    REQUEST_SWING, REQUEST_STEER, REQUEST_FENCED_PROBE,
     ANSWER_BIT = 0x80, ANSWER_DAMAGED = 0xFF
 };
 
@@ -50,7 +52,7 @@ typedef enum {
     RESULT_OK, RESULT_MALFORMED, RESULT_NOT_GREETED, RESULT_WRONG_MODE, RESULT_FAULTED,
     RESULT_NO_BUNDLE, RESULT_BUSY, RESULT_ON_TRIAL, RESULT_NO_DELAY, RESULT_BAD_BUNDLE,
     RESULT_OTHER_FORMAT, RESULT_OTHER_NAMES, RESULT_HIGHER_LIMIT, RESULT_OTHER_TIMING,
-    RESULT_OTHER_SENSORS
+    RESULT_OTHER_SENSORS, RESULT_NO_SWING
 } upright_result;
 
 static inline bool upright_finite(float x) { return x - x == 0.0f; }
@@ -72,6 +74,11 @@ static inline uint32_t upright_own_delay(const upright_core *core) {
 
 static inline bool upright_closed_loop(const upright_core *core) {
     return core->mode >= UPRIGHT_HOLDING && core->mode <= UPRIGHT_HOSTED;
+}
+
+/* The actuator is on, and no certificate covers it. */
+static inline bool upright_unproven(const upright_core *core) {
+    return core->mode == UPRIGHT_PROBING || core->mode == UPRIGHT_SWINGING || core->mode == UPRIGHT_BRAKING;
 }
 
 static inline bool upright_observes(const upright_bundle *bundle) {
@@ -130,6 +137,8 @@ bool upright_guard(const upright_bundle *bundle, const float *point, float level
 void upright_guard_host_input(upright_core *core, uint32_t lateness, const float *wanted);
 
 /* upright_explore.c */
+float upright_sine(float x);
+static inline float upright_cosine(float x) { return upright_sine(x + 1.57079637f); }
 void upright_explorer_start(upright_explorer *explorer, const upright_bundle *bundle,
                             uint32_t seed);
 void upright_explorer_advance(upright_explorer *explorer, const upright_bundle *bundle);
@@ -161,11 +170,39 @@ int32_t upright_qp_solve(upright_qp *qp, int32_t inputs);
 float upright_wrap(float angle);
 void upright_sense(upright_core *core, const upright_sensors *sensors);
 void upright_estimate(const upright_core *core, const upright_bundle *bundle, float *state);
+float upright_differenced(const upright_core *core, unsigned state, uint32_t window_ticks);
 bool upright_encoder_jumped(const upright_core *core);
 
 /* upright_tick.c */
 void upright_enter(upright_core *core, upright_mode mode);
+void upright_latch(upright_core *core, upright_fault fault);
 void upright_start_exploring(upright_core *core);
+
+/* upright_steer.c */
+bool upright_route_read(upright_route *route, const upright_bundle *bundle, const uint8_t *body,
+                        size_t length);
+uint8_t upright_steer(upright_core *core, const float *point, float *input);
+
+/* upright_swing.c */
+bool upright_swing_is_sane(const upright_swing_plan *plan, const upright_config *config);
+void upright_swing_start(upright_core *core);
+bool upright_swing_is_settling(const upright_core *core);
+void upright_swing_tick(upright_core *core, upright_command *command);
+
+/* upright_track.c */
+void upright_move(const upright_mechanics *m, upright_motion *motion, float input, const float *missed,
+                  float seconds);
+float upright_input_for(const upright_swing_plan *plan, const upright_motion *at, float push);
+void upright_track_start(upright_core *core);
+upright_fault upright_track(upright_core *core);
+
+/* upright_fence.c */
+bool upright_all_finite(const void *numbers, size_t bytes);
+bool upright_fence_is_sane(const upright_fence *fence, const upright_config *config);
+bool upright_fence_is_reached(const upright_core *core);
+void upright_break_off(upright_core *core, upright_fault cause);
+void upright_brake_tick(upright_core *core, upright_command *command);
+void upright_brake_end(upright_core *core);
 
 /* upright_record.c */
 void upright_record_start(upright_core *core, uint32_t ticks, bool follows_activity);

@@ -5,7 +5,7 @@ static upright_result ready_to_run(const upright_core *core) {
     if (core->mode == UPRIGHT_FAULTED) return RESULT_FAULTED;
     if (core->push.stage > PUSH_RECEIVING) return RESULT_ON_TRIAL;
     if (!core->active) return RESULT_NO_BUNDLE;
-    return core->mode == UPRIGHT_PROBING ? RESULT_WRONG_MODE : RESULT_OK;
+    return upright_unproven(core) ? RESULT_WRONG_MODE : RESULT_OK;
 }
 
 static upright_result arm(upright_core *core) {
@@ -15,7 +15,7 @@ static upright_result arm(upright_core *core) {
 }
 
 static upright_result hold(upright_core *core) {
-    if (core->mode == UPRIGHT_PROBING) upright_enter(core, UPRIGHT_OFF);
+    if (upright_unproven(core)) upright_break_off(core, UPRIGHT_FAULT_NONE);
     if (upright_closed_loop(core)) upright_enter(core, UPRIGHT_HOLDING);
     core->queued_ticks = 0;
     core->recorder.running = false;
@@ -38,8 +38,31 @@ static upright_result explore(upright_core *core, uint32_t ticks, uint32_t seed)
     if (is_away) upright_enter(core, UPRIGHT_HOLDING);
     core->queued_ticks = ticks;
     core->seed = seed;
+    core->route.ticks = 0;
     if (upright_closed_loop(core) && !is_away) upright_start_exploring(core);
     return RESULT_OK;
+}
+
+/* The body is that of an exploration, and then the route with which it starts. */
+static upright_result steer(upright_core *core, const uint8_t *body, size_t length) {
+    upright_route route;
+    if (!core->active) return RESULT_NO_BUNDLE;
+    if (length < 8u || !upright_route_read(&route, core->active, body + 8, length - 8u)) return RESULT_MALFORMED;
+    uint32_t ticks = upright_u32(body);
+    if (!ticks || ticks > UPRIGHT_MAX_RUN_TICKS) return RESULT_MALFORMED;
+    upright_result result = explore(core, ticks, upright_u32(body + 4));
+    if (result == RESULT_OK) core->route = route;
+    return result;
+}
+
+/* Without `starts`, this only asks whether the rig could. One that is up already stays as it is. */
+static upright_result swing(upright_core *core, bool starts) {
+    if (!core->active) return RESULT_NO_BUNDLE;
+    if (!core->active->swings) return RESULT_NO_SWING;
+    if (!starts) return RESULT_OK;
+    upright_result result = ready_to_run(core);
+    if (result == RESULT_OK && !upright_closed_loop(core)) upright_swing_start(core);
+    return result;
 }
 
 static upright_result host(upright_core *core, uint32_t ticks) {
@@ -94,10 +117,22 @@ static upright_result probe(upright_core *core, const uint8_t *body, size_t leng
     if (ticks > upright_ticks_in(core, UPRIGHT_PROBE_S)) return RESULT_MALFORMED;
     plan->steps = (uint8_t)steps;
     plan->step = 0;
+    core->fence.has_base = 0;
     upright_enter(core, UPRIGHT_PROBING);
     core->ticks_left = ticks + config->delay_ticks;
     upright_record_start(core, core->ticks_left, true);
     return RESULT_OK;
+}
+
+/* The body is a fence, and then that of a probe. */
+static upright_result fenced_probe(upright_core *core, const uint8_t *body, size_t length) {
+    upright_fence fence;
+    if (length < sizeof fence) return RESULT_MALFORMED;
+    memcpy(&fence, body, sizeof fence);
+    if (!upright_fence_is_sane(&fence, core->config)) return RESULT_MALFORMED;
+    upright_result result = probe(core, body + sizeof fence, length - sizeof fence);
+    if (result == RESULT_OK) core->fence = fence;
+    return result;
 }
 
 static upright_result mark(upright_core *core, bool passed) {
@@ -134,6 +169,7 @@ upright_result upright_execute(upright_core *core, uint8_t kind, const uint8_t *
     case REQUEST_HELLO: core->link.greeted = true; return RESULT_OK;
     case REQUEST_STATUS: return RESULT_OK;
     case REQUEST_STOP:
+        if (core->mode == UPRIGHT_BRAKING) upright_brake_end(core);
         if (core->mode != UPRIGHT_FAULTED) upright_enter(core, UPRIGHT_OFF);
         return RESULT_OK;
     case REQUEST_CLEAR: return length ? RESULT_MALFORMED : clear(core);
@@ -145,6 +181,9 @@ upright_result upright_execute(upright_core *core, uint8_t kind, const uint8_t *
     case REQUEST_FILTER: return filter(core, body, length);
     case REQUEST_MOVE: return upright_reference_aim(core, body, length);
     case REQUEST_PROBE: return probe(core, body, length);
+    case REQUEST_FENCED_PROBE: return fenced_probe(core, body, length);
+    case REQUEST_STEER: return steer(core, body, length);
+    case REQUEST_SWING: return length == 1 ? swing(core, body[0]) : RESULT_MALFORMED;
     case REQUEST_MARK: return length == 1 ? mark(core, body[0]) : RESULT_MALFORMED;
     case REQUEST_TESTED: return length == 1 ? tested(core, body[0]) : RESULT_MALFORMED;
     case REQUEST_NOTE: return length ? RESULT_MALFORMED : RESULT_OK;

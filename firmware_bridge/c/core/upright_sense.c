@@ -51,19 +51,20 @@ static uint32_t moved(const upright_core *core, unsigned state, uint32_t ticks) 
     return core->senses.counts[state] - then[state];
 }
 
+/* A state's reading, or for a velocity that has none, its encoder's mean rate over the window. */
+float upright_differenced(const upright_core *core, unsigned state, uint32_t window_ticks) {
+    const upright_config *config = core->config;
+    if (config->channel[state].sensing != UPRIGHT_VELOCITY) return core->senses.values[state];
+    unsigned source = config->channel[state].source;
+    float travel = (float)(int32_t)moved(core, source, window_ticks) * config->channel[source].step;
+    return travel * config->rate_hz / (float)window_ticks;
+}
+
 /* The states, then the inputs that acted up to this tick. `bundle` may be NULL. */
 void upright_estimate(const upright_core *core, const upright_bundle *bundle, float *state) {
     const upright_config *config = core->config;
     uint32_t window = bundle ? bundle->data.header.window_ticks : IDLE_WINDOW_TICKS;
-    for (unsigned i = 0; i < config->states; i++) {
-        unsigned source = config->channel[i].source;
-        if (config->channel[i].sensing == UPRIGHT_VELOCITY) {
-            float travel = (float)(int32_t)moved(core, source, window) * config->channel[source].step;
-            state[i] = travel * config->rate_hz / (float)window;
-        } else {
-            state[i] = core->senses.values[i];
-        }
-    }
+    for (unsigned i = 0; i < config->states; i++) state[i] = upright_differenced(core, i, window);
     const upright_command *applied = upright_applied(core, core->tick - 1u);
     for (unsigned j = 0; j < config->inputs; j++) state[config->states + j] = applied->input[j];
 }

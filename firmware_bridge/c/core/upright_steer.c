@@ -15,10 +15,7 @@ bool upright_route_read(upright_route *route, const upright_bundle *bundle, cons
     *route = (upright_route){.step_ticks = upright_u16(body)};
     route->ticks = route->step_ticks * (uint32_t)(rows - bundle->variables);
     memcpy(route->numbers, body + 2, length - 2u);
-    for (unsigned k = 0; k < UPRIGHT_ROUTE_NUMBERS; k++) {
-        if (!upright_finite(route->numbers[k])) return false;
-    }
-    return true;
+    return upright_all_finite(route->numbers, sizeof route->numbers);
 }
 
 /* Replaces the certified `input` as far as the guard allows. Returns who chose it. */
@@ -27,7 +24,7 @@ uint8_t upright_steer(upright_core *core, const float *point, float *input) {
     const upright_header *h = &bundle->data.header;
     upright_route *route = &core->route;
     uint32_t step = route->age++ / route->step_ticks;
-    if (core->level_share > h->handover_level) return ACTOR_GUARD;
+    if (core->level_share > upright_handover_level(bundle)) return ACTOR_GUARD;
     const float *push = route->numbers + (bundle->variables + step) * h->inputs;
     float wanted[UPRIGHT_MAX_INPUTS];
     for (unsigned j = 0; j < h->inputs; j++) {

@@ -41,7 +41,7 @@ upright_mode upright_get_mode(const upright_core *core) { return core->mode; }
 upright_fault upright_get_fault(const upright_core *core) { return core->fault; }
 
 static bool drives(const upright_core *core) {
-    return upright_closed_loop(core) || core->mode == UPRIGHT_PROBING;
+    return upright_closed_loop(core) || upright_unproven(core);
 }
 
 /* Every change of mode ends what the last mode was doing. */
@@ -62,7 +62,7 @@ void upright_start_exploring(upright_core *core) {
     upright_record_start(core, ticks, true);
 }
 
-static void latch(upright_core *core, upright_fault fault) {
+void upright_latch(upright_core *core, upright_fault fault) {
     if (core->mode == UPRIGHT_FAULTED) return;
     core->fault = fault;
     core->zero_tested = false; /* a lost count or a changed wire may be the cause, or the mend */
@@ -75,14 +75,14 @@ static void watch_board(upright_core *core, const upright_sensors *sensors) {
     core->standing_fault = sensors->emergency_stop ? UPRIGHT_FAULT_EMERGENCY_STOP
                            : sensors->board_fault  ? UPRIGHT_FAULT_BOARD
                                                    : UPRIGHT_FAULT_NONE;
-    if (core->standing_fault) latch(core, core->standing_fault);
+    if (core->standing_fault) upright_latch(core, core->standing_fault);
     if (sensors->last_tick_ns > core->worst_tick_ns) core->worst_tick_ns = sensors->last_tick_ns;
     if (sensors->missed_deadline) {
         core->dwell_ticks = 0;
-        if (core->enabled && drives(core)) latch(core, UPRIGHT_FAULT_MISSED_DEADLINE);
+        if (core->enabled && drives(core)) upright_latch(core, UPRIGHT_FAULT_MISSED_DEADLINE);
     }
     if (upright_closed_loop(core) && upright_encoder_jumped(core)) {
-        latch(core, UPRIGHT_FAULT_ENCODER_JUMP);
+        upright_latch(core, UPRIGHT_FAULT_ENCODER_JUMP);
     }
 }
 
@@ -95,7 +95,7 @@ static void watch_host(upright_core *core) {
     if (!core->ticks_left && !core->queued_ticks) return;
     core->host_was_lost = true;
     core->queued_ticks = 0;
-    if (core->mode == UPRIGHT_PROBING) upright_enter(core, UPRIGHT_OFF);
+    if (upright_unproven(core) && !upright_swing_is_settling(core)) upright_break_off(core, UPRIGHT_FAULT_NONE);
     if (upright_closed_loop(core)) upright_enter(core, UPRIGHT_HOLDING);
 }
 
@@ -104,12 +104,12 @@ static void watch_state(upright_core *core) {
     for (unsigned i = 0; i < core->config->states; i++) {
         finite = finite && upright_finite(core->estimate[i]);
     }
-    if (!finite && core->mode != UPRIGHT_OFF) latch(core, UPRIGHT_FAULT_NOT_FINITE);
+    if (!finite && core->mode != UPRIGHT_OFF) upright_latch(core, UPRIGHT_FAULT_NOT_FINITE);
     if (!upright_closed_loop(core)) return;
     if (core->level_share > core->peak_level_share) core->peak_level_share = core->level_share;
     /* V is never below zero, but for rounding near the origin. */
     if (upright_abs(core->level_share) > core->active->data.header.trip_level) {
-        latch(core, UPRIGHT_FAULT_LEFT_REGION);
+        upright_latch(core, UPRIGHT_FAULT_LEFT_REGION);
     }
 }
 
@@ -132,7 +132,8 @@ static void try_to_catch(upright_core *core) {
 static void probe(upright_core *core, upright_command *command) {
     upright_probe *plan = &core->probe;
     *command = (upright_command){.actor = ACTOR_PROBE};
-    if (plan->step == plan->steps) return;
+    if (upright_fence_is_reached(core)) upright_break_off(core, UPRIGHT_FAULT_TRAVEL);
+    if (core->mode != UPRIGHT_PROBING || plan->step == plan->steps) return;
     memcpy(command->input, plan->input[plan->step], sizeof command->input);
     if (--plan->ticks[plan->step] == 0) plan->step++;
 }
@@ -156,6 +157,14 @@ static uint8_t explore(upright_core *core, const float *point, float *input) {
 static void decide(upright_core *core, const float *point, upright_command *command) {
     if (core->mode == UPRIGHT_PROBING) {
         probe(core, command);
+        return;
+    }
+    if (core->mode == UPRIGHT_BRAKING) {
+        upright_brake_tick(core, command);
+        return;
+    }
+    if (core->mode == UPRIGHT_EXPLORING && core->route.age < core->route.ticks) {
+        command->actor = upright_steer(core, point, command->input);
         return;
     }
     if (core->filter.on) {
@@ -209,8 +218,11 @@ static void count_down(upright_core *core) {
         core->recorder.age++;
     }
     if (!core->ticks_left || (core->mode == UPRIGHT_HOSTED && !core->streaming)) return;
-    if (--core->ticks_left == 0) {
-        upright_enter(core, core->mode == UPRIGHT_PROBING ? UPRIGHT_OFF : UPRIGHT_HOLDING);
+    if (--core->ticks_left) return;
+    if (upright_closed_loop(core)) {
+        upright_enter(core, UPRIGHT_HOLDING);
+    } else { /* a probe. A swing and a brake end themselves a tick sooner */
+        upright_break_off(core, UPRIGHT_FAULT_NONE);
     }
 }
 
@@ -252,7 +264,11 @@ void upright_tick(upright_core *core, const upright_sensors *sensors, upright_dr
     upright_push_tick(core);
 
     upright_command command = {.actor = ACTOR_CERTIFIED};
-    choose_input(core, &command);
+    if (core->mode == UPRIGHT_SWINGING) {
+        upright_swing_tick(core, &command);
+    } else {
+        choose_input(core, &command);
+    }
 
     /* The queue fills while waiting too, so that a catch with no observer starts with the right input. */
     core->queue[core->tick % UPRIGHT_QUEUE_TICKS] = command;

@@ -38,7 +38,9 @@ typedef enum {
     UPRIGHT_EXPLORING = 3, /* the exploration QP acts, inside the guard */
     UPRIGHT_HOSTED = 4,    /* the host's inputs act, inside the guard */
     UPRIGHT_PROBING = 5,   /* bring-up: a small open-loop input, for a short time */
-    UPRIGHT_FAULTED = 6    /* actuator off until the host clears the fault */
+    UPRIGHT_FAULTED = 6,   /* actuator off until the host clears the fault */
+    UPRIGHT_SWINGING = 7,  /* the swing-up acts: guarded, and not proven */
+    UPRIGHT_BRAKING = 8    /* stops a cart or an arm after a swing or a probe, before going off */
 } upright_mode;
 
 typedef enum {
@@ -48,7 +50,13 @@ typedef enum {
     UPRIGHT_FAULT_ENCODER_JUMP = 3,
     UPRIGHT_FAULT_MISSED_DEADLINE = 4,
     UPRIGHT_FAULT_EMERGENCY_STOP = 5,
-    UPRIGHT_FAULT_BOARD = 6
+    UPRIGHT_FAULT_BOARD = 6,
+    UPRIGHT_FAULT_TRAVEL = 7,
+    UPRIGHT_FAULT_TOO_FAST = 8,
+    UPRIGHT_FAULT_OUT_OF_TIME = 9,
+    UPRIGHT_FAULT_OUT_OF_TRIES = 10,
+    UPRIGHT_FAULT_BLOCKED = 11,
+    UPRIGHT_FAULT_REVERSED = 12
 } upright_fault;
 
 typedef enum {

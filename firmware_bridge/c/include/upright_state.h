@@ -4,6 +4,7 @@
 #define UPRIGHT_STATE_H
 
 #include "upright.h"
+#include "upright_swing_state.h"
 
 #define UPRIGHT_MAX_VARIABLES (UPRIGHT_MAX_STATES + UPRIGHT_MAX_INPUTS)
 #define UPRIGHT_MAX_NODES 352
@@ -65,6 +66,8 @@ typedef struct {
     uint16_t correction_at, monomials_at, nonlinear_at;
     uint16_t products_at, lyapunov_at, controller_at, atoms_at, equations_at, moves_at;
     uint16_t variables, leaves;
+    bool swings;
+    upright_swing_plan swing; /* if it does */
 } upright_bundle;
 
 /* Monomials at the present state, and room for derivatives with respect to them. */
@@ -174,6 +177,10 @@ struct upright_core {
     upright_push push;
     upright_link link;
     upright_probe probe;
+    upright_route route;
+    upright_swinger swinger;
+    upright_fence fence; /* of the present swing or probe */
+    upright_brake brake;
     upright_command queue[UPRIGHT_QUEUE_TICKS];  /* by the tick that computed it */
     upright_command output[UPRIGHT_QUEUE_TICKS]; /* by the tick that returned it */
     float estimate[UPRIGHT_MAX_VARIABLES]; /* in the user's own states, as the host sees them */

@@ -27,7 +27,7 @@ typedef struct {
     float low, high;
     float deceleration, lag_s;    /* that the brake is sure of, and after how long */
     float gain, most_input;       /* the brake's input is -gain * drift */
-    float most_rise;              /* of the drift's size under a brake that works */
+    float noise, rise;            /* of the drift; and what a unit of input adds to it within the lag */
 } upright_fence;
 
 /* A bundle's plan for the swing. A push is an acceleration: the base's, or else the input's share of the pole's. */
@@ -62,7 +62,8 @@ typedef struct {
 } upright_swinger;
 
 typedef struct {
-    float sign, least_drift;
+    float sign, least_drift, most_rise, sway, most_sway;
+    uint32_t ticks;      /* that it brakes at least */
     upright_fault cause; /* latched when the braking ends */
 } upright_brake;
 

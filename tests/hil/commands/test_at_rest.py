@@ -170,6 +170,23 @@ def test_the_host_cuts_a_burst_before_the_end_of_the_track(emulated_rig, unprove
     with pytest.raises(Refusal, match=r"x went 0\.2\d* from rest"):
         hil.learn(rig, out="run")
     assert rig.connect().status().mode == Mode.OFF
+    rig.advance(3)
+    assert np.abs(rig.truth().states[:, 0]).max() < 0.3
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause"),
+    [("unplug@9", "cable|port"), ("reversed-motor@9", "is reversed"), ("blocked@9", "x stopped moving.*blocked")],
+)
+def test_a_cart_with_no_friction_is_braked_after_a_mishap(emulated_rig, unproven, fault, cause):
+    rig = emulated_rig(written(CART + ASKED + "swing_up = true\n"), faults=[fault])
+    with pytest.raises(Refusal, match=cause):
+        hil.learn(rig, out="run")
+    rig.advance(5)
+    truth = rig.truth()
+    assert not truth.motor_on[-1] and not truth.held.any()
+    assert np.abs(truth.states[:, 0]).max() < 0.3
+    assert abs(truth.states[-100:, 1].mean()) < 0.02
 
 
 def test_resuming_adds_to_a_broken_log_and_never_to_a_whole_one(unproven):
