@@ -177,7 +177,7 @@ def _hardware(rng, speed, positions):
 def rig_text(tables):
     def written(value):
         if isinstance(value, dict):
-            return "{ " + ", ".join(f"{key} = {written(each)}" for key, each in value.items()) + " }"
+            return "{ " + ", ".join(f"{json.dumps(key)} = {written(each)}" for key, each in value.items()) + " }"
         return json.dumps(value)
 
     return "".join(f"{key} = {written(value)}\n" for key, value in tables.items())

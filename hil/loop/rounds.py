@@ -21,7 +21,7 @@ from hil.loop.shaking import Miswired, Shaking, why_not_shaken
 from hil.loop.standing import judged, standing
 from hil.progress import Progress, Watcher
 from hil.runs import run_folder
-from hil.runs.evidence import objections, within
+from hil.runs.evidence import objections, undisturbed, within
 from hil.runs.measures import headline, range_text
 from hil.runs.run import Outcome, Round, Run, prior_of
 from offline.certificate import Certificate
@@ -412,7 +412,7 @@ class Loop:
     def _require_sound_hardware(self, last: Round, log: Log, fitted: Fit) -> None:
         tripped = any(finding.name == _FAULT for finding in last.findings)
         calm = rows_of(log, slice(-1 - round(_LAST_MOMENTS_S * self._client.rig.rate_hz * tripped)))
-        calm = within(calm, self._amended.narrowed, self.run.problem)
+        calm = undisturbed(within(calm, self._amended.narrowed, self.run.problem), fitted)
         again = offline.check_log(replace(last.certificate, model=fitted.model), calm)
         if failures := [finding.message for finding in again.failures if finding.name in _HARDWARE_FINDINGS]:
             raise Refusal(f"No prior mends this: {' '.join(failures)}")

@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 import offline
 from offline.problems.problem import Interval
@@ -48,10 +49,22 @@ def within(log: Log, limits: Mapping[str, Interval], problem: Problem) -> Log:
     for name in (name for name in limits if name in log.states):
         values, (low, high) = _wrapped(log, name, problem), limits[name]
         inside &= (low <= values) & (values <= high)
-    if inside.all():
+    return _rows(log, inside)
+
+
+def undisturbed(log: Log, fitted: Fit) -> Log:
+    """Without the stretches that the fit set aside."""
+    kept = np.ones(len(log), dtype=bool)
+    for stretch in (stretch for stretch in fitted.set_aside if stretch.source == log.source):
+        kept &= (log.time < stretch.start) | (stretch.end < log.time)
+    return _rows(log, kept)
+
+
+def _rows(log: Log, kept: NDArray[np.bool_]) -> Log:
+    if kept.all():
         return log
-    states, inputs = ({name: values[inside] for name, values in part.items()} for part in (log.states, log.inputs))
-    return offline.Log(log.time[inside], states, inputs, log.source, held_inputs=log.held_inputs)
+    states, inputs = ({name: values[kept] for name, values in part.items()} for part in (log.states, log.inputs))
+    return offline.Log(log.time[kept], states, inputs, log.source, held_inputs=log.held_inputs)
 
 
 def ranges(logs: Iterable[Log], problem: Problem) -> dict[str, Interval]:

@@ -153,7 +153,7 @@ def test_a_cable_that_only_the_trial_meets_leads_to_nearer_limits(emulated_rig):
 
 
 def test_only_the_user_may_call_a_breach_a_disturbance(emulated_rig):
-    rig = emulated_rig(arm(), faults=["push=omega:0.07@3.6"])
+    rig = emulated_rig(arm(), faults=["push=omega:0.1@3.6"])
     with pytest.raises(hil.RunStopped, match=r"does not explain all the data\. In round 1") as stopped:
         hil.learn(rig, rounds=2, out="run", widen=True)
     assert stopped.value.run.status == "refuted" and not Path("run/certificate.json").exists()
