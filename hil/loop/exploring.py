@@ -12,6 +12,9 @@ import numpy as np
 
 import firmware_bridge
 from firmware_bridge import Bundle, Client, Fault, Recording, RigFault, Status
+from firmware_bridge.link.route import Route
+from hil.loop.starts import Starts, steered
+from hil.loop.steering import can_steer
 from hil.runs.run import Round
 from offline.log import Log
 
@@ -29,6 +32,8 @@ class Exploration:
         self._stale = client.partial  # the last round's, until the client starts to record
         self._rows_saved, self._saved_at = 0, time.monotonic()
         self._finished, self._distrust_last_sample = False, False
+        self._was_broken_off = before.log is not None
+        self._route: Route | None = None  # of the trajectory under way
 
     def run(self, bundle: Bundle, seconds: float, seed: int, on: str, watch: Callable[[Status], None]) -> None:
         def progress(status: Status) -> None:
@@ -39,11 +44,12 @@ class Exploration:
         rate_hz, had = self._client.rig.rate_hz, len(self._before.log or ())
         left_s = seconds - had / rate_hz
         own_seed = int(np.random.SeedSequence([seed, self._before.number, had]).generate_state(1)[0])
+        ticks, certificate = round(left_s * rate_hz), self._before.certificate
         try:
-            if left_s * rate_hz >= 1 and on == "host":
-                self._client.run_on_host(firmware_bridge.HostController(bundle, own_seed), left_s, progress)
-            elif left_s * rate_hz >= 1:
-                self._client.explore(left_s, own_seed, progress=progress)
+            if ticks >= 1 and bundle.policy == "paper" and can_steer(certificate):
+                self._from_chosen_starts(Starts(certificate, seconds, own_seed), bundle, ticks, own_seed, on, progress)
+            elif ticks >= 1:
+                self._explore(bundle, ticks, own_seed, on, progress)
         except RigFault as error:
             self._distrust_last_sample = error.fault != Fault.LEFT_REGION
             raise
@@ -51,14 +57,49 @@ class Exploration:
 
     def result(self) -> Round:
         """The round with all its data, which is saved."""
+        so_far = self._so_far()
+        if so_far.log is None:
+            return dataclasses.replace(so_far, explored=False)
+        so_far.log.save(self._path)
+        return dataclasses.replace(so_far, explored=self._finished)
+
+    def _from_chosen_starts(
+        self, starts: Starts, bundle: Bundle, ticks_left: int, seed: int, on: str, progress: Callable[[Status], None]
+    ) -> None:
+        """The paper's Algorithm 1: each trajectory begins with steering to the state that is then least known."""
+        while ticks_left:
+            route = starts.best(self._before.log).route
+            ticks = route.ticks + starts.qp_ticks
+            if ticks_left < 2 * ticks:
+                ticks = ticks_left
+            self._route = route if route.ticks < ticks else None
+            self._explore(bundle, ticks, seed, on, progress)
+            self._before, self._stale, self._was_broken_off = self._so_far(), self._client.partial, False
+            ticks_left -= ticks
+
+    def _explore(self, bundle: Bundle, ticks: int, seed: int, on: str, progress: Callable[[Status], None]) -> None:
+        seconds = ticks / self._client.rig.rate_hz
+        if on == "host":
+            explorer = firmware_bridge.HostController(bundle, seed)
+            controller = steered(self._before.certificate, self._route, explorer) if self._route else explorer
+            self._client.run_on_host(controller, seconds, progress)
+        else:
+            self._client.explore(seconds, seed, progress=progress, route=self._route)
+
+    def _so_far(self) -> Round:
         before, new = self._before, self._recording()
         if new is None:
-            return dataclasses.replace(before, explored=self._finished and before.log is not None)
-        log = self._joined(new.log)
-        log.save(self._path)
-        health = _merged(before.health or {}, new.health.to_json())
-        health.update(samples=len(log), gaps=health["gaps"] + (before.log is not None))
-        return dataclasses.replace(before, log=log, explored=self._finished, health=health)
+            return before
+        log, had = self._joined(new.log), before.health or {}
+        health = _merged(had, new.health.to_json())
+        health.update(samples=len(log), gaps=health["gaps"] + self._was_broken_off)
+        starts = list(had.get("starts", ()))
+        if self._route:  # the row at which the steering ended
+            row = int(np.searchsorted(new.log.time, new.log.time[0] + self._route.ticks / self._client.rig.rate_hz))
+            starts += [len(before.log or ()) + row] if row < len(new.log) else []
+        if starts:
+            health["starts"] = starts
+        return dataclasses.replace(before, log=log, health=health)
 
     def _recording(self) -> Recording | None:
         new = self._client.partial
@@ -120,6 +161,8 @@ def describe_health(health: Mapping[str, Any]) -> str:
             f"{health['damaged_frames']}, retries: {health['retries']}"
         )
     parts = [f"{health['samples']} samples, {link}"]
+    if starts := health.get("starts"):
+        parts.append(f"steered to {len(starts)} chosen start(s)")
     if health["peak_level_share"] is not None:
         parts.append(f"V reached {health['peak_level_share']:.0%} of the edge")
     if health["worst_tick_s"]:
