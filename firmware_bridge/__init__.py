@@ -8,12 +8,14 @@ if TYPE_CHECKING:
     from firmware_bridge.bundles.bundle import Bundle, load_bundle
     from firmware_bridge.bundles.packing import make_bundle
     from firmware_bridge.bundles.set_points import set_point_ranges
+    from firmware_bridge.bundles.swing_plan import bundle_for
     from firmware_bridge.host.controller import HostController
     from firmware_bridge.host.safe import Reason, SafeController
     from firmware_bridge.link.client import Client, connect
     from firmware_bridge.link.hosted import least_delay_ticks
     from firmware_bridge.link.protocol import Actor, Fault, LinkLost, Mode, RigFault, RigReset, Status
     from firmware_bridge.link.recording import Health, Recording
+    from firmware_bridge.link.swinging import Swing
     from firmware_bridge.rig_config import RigConfig
 
 __all__ = [
@@ -32,6 +34,8 @@ __all__ = [
     "RigReset",
     "SafeController",
     "Status",
+    "Swing",
+    "bundle_for",
     "connect",
     "least_delay_ticks",
     "load_bundle",
@@ -51,6 +55,8 @@ __getattr__ = lazy_exports(
         "Recording": "link.recording",
         "RigConfig": "rig_config",
         "SafeController": "host.safe",
+        "Swing": "link.swinging",
+        "bundle_for": "bundles.swing_plan",
         "connect": "link.client",
         "least_delay_ticks": "link.hosted",
         "load_bundle": "bundles.bundle",

@@ -41,7 +41,7 @@ def export(
 
     rig, name = sources.rig_and_controller(source, rig)
     controller = None if name is None else sources.load_controller(name)
-    bundle = controller.bundle(policy) if controller else None
+    bundle = controller.bundle(policy, rig) if controller else None
     if kind == "bundle" or (kind is None and bundle):
         if bundle is None or controller is None:
             raise InputError(f"{source}: a bundle is made from a certificate. Name one, or the folder of a run.")

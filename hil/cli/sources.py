@@ -112,16 +112,35 @@ class Controller:
             problem = adapted_as(problem, adaptation["to"], adaptation["delay_ticks"] if on_host else None)
         return problem
 
-    def bundle(self, policy: str | None = None) -> Bundle:
-        """Refused where the proof fails, or the run's own data have since spoken against it."""
+    def bundle(self, policy: str | None = None, rig: str | None = None) -> Bundle:
+        """Refused where the proof fails, or the run's own data have since spoken against it.
+
+        It has a swing-up if the named `rig` asks for one, or with none named, the controller's own rig.
+        """
         if self.folder and self.record:
             refutations.require_standing(self.path, self.folder, self.record)
         if self.certificate is None:
             return firmware_bridge.load_bundle(self.path)
         if not (verdict := offline.verify(self.certificate)):
             raise Refusal(f"{self.path}: its proof is rejected, so no controller is made from it: {verdict.reason}")
-        own = None if policy else self.own_problem()
-        return firmware_bridge.make_bundle(self.certificate, policy or (own.exploration.policy if own else "barrier"))
+        own = self.own_problem()
+        bundle = firmware_bridge.make_bundle(self.certificate, policy or (own.exploration.policy if own else "barrier"))
+        problem = own if rig is None else self.problem(rig)
+        if problem and problem.exploration.swing_up and problem.hardware:
+            return _swinging(bundle, problem, self.certificate)
+        return bundle
+
+
+def _swinging(bundle: Bundle, problem: Problem, certificate: Certificate) -> Bundle:
+    """For the board that the certificate is for. If there is none, `require_covered` will say why."""
+    from firmware_bridge.boards.adapt import adaptations
+    from firmware_bridge.bundles.swing_plan import with_swing
+    from firmware_bridge.rig_config import rig_config
+
+    for adapted in (problem, *adaptations(problem)):
+        if not bundle.mismatch(rig_config(adapted)):
+            return with_swing(bundle, adapted, certificate)
+    return bundle
 
 
 def require_covered(

@@ -70,7 +70,7 @@ class Exploration:
         while ticks_left:
             route = starts.best(self._before.log).route
             ticks = route.ticks + starts.qp_ticks
-            if ticks_left < 2 * ticks:
+            if ticks_left < ticks + route.ticks:
                 ticks = ticks_left
             self._route = route if route.ticks < ticks else None
             self._explore(bundle, ticks, seed, on, progress)

@@ -27,5 +27,7 @@ def get_up(client: Client, problem: Problem | None, watcher: Watcher, number: in
             client.mark_checked(False)
         raise
     attempt = "at the first try" if swing.tries == 1 else f"at try {swing.tries}"
-    watcher(Progress(number, note=f"Swung up {attempt}. The certified controller took over after {swing.seconds:.1f} s."))
+    watcher(
+        Progress(number, note=f"Swung up {attempt}. The certified controller took over after {swing.seconds:.1f} s.")
+    )
     return swing

@@ -167,6 +167,10 @@ def _require_sensible(rounds: Any, seed: Any, seconds: Any, resume_and_force: bo
 def _require_learnable(problem: offline.Problem, logs: Sequence[Log]) -> None:
     if logs and not problem.model.is_uncertain:
         offline.fit(problem, logs)  # which says what is missing
+    if problem.exploration.swing_up:
+        from firmware_bridge.bundles.swing_plan import require_swingable
+
+        require_swingable(problem)
     if problem.exploration.from_rest and problem.hardware:
         from hil.loop.shaking import why_not_shaken
 

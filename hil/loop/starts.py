@@ -15,7 +15,7 @@ from offline.polynomial import Array
 _CANDIDATES = 24  # for each state
 _SIGNAL_TO_NOISE = 30.0  # assumed of a round's data, against a typical doubt on the edge
 _MOST_SAMPLES = 2000  # a longer log is thinned
-_QP_TIME_CONSTANTS = 2.0  # the paper's policy only moves inward, so after these it has little left to show
+_QP_TIME_CONSTANTS = 1.0  # the paper's policy only moves inward, so after these a new start shows more
 
 
 class Starts:

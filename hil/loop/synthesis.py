@@ -60,7 +60,7 @@ def synth(
         certificate = certify(adapted, model, None, lambda step: watcher(Progress(None, "certifying", step)))
         only = Round(0, certificate, "fitted" if fitted else "prior", round(time.perf_counter() - began, 3))
         try:
-            bundle = firmware_bridge.make_bundle(certificate, adapted.exploration.policy)
+            bundle = firmware_bridge.bundle_for(adapted, certificate)
         except UprightError as error:  # the certificate is a result even where no firmware can run its controller
             bundle = None
             notes.append(f"There is no {run_folder.BUNDLE_FILE}. {error}")

@@ -91,6 +91,15 @@ class Round:
         return f"<Round {self.number}: {outcome}, {_headline(self.certificate)}, {samples}>"
 
 
+@dataclass(frozen=True, eq=False)
+class SwingUp:
+    """The latest swing-up of a run. Its log is shown, and not learned from."""
+
+    log: Log
+    tries: int
+    seconds: float  # until the certified controller took over
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Run:
     """Made by `learn`, `synth` or `load_run`. `problem` is as the rig runs it, with its board's delay and errors."""
@@ -107,6 +116,7 @@ class Run:
     rest_log: Log | None = None  # of shaking the machine at rest, before round 0
     rested: bool = False  # whether that log is complete
     first_widenings: int = 0  # how often the prior was widened before round 0
+    swing_up: SwingUp | None = None
     _fit: Fit | None = field(default=None, compare=False)
 
     @property
@@ -169,6 +179,7 @@ class Run:
             "settings": dataclasses.asdict(self.settings),
             "notes": list(self.notes),
             "at_rest": None if self.rest_log is None else {"samples": len(self.rest_log), "finished": self.rested},
+            "swing_up": self.swing_up and {"tries": self.swing_up.tries, "seconds": self.swing_up.seconds},
             "first_widenings": self.first_widenings,
             "covered": self.covered,
             "rounds": [each.to_json() for each in self.rounds],

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import offline
 from hil.runs.json_text import json_text
-from hil.runs.run import PROBLEM_FILE, Round, Run, Settings
+from hil.runs.run import PROBLEM_FILE, Round, Run, Settings, SwingUp
 from offline.errors import InputError
 from offline.textfile import read_text, write_atomically
 
@@ -23,13 +23,19 @@ if TYPE_CHECKING:
 
 FORMAT = 2
 RUN_FILE, CERTIFICATE_FILE, BUNDLE_FILE, REPORT_FILE = "run.json", "certificate.json", "controller.bin", "report.html"
-REST_LOG_FILE = "rest-log.csv"
+REST_LOG_FILE, SWING_LOG_FILE = "rest-log.csv", "swing-log.csv"
 RUNS = Path("runs")
 
 _LOCK_FILE = ".lock"
 _RESULTS = (CERTIFICATE_FILE, BUNDLE_FILE, REPORT_FILE)
 _OF_A_ROUND = (CERTIFICATE_FILE, "log.csv", "trial.csv")
-_OURS = (*_RESULTS, REST_LOG_FILE, *(f"round-[0-9]*/{name}" for name in _OF_A_ROUND), "run-logs/[0-9]*.csv")
+_OURS = (
+    *_RESULTS,
+    REST_LOG_FILE,
+    SWING_LOG_FILE,
+    *(f"round-[0-9]*/{name}" for name in _OF_A_ROUND),
+    "run-logs/[0-9]*.csv",
+)
 
 
 def round_folder(folder: Path, number: int) -> Path:
@@ -153,6 +159,11 @@ def set_rest_log(run: Run, log: offline.Log | None) -> Run:
     return run
 
 
+def set_swing_up(run: Run, swing_up: SwingUp) -> Run:
+    swing_up.log.save(run.folder / SWING_LOG_FILE)
+    return save(dataclasses.replace(run, swing_up=swing_up))
+
+
 def publish(run: Run, bundle: Bundle | None) -> Run:
     """Make the last round's certificate the run's result."""
     if bundle:
@@ -212,6 +223,7 @@ def load_run(folder: str | Path) -> Run:
             rest_log=_read_log(folder / REST_LOG_FILE, problem, True, "at rest") if at_rest else None,
             rested=bool(at_rest and at_rest["finished"]),
             first_widenings=int(record.get("first_widenings", 0)),
+            swing_up=_read_swing_up(folder, problem, record.get("swing_up")),
         )
     except (KeyError, TypeError, ValueError) as error:
         raise _damaged(folder, f"{type(error).__name__}: {error}") from None
@@ -247,6 +259,13 @@ def problem_of(folder: Path, record: Mapping[str, Any]) -> Problem:
 
 def _damaged(folder: Path, cause: str) -> InputError:
     return InputError(f"{folder / RUN_FILE}: is damaged ({cause}). Restore it, or start a new run.")
+
+
+def _read_swing_up(folder: Path, problem: Problem, entry: Mapping[str, Any] | None) -> SwingUp | None:
+    if not entry:
+        return None
+    log = _read_log(folder / SWING_LOG_FILE, problem, True, "the swing-up")
+    return SwingUp(log, int(entry["tries"]), float(entry["seconds"]))
 
 
 def _read_round(folder: Path, problem: Problem, number: int, entry: Mapping[str, Any]) -> Round:
