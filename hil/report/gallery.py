@@ -124,14 +124,20 @@ def time_pictures(run: Run) -> list[Picture]:
 
 
 def shaking_pictures(run: Run) -> list[Picture]:
+    return _unproven_pictures(run, run.rest_log, "was shaken at rest") if run.rest_log else []
+
+
+def swing_pictures(run: Run) -> list[Picture]:
+    return _unproven_pictures(run, run.swing_up.log, "swung itself up") if run.swing_up and run.swing_up.log else []
+
+
+def _unproven_pictures(run: Run, log: Log, what: str) -> list[Picture]:
     """Each input, and each state that is not another's rate."""
-    if run.rest_log is None:
-        return []
     model, pictures = run.problem.model, []
     units, rates = units_of(model, run.problem.angles), rates_of(model).values()
     for name in (*run.problem.inputs, *(state for state in run.problem.states if state not in rates)):
-        draw = partial(plot_shaking, log=run.rest_log, unit=units[name])
-        pictures.append(picture(name, f"{name} over time, as the machine was shaken at rest.", draw, _TIME_HEIGHT_IN))
+        draw = partial(plot_shaking, log=log, unit=units[name])
+        pictures.append(picture(name, f"{name} over time, as the machine {what}.", draw, _TIME_HEIGHT_IN))
     return pictures
 
 

@@ -9,6 +9,7 @@ import jinja2
 
 import offline
 from hil.report import gallery, summary
+from hil.report.animation import animation
 from hil.report.fit_plots import term_label
 from hil.report.truth import true_rig, true_sets
 from hil.report.units import resting_place
@@ -61,6 +62,7 @@ def _render(run: Run) -> str:
             if fit
         ]
         over_time, shaking = gallery.time_pictures(run), gallery.shaking_pictures(run)
+        played, swinging = animation(run), gallery.swing_pictures(run)
         true = finding.result()
     trusted = verdict.ok and not summary.is_refuted(run)
     return _template().render(
@@ -80,6 +82,8 @@ def _render(run: Run) -> str:
         parameters=summary.parameter_table(fit) if fit and fit.parameters else None,
         rest=resting_place(last.model),
         shaking=shaking,
+        played=played,
+        swinging=swinging,
         over_time=over_time,
         health=summary.health_table(run),
     )
