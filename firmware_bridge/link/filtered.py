@@ -184,6 +184,7 @@ class FilteredRun:
                 tick=self.tick,
                 time_s=self.tick / rate_hz,
                 seconds_left=ticks_left / rate_hz,
+                level_share=math.nan,
                 state=self.gatherer.latest_state(),
             )
         )

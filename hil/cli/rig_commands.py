@@ -76,6 +76,14 @@ def run(
     port: options.Port = None,
     seconds: Annotated[float, Option(metavar="S", help="How long to watch. The rig balances on afterwards.")] = 5.0,
     log: Annotated[Path | None, Option("--log", metavar="FILE", help="Save what was watched, as CSV.")] = None,
+    policy: Annotated[
+        str | None, Option(metavar="MODULE:FUNCTION", help="Your own policy, to run behind the safety filter.")
+    ] = None,
+    policy_hz: Annotated[float | None, Option(metavar="HZ", help="How often to call the policy. [default: 50]")] = None,
+    set_point: Annotated[
+        list[str] | None,
+        Option(metavar="STATE=VALUE", help="A position to move to, such as x=0.2. Repeat it for more."),
+    ] = None,
     on: options.On = None,
     board: options.Board = None,
     baud: options.Baud = None,
@@ -95,6 +103,7 @@ def run(
     from hil.loop.balancing import LEFT_REGION, balance, prior_certificate
     from hil.loop.connection import note_if_balancing
     from hil.loop.exploring import describe_health
+    from hil.loop.policy import describe_filter, filter_shares, read_task
     from hil.runs import refutations
     from offline.textfile import require_writable
 
@@ -103,6 +112,7 @@ def run(
         raise InputError(f"{log}: is already there. Name another file for --log, or add --force to replace one.")
     if log:
         require_writable(log)  # before the motor is on, and the samples are lost
+    task = read_task(policy, policy_hz, set_point or ())
     controller = None if name is None else sources.load_controller(name)
     if disturbed and controller and controller.folder:
         refutations.set_aside(controller.path, controller.folder)
@@ -122,7 +132,7 @@ def run(
             watcher(hil.Progress(note="Take care: this rig has not passed `upright check`."))
         try:
             done = balance(
-                link.client, link.problem_for(controller, bundle), bundle, proven, seconds, on or "rig", watcher
+                link.client, link.problem_for(controller, bundle), bundle, proven, seconds, on or "rig", watcher, task
             )
         except RigFault as error:
             if error.fault == Fault.LEFT_REGION:
@@ -137,12 +147,15 @@ def run(
             if log and (gathered := link.client.partial):
                 gathered.log.save(log)
         health = done.recording.health.to_json()
+        shares = filter_shares(done.recording) if task.policy else None
         return link.result(
             done.status,
             f"Watched {describe_health(health)}.",
+            describe_filter(shares) if shares else "",
             f"Wrote {log}." if log else "",
             error=f"{done.trouble} {remembered}".strip(),
             health=health,
+            filter=shares,
             check=done.check and done.check.to_json(),
             log=log and str(log),
         )

@@ -76,7 +76,7 @@ class OwnSimulator:
         if not source or not name.isidentifier():
             raise InputError(f"The plant {reference!r} is not of the form module:Class or file.py:Class.")
         try:
-            self._simulator: Simulator = getattr(_import(source), name)()
+            self._simulator: Simulator = getattr(import_source(source), name)()
         except Exception as error:
             raise self._blame("could not be loaded and made with no arguments", error) from error
         for method in ("set_state", "step"):
@@ -108,13 +108,14 @@ class OwnSimulator:
         return InputError(f"The plant {self._reference} {what}: {type(error).__name__}: {error}")
 
 
-def _import(source: str) -> object:
+def import_source(source: str) -> object:
+    """A user's module, by its name or as `file.py`."""
     if not source.endswith(".py"):
         sys.path.append(os.getcwd())  # an installed command does not look there by itself
         return importlib.import_module(source)
     path = Path(source).resolve()
     sys.path.append(str(path.parent))
-    spec = importlib.util.spec_from_file_location("upright_own_plant", path)
+    spec = importlib.util.spec_from_file_location(f"upright_own_{path.stem}", path)
     assert spec is not None and spec.loader is not None  # a .py path always has both
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(module)
