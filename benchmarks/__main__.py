@@ -6,7 +6,18 @@ import sys
 from benchmarks.harness import compare
 
 # The commands come first: a child's peak memory starts from this process's, which is then still small.
-PARTS = ("commands", "regions", "level_test", "gp", "host_tick", "validation", "board_tick", "growth", "log_formats")
+PARTS = (
+    "commands",
+    "regions",
+    "level_test",
+    "gp",
+    "host_tick",
+    "filter_step",
+    "validation",
+    "board_tick",
+    "growth",
+    "log_formats",
+)
 
 
 def main(parts):

@@ -1,7 +1,7 @@
 """Instructions in a tick of the Nucleo image, beside the same firmware with OSQP at its default settings.
 
-Both explore the same rig with the same controllers under Unicorn. The defaults are given every help: the core still
-normalises their rows, and they get all the time and RAM that they ask for.
+Both explore the same rig with the same controllers under Unicorn, and then filter a random policy. The defaults are
+given every help: the core still normalises their rows, and they get all the time and RAM that they ask for.
 
     python -m benchmarks.board_tick [RIG]
 """
@@ -14,6 +14,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
 import osqp
 
 import offline
@@ -47,14 +48,15 @@ def osqp_at_its_defaults() -> Iterator[None]:
         yield
 
 
-def measure(rig_name: str = "pendulum", seconds: float = 10) -> tuple[TickCost, TickCost]:
-    """Upright's cost and the defaults', over `seconds` of each exploration policy."""
+def measure(rig_name: str = "pendulum", seconds: float = 5) -> tuple[TickCost, TickCost]:
+    """Upright's cost and the defaults', over `seconds` of each exploration policy, and of the filter after each."""
     rig = load_rig(rig_name)
     certificate = offline.synthesize(adapt_to_board(rig.problem))
     bundles = [make_bundle(certificate, policy) for policy in ("barrier", "paper")]
-    ours = measure_ticks(rig, bundles, seconds)
+    rng, (low, high) = np.random.default_rng(0), np.array(rig.plant.input_limits).T
+    ours = measure_ticks(rig, bundles, seconds, lambda _: rng.uniform(low, high))
     with osqp_at_its_defaults():
-        return ours, measure_ticks(rig, bundles, seconds)
+        return ours, measure_ticks(rig, bundles, seconds, lambda _: rng.uniform(low, high))
 
 
 def report(rig_name: str = "pendulum") -> None:

@@ -75,7 +75,7 @@ class RigEnv(gymnasium.Env[Observation, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
-        """The certified controller brings the machine back. An emulated rig starts anew for a seed, or after a fault."""
+        """The certified controller brings the machine back. A seed or a fault starts an emulated rig anew."""
         super().reset(seed=seed)
         self._end_episode()
         if self._connection and self._port is None and (seed is not None or self._connection.client.status().fault):

@@ -87,7 +87,7 @@ def filter_shares(recording: Recording) -> dict[str, float]:
 
 def describe_filter(shares: Mapping[str, float]) -> str:
     text = (
-        f"The policy's input acted, within its limits, in {shares['unchanged']:.1%} of the ticks. The filter changed it "
+        f"The policy's input acted, within limits, in {shares['unchanged']:.1%} of the ticks. The filter changed it "
         f"in {shares['changed']:.1%}, and the certified controller took over at the edge in {shares['guarded']:.1%}."
     )
     if shares["not_finite"]:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from firmware_bridge.boards import DEFAULT_BOARD, adapt_to_board, build_image
 from firmware_bridge.bundles.bundle import Bundle
 from firmware_bridge.link.client import connect
+from firmware_bridge.link.hosted import Controller
 from rigs.emulator.bench import Bench
 from rigs.emulator.board import Board
 from rigs.emulator.wiring import wire_up
@@ -67,8 +68,8 @@ def bench_around(rig: Rig, wrap: Callable[[UnicornBoard], Board] = lambda board:
     return Bench(setup._replace(board=lambda: wrap(board))), board
 
 
-def measure_ticks(rig: Rig, bundles: Iterable[Bundle], seconds: float) -> TickCost:
-    """Push each bundle, all but the first onto a running rig, and explore with it for `seconds`."""
+def measure_ticks(rig: Rig, bundles: Iterable[Bundle], seconds: float, policy: Controller | None = None) -> TickCost:
+    """Push each bundle, all but the first onto a running rig. Explore with it for `seconds`, and filter any policy."""
     bench, board = bench_around(rig)
     loop_step = function_address(build_image(rig.problem).elf, "upright_loop_step")
     ticks: list[int] = []
@@ -83,6 +84,8 @@ def measure_ticks(rig: Rig, bundles: Iterable[Bundle], seconds: float) -> TickCo
         for seed, bundle in enumerate(bundles):
             client.push(bundle)
             client.explore(seconds, seed)
+            if policy:
+                client.run_on_host(policy, seconds, filtered=True)
     stack = board.chip.processor.ram[: board.chip.processor.vector(0) & 0xFFFFF]
     return TickCost(tuple(ticks), board.chip.meter.longest_lap, len(stack.lstrip(bytes([RAM_AT_POWER_ON]))))
 
