@@ -96,7 +96,7 @@ def draw(certificate, filtered, unfiltered, path):
                 offline.Log(STEP_S * np.arange(len(theta)), {"theta": theta - omega * STEP_S / 2, "omega": omega})
             )
         hil.plot_regions(ax, [certificate], logs, legend=False)
-        ax.set(xlim=(-40, 40), ylim=(-150, 150))
+        ax.set(xlim=(-40, 40), ylim=(-175, 175))
         ax.set_title(f"{title}: {env.falls()[0]} falls in {env.falls()[1]} episodes", loc="left", fontsize="medium")
         ax.label_outer()
     figure.savefig(path, dpi=110, metadata={"Software": None})
