@@ -303,7 +303,7 @@ class Client:
         """
         rig, ticks = self.rig, self._ticks(seconds)
         if filtered:
-            with self._filtering(ticks, policy_hz, timeout_s, progress) as run:
+            with self.filtering(ticks, policy_hz, timeout_s, progress) as run:
                 run.follow(controller, progress)
             return run.gatherer.recording()
         if policy_hz is not None:
@@ -337,25 +337,27 @@ class Client:
     def move_to(
         self,
         certificate: Certificate,
-        set_point: Mapping[str, float] | None,
+        set_point: Mapping[str, float],
         *,
         wait: bool = True,
         timeout_s: float = 60,
         progress: Progress = None,
     ) -> Status:
-        """Send a rig that runs this certificate's controller to other positions, or with None back to its equilibrium.
+        """Send a rig that runs this certificate's controller to other positions. Those not named go back to its own.
 
         It holds there, with or without a host, until it explores, gets another controller or is switched off.
         """
-        timeout = timeout_s if wait else None
-        if not set_point:
-            return move_home(self._link, self._exchange, timeout, progress)
-        return move_to(self._link, self._exchange, certificate, set_point, timeout, progress)
+        return move_to(self._link, self._exchange, certificate, set_point, timeout_s if wait else None, progress)
+
+    def move_home(self, *, timeout_s: float = 60, progress: Progress = None) -> Status:
+        """Bring a rig that holds back from any set-point, to its certificate's equilibrium."""
+        return move_home(self._link, self._exchange, timeout_s, progress)
 
     @contextlib.contextmanager
-    def _filtering(
+    def filtering(
         self, ticks: int, policy_hz: float | None, timeout_s: float = 60, progress: Progress = None
     ) -> Iterator[FilteredRun]:
+        """For a caller that takes each step of a filtered run itself."""
         with self._gathering() as gatherer:
             run = FilteredRun(self._link, self._exchange, self.rig, gatherer, ticks, policy_hz)
             self.arm(timeout_s=timeout_s, progress=progress)

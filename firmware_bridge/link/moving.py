@@ -39,7 +39,7 @@ def move_to(
     return _wait(exchange, answer, body, timeout_s, progress)
 
 
-def move_home(link: Link, exchange: Exchange, timeout_s: float | None, progress: Progress) -> Status:
+def move_home(link: Link, exchange: Exchange, timeout_s: float, progress: Progress) -> Status:
     answer = link.request(Request.MOVE)
     if answer.result == Result.MALFORMED:  # firmware without set-points is never away
         return answer.status

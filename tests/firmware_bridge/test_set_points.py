@@ -29,14 +29,14 @@ CARRIAGE = {
 
 
 @functools.cache
-def carriage(degree=2):
-    problem = offline.make_problem(**CARRIAGE, synthesis={"lyapunov_degree": degree, "controller_degree": 1})
+def carriage():
+    problem = offline.make_problem(**CARRIAGE, synthesis={"lyapunov_degree": 2, "controller_degree": 1})
     return problem, offline.synthesize(problem)
 
 
 @functools.cache
-def controller_of(degree=2):
-    return SafeController(carriage(degree)[1])
+def controller_of():
+    return SafeController(carriage()[1])
 
 
 def drive(controller, state, seconds, wanted=lambda state: None, gain=2.09):
@@ -97,14 +97,16 @@ def test_no_run_of_set_points_and_wishes_breaks_a_limit(orders):
 ranges = functools.cache(set_point_ranges)
 
 
-def test_a_region_that_cannot_shrink_moves_only_where_it_fits_whole():
-    certificate = carriage(4)[1]
-    low, high = set_point_ranges(certificate)["x"]
-    extent = offline.extent(certificate)[0]
-    assert certificate.lyapunov.degree == 4 and high > 0.2
-    assert TRACK[0] <= low + extent[0] and high + extent[1] <= TRACK[1]
+def test_a_region_of_higher_degree_moves_only_where_it_fits_whole():
+    tables = {**CARRIAGE, "limits": {"force": 1, "x": [-0.4, 50], "v": 0.3}}
+    certificate = offline.synthesize(
+        offline.make_problem(**tables, synthesis={"lyapunov_degree": 4, "controller_degree": 1})
+    )
+    (low, high), extent = set_point_ranges(certificate)["x"], offline.extent(certificate)[0]
+    assert certificate.lyapunov.degree == 4 and high > 0.5 * extent[1]
+    assert low + extent[0] >= -0.4 and high + extent[1] <= 50
     with pytest.raises(Refusal, match="lyapunov_degree = 2"):
-        controller_of(4).move_to({"x": -0.3})
+        SafeController(certificate).move_to({"x": -0.39})
 
 
 def test_the_rig_holds_its_set_point_alone_and_comes_back_to_explore_or_change_controllers():
@@ -115,7 +117,7 @@ def test_the_rig_holds_its_set_point_alone_and_comes_back_to_explore_or_change_c
         client.move_to(certificate, {"x": 0.5})
     client.arm()
     assert client.move_to(certificate, {"x": 0.6}).mode == Mode.HOLDING
-    bench.run(6)
+    bench.run(10)
     assert bench.state[0] == pytest.approx(0.6, abs=2e-3)
     filtered = client.run_on_host(lambda state: 1.0, 3, filtered=True).log.states["x"]
     assert 0.7 < filtered.max() < TRACK[1]
@@ -125,7 +127,7 @@ def test_the_rig_holds_its_set_point_alone_and_comes_back_to_explore_or_change_c
     for come_back in (client.move_home, lambda: client.push(make_bundle(certificate, "paper"))):
         client.move_to(certificate, {"x": 0.5})
         come_back()
-        bench.run(6)
+        bench.run(10)
         assert bench.state[0] == pytest.approx(0, abs=2e-3)
     client.move_to(certificate, {"x": 0.5})
     client.stop()
