@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import json
+import math
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 
 import offline
 from hil.runs.json_text import json_text
-from hil.runs.run import PROBLEM_FILE, Round, Run, Settings
+from hil.runs.run import PROBLEM_FILE, Round, Run, Settings, SwingUp
 from offline.errors import InputError
 from offline.textfile import read_text, write_atomically
 
@@ -22,12 +23,19 @@ if TYPE_CHECKING:
 
 FORMAT = 2
 RUN_FILE, CERTIFICATE_FILE, BUNDLE_FILE, REPORT_FILE = "run.json", "certificate.json", "controller.bin", "report.html"
-REST_LOG_FILE = "rest-log.csv"
+REST_LOG_FILE, SWING_LOG_FILE = "rest-log.csv", "swing-log.csv"
 RUNS = Path("runs")
 
 _LOCK_FILE = ".lock"
 _RESULTS = (CERTIFICATE_FILE, BUNDLE_FILE, REPORT_FILE)
-_OURS = (*_RESULTS, REST_LOG_FILE, f"round-[0-9]*/{CERTIFICATE_FILE}", "round-[0-9]*/log.csv", "run-logs/[0-9]*.csv")
+_OF_A_ROUND = (CERTIFICATE_FILE, "log.csv", "trial.csv")
+_OURS = (
+    *_RESULTS,
+    REST_LOG_FILE,
+    SWING_LOG_FILE,
+    *(f"round-[0-9]*/{name}" for name in _OF_A_ROUND),
+    "run-logs/[0-9]*.csv",
+)
 
 
 def round_folder(folder: Path, number: int) -> Path:
@@ -42,6 +50,10 @@ def round_number(folder: Path) -> int | None:
 
 def log_path(folder: Path, number: int) -> Path:
     return round_folder(folder, number) / "log.csv"
+
+
+def trial_path(folder: Path, number: int) -> Path:
+    return round_folder(folder, number) / "trial.csv"
 
 
 def new_folder(name: str) -> Path:
@@ -147,6 +159,11 @@ def set_rest_log(run: Run, log: offline.Log | None) -> Run:
     return run
 
 
+def set_swing_up(run: Run, swing_up: SwingUp) -> Run:
+    swing_up.log.save(run.folder / SWING_LOG_FILE)
+    return save(dataclasses.replace(run, swing_up=swing_up))
+
+
 def publish(run: Run, bundle: Bundle | None) -> Run:
     """Make the last round's certificate the run's result."""
     if bundle:
@@ -206,6 +223,7 @@ def load_run(folder: str | Path) -> Run:
             rest_log=_read_log(folder / REST_LOG_FILE, problem, True, "at rest") if at_rest else None,
             rested=bool(at_rest and at_rest["finished"]),
             first_widenings=int(record.get("first_widenings", 0)),
+            swing_up=_read_swing_up(folder, problem, record.get("swing_up")),
         )
     except (KeyError, TypeError, ValueError) as error:
         raise _damaged(folder, f"{type(error).__name__}: {error}") from None
@@ -243,10 +261,18 @@ def _damaged(folder: Path, cause: str) -> InputError:
     return InputError(f"{folder / RUN_FILE}: is damaged ({cause}). Restore it, or start a new run.")
 
 
+def _read_swing_up(folder: Path, problem: Problem, entry: Mapping[str, Any] | None) -> SwingUp | None:
+    if not entry:
+        return None
+    log = _read_log(folder / SWING_LOG_FILE, problem, True, "the swing-up")
+    return SwingUp(log, int(entry["tries"]), float(entry["seconds"]))
+
+
 def _read_round(folder: Path, problem: Problem, number: int, entry: Mapping[str, Any]) -> Round:
     from offline.learning import Finding
 
-    path = log_path(folder, number)
+    path, trial = log_path(folder, number), trial_path(folder, number)
+    tried = bool(entry.get("trial") and entry["trial"]["passed"])  # format 1 has no trials
     return Round(
         number=number,
         certificate=offline.load_certificate(round_folder(folder, number) / CERTIFICATE_FILE),
@@ -259,7 +285,15 @@ def _read_round(folder: Path, problem: Problem, number: int, entry: Mapping[str,
         findings=tuple(Finding(**finding) for finding in entry["findings"]),
         widenings=entry["widenings"],
         disturbed=bool(entry.get("disturbed")),
+        trial=_read_log(trial, problem, True, f"the trial of round {number}") if tried or trial.exists() else None,
+        tried=tried,
+        narrowed={name: _interval(*ends) for name, ends in dict(entry.get("narrowed", {})).items()},
     )
+
+
+def _interval(low: float | None, high: float | None) -> tuple[float, float]:
+    """JSON has no infinity."""
+    return -math.inf if low is None else float(low), math.inf if high is None else float(high)
 
 
 def _read_log(path: Path, problem: Problem, held_inputs: bool | None, source: str) -> offline.Log:
