@@ -8,10 +8,16 @@ install: .venv/.installed
 .venv/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ .venv/.runnable
+
+# Upright alone, without the tools that test it.
+.venv/.runnable: pyproject.toml
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet --editable .
 	touch $@
 
-demo: install
-	$(BIN)/upright learn pendulum
+demo: .venv/.runnable
+	$(BIN)/upright learn swing-up
 
 test: install
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
@@ -31,6 +37,7 @@ sketches: install
 
 soak: install
 	$(BIN)/python -m benchmarks.seeds
+	$(BIN)/python -m benchmarks.swing_ups
 	$(BIN)/python -m benchmarks.random_systems
 	$(BIN)/python -m benchmarks.reckless_policies
 	UPRIGHT_FUZZ_INPUTS=500000 $(BIN)/python -m pytest tests/firmware_bridge/test_core_c.py -k sanitizers

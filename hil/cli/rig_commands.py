@@ -60,7 +60,7 @@ def push(
 
     rig, name = sources.rig_and_controller(certificate, rig)
     controller = sources.load_controller(name or certificate)
-    bundle = controller.bundle()
+    bundle = controller.bundle(rig=rig)
     with reached(rig, port, controller, board=board, baud=baud) as link:
         link.require_covered(controller, bundle)
         link.client.push(bundle)
@@ -96,7 +96,7 @@ def run(
     ] = False,
     _json: options.Json = False,
 ) -> Result:
-    """Arm a rig, let it catch, and watch it balance."""
+    """Arm a rig, let it catch or swing itself up, and watch it balance."""
     from firmware_bridge import Fault, RigFault
     from hil.cli import sources
     from hil.cli.rig_access import reached
@@ -117,7 +117,7 @@ def run(
     if disturbed and controller and controller.folder:
         refutations.set_aside(controller.path, controller.folder)
         controller = sources.load_controller(str(controller.path))
-    proven, bundle = (controller.certificate, controller.bundle()) if controller else (None, None)
+    proven, bundle = (controller.certificate, controller.bundle(rig=rig)) if controller else (None, None)
     with (
         reached(
             rig, port, controller, board=board, baud=baud, on=on, plant=plant, faults=faults or (), seed=seed

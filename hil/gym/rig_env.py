@@ -62,7 +62,8 @@ class RigEnv(gymnasium.Env[Observation, Any]):
         if not 0 < seconds < math.inf:
             raise InputError(f"RigEnv: an episode lasts {seconds:g} s. Make seconds greater than 0.")
         self._controller, self._certificate = _controller_of(certificate)
-        self._problem, self._bundle = self._controller.problem(os.fspath(rig)), self._controller.bundle()
+        self._problem = self._controller.problem(os.fspath(rig))
+        self._bundle = self._controller.bundle(rig=os.fspath(rig))
         self._port, self._board, self._faults = port, board, faults
         self._policy_hz, self._seconds, self._reward = policy_hz, seconds, reward
         self.action_space = gymnasium.spaces.Box(*machine_limits(self._certificate).astype(np.float32))

@@ -10,6 +10,7 @@ import firmware_bridge
 import offline
 from hil.bringup.rest_test import require_sound_zero
 from hil.loop.connection import require_no_fault
+from hil.loop.getting_up import get_up
 from hil.loop.policy import Task
 from hil.progress import Progress, Watcher
 from offline.errors import InputError
@@ -48,9 +49,12 @@ class Balanced:
 
 def prior_certificate(problem: Problem, watcher: Watcher) -> tuple[Certificate, Bundle]:
     """For an emulated rig, which starts with no controller."""
+    from firmware_bridge.bundles.swing_plan import require_swingable
+
+    require_swingable(problem)
     watcher(Progress(note="No certificate was named, so one is proven from the prior."))
     certificate = offline.synthesize(problem, progress=lambda step: watcher(Progress(None, "certifying", step)))
-    return certificate, firmware_bridge.make_bundle(certificate, problem.exploration.policy)
+    return certificate, firmware_bridge.bundle_for(problem, certificate)
 
 
 def balance(
@@ -63,7 +67,7 @@ def balance(
     watcher: Watcher,
     task: Task | None = None,
 ) -> Balanced:
-    """Push the bundle if there is one, wait for the catch, and record. The rig goes on balancing afterwards."""
+    """Push the bundle if there is one, wait for the catch or swing up, and record. The rig goes on balancing afterwards."""
     if not 0 < seconds <= MOST_SECONDS:
         raise InputError(f"--seconds is {seconds:g}. Make it above 0 and at most {MOST_SECONDS}.")
     if on not in ("rig", "host"):
@@ -111,6 +115,7 @@ def start_balancing(
             client.move_home(progress=show)
     if bundle and is_new:
         client.push(bundle, progress=lambda now: watcher(Progress(None, "pushing", status=now)))
+    get_up(client, problem, watcher)
     client.arm(progress=show)
 
 

@@ -1,6 +1,6 @@
 """Chooses the pictures of a run, and says in words what each shows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -9,7 +9,7 @@ from hil.report import traces
 from hil.report.fit_plots import Rates, leading_variables, plot_fit, plot_learned_term, term_label
 from hil.report.picture import Picture, picture
 from hil.report.region_plot import plot_regions
-from hil.report.time_plots import level_share, plot_lyapunov, plot_shaking, plot_signal
+from hil.report.time_plots import level_share, plot_lyapunov, plot_shaking, plot_signal, plot_swing
 from hil.report.truth import Plane, TrueSets
 from hil.report.units import number, rates_of, resting_place, units_of
 from hil.runs.measures import figures
@@ -124,19 +124,20 @@ def time_pictures(run: Run) -> list[Picture]:
 
 
 def shaking_pictures(run: Run) -> list[Picture]:
-    return _unproven_pictures(run, run.rest_log, "was shaken at rest") if run.rest_log else []
+    return _unproven_pictures(run, run.rest_log, plot_shaking, "was shaken at rest") if run.rest_log else []
 
 
 def swing_pictures(run: Run) -> list[Picture]:
-    return _unproven_pictures(run, run.swing_up.log, "swung itself up") if run.swing_up and run.swing_up.log else []
+    log = run.swing_up.log if run.swing_up else None
+    return _unproven_pictures(run, log, plot_swing, "swung itself up") if log else []
 
 
-def _unproven_pictures(run: Run, log: Log, what: str) -> list[Picture]:
+def _unproven_pictures(run: Run, log: Log, plot: Callable[..., object], what: str) -> list[Picture]:
     """Each input, and each state that is not another's rate."""
     model, pictures = run.problem.model, []
     units, rates = units_of(model, run.problem.angles), rates_of(model).values()
     for name in (*run.problem.inputs, *(state for state in run.problem.states if state not in rates)):
-        draw = partial(plot_shaking, log=log, unit=units[name])
+        draw = partial(plot, log=log, unit=units[name])
         pictures.append(picture(name, f"{name} over time, as the machine {what}.", draw, _TIME_HEIGHT_IN))
     return pictures
 

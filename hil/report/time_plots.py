@@ -72,6 +72,16 @@ def plot_shaking(ax: Axes, log: Log, unit: Unit) -> Axes:
     return style.finish(ax, _TIME_LABEL, unit.label, False)
 
 
+def plot_swing(ax: Axes, log: Log, unit: Unit) -> Axes:
+    """Draw one column of a swing-up. An angle goes on through whole turns, and ends at the equilibrium."""
+    values = {**log.states, **log.inputs}[unit.name]
+    if unit.wraps:
+        values = np.unwrap(values)
+        values -= 2 * np.pi * np.round((values[-1] - unit.centre) / (2 * np.pi))
+    _draw_series(ax, [log], [values[:, None]], 1, unit.scale, False)
+    return style.finish(ax, _TIME_LABEL, unit.label, False)
+
+
 def level_share(certificate: Certificate, log: Log) -> Array | None:
     """V over the level at each row; None if the log lacks a state."""
     units = units_of(certificate.model, certificate.angles)
