@@ -67,7 +67,7 @@ def balance(
     watcher: Watcher,
     task: Task | None = None,
 ) -> Balanced:
-    """Push the bundle if there is one, wait for the catch or swing up, and record. The rig goes on balancing afterwards."""
+    """Push the bundle if there is one, get the rig up, and record. The rig goes on balancing afterwards."""
     if not 0 < seconds <= MOST_SECONDS:
         raise InputError(f"--seconds is {seconds:g}. Make it above 0 and at most {MOST_SECONDS}.")
     if on not in ("rig", "host"):
