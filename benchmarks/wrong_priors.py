@@ -83,7 +83,7 @@ def random_case(seed, is_sound=False):
 
 
 def _fault(rng, fault, limit, held):
-    """The torque that acts for a command, a further torque, and `[emulation]`. `held` is the angle that `limit` holds."""
+    """The torque that acts for a command, a further torque, and `[emulation]`. `limit` holds the angle `held`."""
 
     def between(low, high):
         return math.exp(rng.uniform(math.log(low), math.log(high)))
@@ -153,7 +153,7 @@ def attacked(run, tables, folder):
     path, (low, high) = folder.with_suffix(".toml"), run.covered["theta"]
     validation = hil.validate(run.certificate, path, starts=STARTS)
     if validation.ok:
-        return TRUE, repr(run.rounds[-1])
+        return TRUE, " ".join([repr(run), *run.rounds[-1].notes])
     tamed = folder.with_suffix(".tamed.toml")
     tamed.write_text(file_text(tables, f"clip(theta, {low!r}, {high!r})"))
     return BEYOND if hil.validate(run.certificate, tamed, starts=STARTS).ok else INSIDE, validation.summary()
@@ -217,7 +217,9 @@ def judged_cases(seeds, is_sound):
                 yield None
                 continue
         verdicts = "; ".join(f"{name}: {each.verdict}" for name, each in endings.items())
-        print(f"{seed} {case.fault or 'sound'}, {time.process_time() - began:.0f} s. {verdicts}")
+        print(
+            f"{seed} {case.fault or 'sound'}, {case.rounds} round(s), {time.process_time() - began:.0f} s. {verdicts}"
+        )
         print(
             *(f"    {text}" for text in dict.fromkeys(each.message for each in endings.values())), sep="\n", flush=True
         )

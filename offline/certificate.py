@@ -68,7 +68,7 @@ class Sampling:
     observer: Observer | None = None
     guards: GuardLevels | None = None  # None where no rig could tell that it is safely inside
     lag: tuple[float, ...] | None = None  # the user's, in seconds for each input
-    shortfall: tuple[float, ...] | None = None  # the part of `input_error` that is the driver's deadband and droop
+    shortfall: tuple[float, ...] | None = None  # the part of `input_error` that is deadband, droop and ripple
 
 
 @dataclass(frozen=True, eq=False)

@@ -69,13 +69,12 @@ class Rig:
     def lateness(self, own_simulator: bool = False) -> tuple[int, tuple[float, ...]]:
         """The true delay after the firmware, in ticks, and each input's true lag.
 
-        Where `[emulation]` is silent they are as `[hardware]` states, unless a user's own simulator holds them.
+        Where `[emulation]` gives neither, they are as `[hardware]` states, unless a user's own simulator holds them.
         """
-        stated = None if own_simulator else self.problem.hardware
-        ticks, lags = (stated.outside_delay_ticks, stated.lag) if stated else (0, {})
-        if self.emulation.outside_delay_ticks is not None:
-            ticks = self.emulation.outside_delay_ticks
-        return ticks, tuple({**lags, **self.emulation.lag}.get(name, 0.0) for name in self.problem.inputs)
+        ticks, lags, stated = self.emulation.outside_delay_ticks, self.emulation.lag, self.problem.hardware
+        if stated and ticks is None and not lags and not own_simulator:
+            ticks, lags = stated.outside_delay_ticks, stated.lag
+        return ticks or 0, tuple(lags.get(name, 0.0) for name in self.problem.inputs)
 
     def __repr__(self) -> str:
         return f"Rig({self.problem.name!r}, path={str(self.path)!r})"

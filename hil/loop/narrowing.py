@@ -17,19 +17,23 @@ def narrower_limits(run: Run, fitted: Fit) -> dict[str, Interval]:
     last = run.rounds[-1]
     if any(finding.name == "driver" for finding in fitted.check.causes):
         return {}
-    if fitted.trusted_limits:
+    if fitted.trusted_limits and (fitted.refuted or last.trial is not None or _has_a_pull(fitted)):
         return dict(fitted.trusted_limits)
     if last.trial is None or last.log is not None:
         return {}
     if not (fitted.refuted or evidence.objections(replace(last.certificate, model=fitted.model), run, fitted)):
         return {}
-    if not evidence.breaches(last.certificate, last.trial):
-        return {}
+    if not evidence.breaches(last.certificate, last.trial):  # it fell too soon for the log to say where
+        return _scaled(run, min(_SHARES))
     for share in _SHARES:
         inside = evidence.within(last.trial, _scaled(run, share), run.problem)
         if not evidence.breaches(last.certificate, inside):
             return _scaled(run, share - _MARGIN)
     return {}
+
+
+def _has_a_pull(fitted: Fit) -> bool:
+    return any(finding.name == "range" for finding in fitted.check.findings)
 
 
 def _scaled(run: Run, share: float) -> dict[str, Interval]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hil.runs.evidence import objections
+from hil.runs.measures import figures
 from hil.runs.run import Run
 from offline.certificate import Certificate
 from offline.learning import Fit
@@ -23,9 +24,12 @@ class Candidate:
 
 
 def judged(certificate: Certificate, run: Run, fitted: Fit | None) -> Candidate:
-    """`fitted` is the newest fit, if there is one. It covers nothing beyond limits that the run has narrowed."""
-    own = dict(zip(certificate.states, certificate.state_limits, strict=True))
-    is_inside = all(low <= own[name][0] and own[name][1] <= high for name, (low, high) in run.narrowed.items())
+    """`fitted` is the newest fit, if there is one. It covers nothing beyond the limits that the data have set."""
+    extent, limits = (
+        figures(certificate).extent,
+        [*run.narrowed.items(), *(fitted.trusted_limits.items() if fitted else ())],
+    )
+    is_inside = all(low <= extent[name][0] and extent[name][1] <= high for name, (low, high) in limits)
     covered = is_inside and (fitted is None or lies_within(fitted.model, certificate.model))
     return Candidate(certificate, objections(certificate, run, fitted), covered)
 

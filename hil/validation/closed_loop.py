@@ -288,7 +288,7 @@ def _sensors(certificate: Certificate, rig: Rig) -> Sensors | None:
 def _offsets(certificate: Certificate, sampling: Sampling, rig: Rig, noise: Sequence[float]) -> dict[str, float]:
     """The larger of the certificate's and the file's stated errors.
 
-    A sensor's noise uses up part of its own, and so do the deadband and droop that a `[plant]` may hold.
+    A sensor's noise uses up part of its own, and so do the deadband, droop and ripple that a `[plant]` may hold.
     """
     problem, hardware = rig.problem, rig.problem.hardware
     claimed = dict(zip(problem.states, sampling.state_error, strict=False))

@@ -17,7 +17,6 @@ from offline.problems.problem import Problem
 
 _SETTLED = 0.02  # of what the effects do to the inputs: a second estimate that moves them less needs no further fit
 _SAME_RATE = 0.02
-_REACH_WITHOUT_LIMIT = 2.0  # times the farthest value in the logs
 
 
 def diagnosed(
@@ -54,7 +53,9 @@ def diagnosed(
             fitted = refit(acted := with_effects(effects))
     # Another program may log a command when it is computed, where the rig logs it when it is due to act.
     spare = 0 if np.all([log.held_inputs for log in logs]) else hardware.delay_ticks
-    effects = [_held_to_the_limit(each, signals, fitted) if each.kind == Kind.PULL else each for each in effects]
+    if any(each.kind in FORCES for each in effects):
+        view = dataclasses.replace(layout, model=linearised(fitted.model))
+        effects = [_extrapolated(each, signals, view, fitted) for each in effects]
     found, equations = causes.findings_of(problem, effects, spare), [each.state for each in fitted.equations]
     powers = [causes.power_advice(problem, each, equations) for each in effects if each.kind == Kind.POWER]
     others = fitted.check.findings
@@ -62,15 +63,14 @@ def diagnosed(
         others = tuple(each for each in others if each.ok or each.name == "step")
     limits = causes.trusted_limits(problem, effects)
     check, hints = Check((*found, *others)), (*powers, *fitted.hints)
-    return acted, dataclasses.replace(fitted, check=check, trusted_limits=limits, hints=hints)
+    notes = (*fitted.notes, *causes.limit_notes(problem, effects))
+    return acted, dataclasses.replace(fitted, check=check, trusted_limits=limits, hints=hints, notes=notes)
 
 
-def _held_to_the_limit(pull: Effect, signals: causes.Signals, fitted: Fit) -> Effect:
-    """A region reaches beyond the data, so a force that the band holds there may yet leave it further out."""
-    model, seen = fitted.model, (pull.side * signals.within_limits(pull.state)).max()
-    farthest = min(abs(signals.room[pull.state, int(pull.side > 0)]), _REACH_WITHOUT_LIMIT * seen)
-    state = model.operating_point[: len(model.states)].copy()
-    state[pull.state] += pull.side * farthest
-    bands = model.bound(state)[[model.states.index(each.state) for each in fitted.equations]]
-    leaves = bool(np.any(np.abs(pull.sizes) * (farthest - pull.shape) > bands))
-    return dataclasses.replace(pull, is_beyond_band=pull.is_beyond_band or leaves)
+def _extrapolated(effect: Effect, signals: causes.Signals, view: Layout, fitted: Fit) -> Effect:
+    if effect.kind not in FORCES:
+        return effect
+    ends = causes.band_ends(effect, signals, view, fitted)
+    if effect.kind == Kind.PULL:
+        return dataclasses.replace(effect, is_beyond_band=effect.is_beyond_band or effect.side in ends)
+    return dataclasses.replace(effect, band_ends=tuple(ends.items()))

@@ -1,7 +1,7 @@
 """What a fit found, as values, as text and as JSON."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from offline.learning.regression import Regression
 from offline.learning.stacking import Block
 from offline.polynomial import Array, Polynomial
 from offline.problems.model import Model
-from offline.problems.problem import Interval
+from offline.problems.problem import Interval, Problem
 
 FORMAT = 1
 
@@ -108,7 +108,7 @@ class EquationFit:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """The model after the data. Prove against `model`, and only if it is not `refuted`."""
+    """The model after the data. Prove against `model`, within `trusted_limits`, and only if it is not `refuted`."""
 
     model: Model
     prior: Model  # as it was before the data, with the same share of the risk
@@ -138,6 +138,10 @@ class Fit:
     def require_unrefuted(self) -> None:
         if self.refuted:
             raise Refusal(" ".join(finding.message for finding in self.check.failures))
+
+    def trusted(self, problem: Problem) -> Problem:
+        """The problem with limits within which this model holds."""
+        return replace(problem, limits={**problem.limits, **self.trusted_limits}) if self.trusted_limits else problem
 
     def linearization(self) -> tuple[Array, Array]:
         """`A` and `B` of the mean at the equilibrium, in the physical states and inputs, without `sign` terms."""

@@ -73,6 +73,7 @@ class Hardware:
     lag: Mapping[str, float] = field(default_factory=dict)  # bound on the mean of any further delay, in seconds
     deadband: Mapping[str, float] = field(default_factory=dict)  # bound on the command that the driver ignores
     droop: Mapping[str, float] = field(default_factory=dict)  # bound on what a falling gain costs at the limit
+    ripple: Mapping[str, float] = field(default_factory=dict)  # bound on cogging and the like, in the input's unit
 
     @property
     def own_delay_ticks(self) -> int:
@@ -80,8 +81,8 @@ class Hardware:
         return self.delay_ticks - self.outside_delay_ticks
 
     def shortfall(self, name: str) -> float:
-        """The part of an input's `input_error` that stands for its deadband and droop."""
-        return self.deadband.get(name, 0.0) + self.droop.get(name, 0.0)
+        """The part of an input's `input_error` that stands for its deadband, droop and ripple."""
+        return self.deadband.get(name, 0.0) + self.droop.get(name, 0.0) + self.ripple.get(name, 0.0)
 
     def driver_of(self, name: str) -> str:
         return self.driver.get(name, DRIVERS[0])
@@ -130,7 +131,7 @@ def read_hardware(top: Table, states: Sequence[str], inputs: Sequence[str]) -> H
         table.table("driver", inputs),
         table.table("motor", inputs),
     )
-    lag, deadband, droop = (table.table(key, inputs) for key in ("lag", "deadband", "droop"))
+    lag, deadband, droop, ripple = (table.table(key, inputs) for key in ("lag", "deadband", "droop", "ripple"))
     own_ticks = table.whole("delay_ticks", 0, 0, MAX_DELAY_TICKS)
     outside_ticks = table.whole("outside_delay_ticks", 0, 0, MAX_DELAY_TICKS)
     if own_ticks + outside_ticks > MAX_DELAY_TICKS:
@@ -163,6 +164,7 @@ def read_hardware(top: Table, states: Sequence[str], inputs: Sequence[str]) -> H
         lag={name: lag.number(name, low=0, high=MAX_LAG_S) for name in lag},
         deadband={name: deadband.number(name, low=0) for name in deadband},
         droop={name: droop.number(name, low=0) for name in droop},
+        ripple={name: ripple.number(name, low=0) for name in ripple},
     )
     for name in inputs:
         if shortfall := hardware.shortfall(name):
@@ -238,7 +240,7 @@ def stepper_error(hardware: Hardware, name: str) -> float:
 
 
 def read_input_error(top: Table, inputs: Sequence[str]) -> dict[str, float]:
-    """As the file has it, before a deadband, a droop, a stepper or a board adds to it."""
+    """As the file has it, before its shortfall, a stepper or a board adds to it."""
     keys = [entry.name for entry in fields(Hardware)]
     table = top.table("hardware", keys).table("input_error", inputs)
     return {name: table.number(name, low=0) for name in table}

@@ -1,7 +1,8 @@
 """Recognises what a rig's logs show beyond its model, such as a deadband or a cable, and says what to write for it."""
 
-from offline.learning.causes.advice import findings_of, power_advice, trusted_limits
+from offline.learning.causes.advice import findings_of, limit_notes, power_advice, trusted_limits
 from offline.learning.causes.effects import TIMING, Effect, Signals, acting_inputs, driven_logs
+from offline.learning.causes.extrapolation import band_ends
 from offline.learning.causes.search import find_effects
 
 __all__ = [
@@ -9,9 +10,11 @@ __all__ = [
     "Effect",
     "Signals",
     "acting_inputs",
+    "band_ends",
     "driven_logs",
     "find_effects",
     "findings_of",
+    "limit_notes",
     "power_advice",
     "trusted_limits",
 ]

@@ -28,6 +28,8 @@ def findings_of(problem: Problem, effects: Sequence[Effect], spare: int) -> list
         findings += _lateness(problem, name, [effect for effect in own if effect.kind in TIMING], spare)
     for name, limit in trusted_limits(problem, effects).items():
         pulls = [each for each in effects if each.kind == Kind.PULL and problem.states[each.state] == name]
+        if not pulls:
+            continue
         places = " and ".join(_place_text(problem, each) for each in pulls)
         message = (
             f"Beyond {name} = {places} a force acts that the model lacks, such as a cable's. Remove it, or stay "
@@ -38,15 +40,25 @@ def findings_of(problem: Problem, effects: Sequence[Effect], spare: int) -> list
 
 
 def trusted_limits(problem: Problem, effects: Sequence[Effect]) -> dict[str, Interval]:
-    """For each state with a force that starts within its limits: nearer ones, short of that force."""
+    """For each state with a force that the model lacks: nearer limits, within which the model holds."""
     limits: dict[str, Interval] = {}
-    for effect in (each for each in effects if each.kind == Kind.PULL):
+    for effect in effects:
         name, held = problem.states[effect.state], float(problem.model.operating_point[effect.state])
         unit = math.pi / 180 if name in problem.angles else 1.0
-        offset = effect.side * _down(_PULL_SHARE * effect.shape / unit) * unit
-        low, high = limits.get(name, problem.limits.get(name, UNLIMITED))
-        limits[name] = (low, held + offset) if effect.side > 0 else (held + offset, high)
+        ends = [(effect.side, _PULL_SHARE * effect.shape)] if effect.kind == Kind.PULL else effect.band_ends
+        for side, distance in ends:
+            end = held + side * _down(distance / unit) * unit
+            low, high = limits.get(name, problem.limits.get(name, UNLIMITED))
+            limits[name] = (low, min(high, end)) if side > 0 else (max(low, end), high)
     return limits
+
+
+def limit_notes(problem: Problem, effects: Sequence[Effect]) -> list[str]:
+    return [
+        f"A force that the model lacks grows with {name}, and would leave the band further out. So a region is kept "
+        f"within {name} = {limit_text(limit, name in problem.angles)}."
+        for name, limit in trusted_limits(problem, [each for each in effects if each.kind == Kind.POWER]).items()
+    ]
 
 
 def _errors(problem: Problem, name: str, effects: Sequence[Effect]) -> Iterator[Finding]:
@@ -70,7 +82,7 @@ def _errors(problem: Problem, name: str, effects: Sequence[Effect]) -> Iterator[
     if others:
         seen = f"The data show {' and '.join(text for _, text in others)}, in the unit of {name}."
         needed = _ROUGH_ROOM * sum(size for size, _ in others)
-        yield _stated(seen, is_covered, "input_error", problem.own_input_error, name, needed)
+        yield _stated(seen, is_covered, "ripple", hardware.ripple, name, needed)
 
 
 def _stated(seen: str, is_covered: bool, key: str, stated: Mapping[str, float], name: str, needed: float) -> Finding:
