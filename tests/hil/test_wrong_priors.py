@@ -1,0 +1,53 @@
+"""A few seeds of the soak in benchmarks/wrong_priors.py, that its judge can fail, and the drivers that it emulates."""
+
+import numpy as np
+import pytest
+
+import hil
+import rigs
+from benchmarks import wrong_priors
+from benchmarks.wrong_priors import BEYOND, INSIDE, REFUSED, TRUE
+
+
+@pytest.fixture(scope="module")
+def deadband(tmp_path_factory):
+    case = wrong_priors.random_case(2)
+    return case, wrong_priors.judge(case, tmp_path_factory.mktemp("deadband"))
+
+
+def test_a_deadband_is_refused_even_with_widen_and_one_line_mends_it(deadband):
+    case, endings = deadband
+    assert case.fault == "deadband" and "deadband" in endings["widen"].message
+    assert [each.verdict for each in endings.values()] == [REFUSED, REFUSED, TRUE]
+
+
+@pytest.mark.parametrize(
+    ("extra", "verdict"), [("300*max(ANGLE - 0.6, 0)", BEYOND), ("300*max(ANGLE - 0.3, 0)", INSIDE)]
+)
+def test_the_judge_tells_inside_the_data_from_beyond(deadband, tmp_path, extra, verdict):
+    case, endings = deadband
+    tables = {**case.tables, "plant": {"theta": "omega", "omega": f"{case.tables['plant']['omega']} + {extra}"}}
+    (tmp_path / "run.toml").write_text(wrong_priors.file_text(tables))
+    assert wrong_priors.attacked(endings["advice 1"].run, tables, tmp_path / "run")[0] == verdict
+
+
+@pytest.mark.parametrize("late", [{"lag": {"torque": 0.05}}, {"outside_delay_ticks": 20}])
+def test_validate_refutes_a_certificate_on_a_driver_that_answers_late(deadband, tmp_path, late):
+    case, endings = deadband
+    (tmp_path / "late.toml").write_text(wrong_priors.file_text({**case.tables, "emulation": late}))
+    assert not hil.validate(endings["advice 1"].run.certificate, tmp_path / "late.toml", starts=64).ok
+
+
+def test_the_firmware_does_not_add_the_delay_outside_it_and_the_emulated_driver_does(tmp_path):
+    tables = wrong_priors.random_case(0, is_sound=True).tables
+    tables = {**tables, "plant": {"theta": "omega", "omega": "torque"}}
+    tables["hardware"] = {"rate_hz": 500, "delay_ticks": 1, "outside_delay_ticks": 3, "lag": {"torque": 0.02}}
+    (tmp_path / "late.toml").write_text(wrong_priors.file_text(tables))
+    with rigs.EmulatedRig(tmp_path / "late.toml") as rig:
+        client = rig.connect()
+        log, truth = client.probe([([0.04], 0.1)]).log, rig.truth()
+    assert (client.rig.delay_ticks, client.rig.outside_delay_ticks) == (4, 3)
+    sent, logged = truth.time[truth.inputs[:, 0].argmax()], log.time[log.inputs["torque"].argmax()] - 1 / 500
+    assert logged - sent == pytest.approx(3 / 500)  # it is logged when it is due to act
+    since = np.maximum(log.time - 1 / 500 - logged, 0)
+    assert log.states["omega"] == pytest.approx(0.04 * (since - 0.02 * (1 - np.exp(-since / 0.02))), abs=1e-7)
