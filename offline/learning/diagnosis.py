@@ -67,10 +67,20 @@ def diagnosed(
     return acted, dataclasses.replace(fitted, check=check, trusted_limits=limits, hints=hints, notes=notes)
 
 
+def _visits(pull: Effect, signals: causes.Signals) -> int:
+    """How often the position went well past the start of a pull, and came back."""
+    distances = pull.side * signals.within_limits(pull.state) - pull.shape
+    is_far = distances > distances.max() / 2
+    sides = is_far[is_far | (distances < 0)].astype(int)
+    return int(np.sum(np.diff(sides, prepend=0) > 0))
+
+
 def _extrapolated(effect: Effect, signals: causes.Signals, view: Layout, fitted: Fit) -> Effect:
     if effect.kind not in FORCES:
         return effect
     ends = causes.band_ends(effect, signals, view, fitted)
     if effect.kind == Kind.PULL:
-        return dataclasses.replace(effect, is_beyond_band=effect.is_beyond_band or effect.side in ends)
+        # What was met only once may have been a hand. That refutes nothing, though a region still stays short of it.
+        is_sure = fitted.refuted or _visits(effect, signals) > 1
+        return dataclasses.replace(effect, is_beyond_band=is_sure and (effect.is_beyond_band or effect.side in ends))
     return dataclasses.replace(effect, band_ends=tuple(ends.items()))

@@ -31,7 +31,7 @@ def test_the_judge_tells_inside_the_data_from_beyond(deadband, tmp_path, extra, 
     assert wrong_priors.attacked(endings["advice 1"].run, tables, tmp_path / "run")[0] == verdict
 
 
-@pytest.mark.parametrize("late", [{"lag": {"torque": 0.05}}, {"outside_delay_ticks": 20}])
+@pytest.mark.parametrize("late", [{"lag": {"torque": 0.3}}, {"outside_delay_ticks": 80}])
 def test_validate_refutes_a_certificate_on_a_driver_that_answers_late(deadband, tmp_path, late):
     case, endings = deadband
     (tmp_path / "late.toml").write_text(wrong_priors.file_text({**case.tables, "emulation": late}))

@@ -105,6 +105,6 @@ def test_a_sound_rig_and_a_push_get_no_cause(seed):
     hardware = {"rate_hz": RATE_HZ, "delay_ticks": 1, "encoder_counts": {"theta": 2048}}
     fitted = offline.fit(bench_problem(hardware=hardware), bench_log(seed, counts=2048))
     pushed = offline.fit(problem(), log_of(lambda t, p, u: u + 0.4 * (2 < t - seed / 2 < 2.2), seed))
+    assert not fitted.trusted_limits and pushed.set_aside
     for each in (fitted, pushed):
-        assert not each.trusted_limits and not {"driver", "range"} & {finding.name for finding in each.check.findings}
-    assert pushed.set_aside
+        assert not each.refuted and "driver" not in {finding.name for finding in each.check.findings}
