@@ -39,5 +39,7 @@ soak: install
 	$(BIN)/python -m benchmarks.seeds
 	$(BIN)/python -m benchmarks.swing_ups
 	$(BIN)/python -m benchmarks.random_systems
+	$(BIN)/python -m benchmarks.wrong_priors
+	$(BIN)/python -m benchmarks.wrong_priors sound
 	$(BIN)/python -m benchmarks.reckless_policies
 	UPRIGHT_FUZZ_INPUTS=500000 $(BIN)/python -m pytest tests/firmware_bridge/test_core_c.py -k sanitizers

@@ -56,8 +56,8 @@ def synth(
             ]
             notes += [f"WARNING: {warning}" for warning in fitted.warnings]
         began = time.perf_counter()
-        model = fitted.model if fitted else adapted.model
-        certificate = certify(adapted, model, None, lambda step: watcher(Progress(None, "certifying", step)))
+        trusted, model = (fitted.trusted(adapted), fitted.model) if fitted else (adapted, adapted.model)
+        certificate = certify(trusted, model, None, lambda step: watcher(Progress(None, "certifying", step)))
         only = Round(0, certificate, "fitted" if fitted else "prior", round(time.perf_counter() - began, 3))
         try:
             bundle = firmware_bridge.bundle_for(adapted, certificate)

@@ -55,9 +55,9 @@ def trusted_limits(problem: Problem, effects: Sequence[Effect]) -> dict[str, Int
 
 def limit_notes(problem: Problem, effects: Sequence[Effect]) -> list[str]:
     return [
-        f"A force that the model lacks grows with {name}, and would leave the band further out. So a region is kept "
-        f"within {name} = {limit_text(limit, name in problem.angles)}."
-        for name, limit in trusted_limits(problem, [each for each in effects if each.kind == Kind.POWER]).items()
+        f"The data show a force that the model lacks, which grows with {name}. So a region is kept where the band "
+        f"holds it, within {name} = {limit_text(limit, name in problem.angles)}."
+        for name, limit in trusted_limits(problem, effects).items()
     ]
 
 
