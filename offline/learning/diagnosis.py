@@ -52,7 +52,7 @@ def diagnosed(
         if rms(acting_inputs(signals, effects) - first) > _SETTLED * rms(first - signals.commands):
             fitted = refit(acted := with_effects(effects))
     # Another program may log a command when it is computed, where the rig logs it when it is due to act.
-    spare = 0 if np.all([log.held_inputs for log in logs]) else hardware.delay_ticks
+    spare = 0 if all(log.held_inputs for log in logs) else hardware.delay_ticks
     if any(each.kind in FORCES for each in effects):
         view = dataclasses.replace(layout, model=linearised(fitted.model))
         effects = [_extrapolated(each, signals, view, fitted) for each in effects]
