@@ -8,11 +8,14 @@ import operator
 from dataclasses import dataclass
 from typing import Any
 
-from flint import arb, fmpq, fmpq_mpoly_ctx
+import numpy as np
+from flint import arb, arb_mat, fmpq, fmpq_mpoly_ctx, fmpz_mat
 
 from offline.checker.arithmetic import Numbers, inverse, rationals, upper
 from offline.checker.squares import Exact, require
-from offline.polynomial import Powers
+from offline.polynomial import Powers, monomials
+
+_SQUARINGS = 6  # the bound of a form is then within 2% of the singular value
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,13 +57,30 @@ def in_frame(terms: dict[Powers, fmpq], frame: Numbers) -> dict[Powers, fmpq]:
 
 
 def on_unit_ball(form: dict[Powers, fmpq]) -> arb:
-    """Bounds a homogeneous polynomial, and its symmetric multilinear form too: by Bombieri's norm, or Gershgorin."""
-    bombieri = arb(sum((value * value / multinomial(powers) for powers, value in form.items()), fmpq(0))).sqrt()
-    if not form or sum(next(iter(form))) != 2:
-        return bombieri
-    variables = range(len(next(iter(form))))
-    rows = [sum(abs(value) * powers[i] / 2 for powers, value in form.items()) for i in variables]
-    return bombieri.min(arb(max(rows)))
+    """Bounds a homogeneous polynomial, and its symmetric multilinear form too.
+
+    That form's tensor, unfolded into a matrix, has a largest singular value that is no less. For a matrix H whose
+    eigenvalues are the squares of the singular values, the k-th root of the trace of H^k comes down to the largest.
+    """
+    tensor = {powers: value / multinomial(powers) for powers, value in form.items()}
+    frobenius = arb(sum((form[powers] * value for powers, value in tensor.items()), fmpq(0))).sqrt()
+    if not form or sum(next(iter(form))) < 2:
+        return frobenius
+    places, row_counts, column_counts = _unfolding(len(next(iter(form))), sum(next(iter(form))))
+    unfolded = arb_mat([[tensor.get(powers, 0) for powers in row] for row in places])
+    power = row_counts * unfolded * column_counts * unfolded.transpose()
+    for _ in range(_SQUARINGS):
+        power *= power
+    return frobenius.min(power.trace().abs_upper().root(2 ** (_SQUARINGS + 1)))
+
+
+@functools.cache
+def _unfolding(variables: int, degree: int) -> tuple[list[list[Powers]], Any, Any]:
+    """The monomial at each place of the matrix; and how often each row and each column stands in the whole tensor."""
+    split = min(degree // 2, 2)  # more rows would tighten little, and cost much
+    rows, columns = monomials(variables, split, split), monomials(variables, degree - split, degree - split)
+    places = [[tuple(map(operator.add, row, column)) for column in columns] for row in rows]
+    return places, *(fmpz_mat(np.diag(list(map(multinomial, each))).tolist()) for each in (rows, columns))
 
 
 class Size:

@@ -125,8 +125,9 @@ class Tick:
         flow, n, m, sides = self.flow, len(self.increment), len(self.input_errors), motion.wide_box
         gammas, spreads = flow.gammas(sides, motion.wide_radius), flow.spreads(sides, motion.wide_radius)
         most, mean = self.missed(motion, errors)
-        # A steady part of gamma does not wobble, so what the observer foresees may be taken off it.
-        wobble = flow.wobble @ np.append(np.minimum(gammas, most + spreads), self.input_errors)
+        # A steady part of gamma does not wobble, so the foreseen terms at the tick's true start may be taken off it.
+        unsteady = most - self.slopes(motion, errors) @ np.append(errors, self.input_errors)
+        wobble = flow.wobble @ np.append(np.minimum(gammas, unsteady + spreads), self.input_errors)
         slack = self._inexactness @ np.concatenate([sides, 2 * gammas + most + spreads, self.input_errors])
         if flow.jumps:  # the rig sums the rates in float32, at a rate_hz that is rounded too
             held = np.abs(rationals(flow.inclusion.equilibrium[n - m : n], m)) + sides[n - m : n]

@@ -7,19 +7,18 @@ from scipy import linalg
 
 from offline.certificate import Matrix, Observer, Sampling
 from offline.checker.arithmetic import Numbers, rationals
-from offline.checker.domain import terms_of
 from offline.checker.estimator import Estimator
 from offline.checker.flow import Flow
 from offline.checker.squares import Rejected
 from offline.checker.tick import Tick
-from offline.polynomial import Array, Polynomial, Powers
+from offline.polynomial import Array, Polynomial
+from offline.synthesis.foresight import foreseen_terms
 
 _BOLDNESS = np.geomspace(0.03, 3e3, 11)  # the pushes' variance against their bound's square: they need not average out
-MAX_NONLINEAR_TERMS = 24
-_LEAST_TERM, _WORTH_FORESEEING = 0.01, 0.25  # of a channel's gamma
 _MOST_FEEDBACK = 0.6
-_NOISE_UNDER_SHIFT = 0.35  # a shift takes up most of what the readings' errors do, but not a lasting push
+_NOISE_UNDER_SHIFT = 0.15  # a shift takes up most of what the readings' errors do, but not a lasting push
 _PRICE_OF_SHIFT = 1.0  # it widens the domain, and so all that the model misses
+_REWEIGHTINGS = 8
 _LONGEST_RESPONSE = 2**12
 _MOST_TURN = 0.04  # rad, of the controller's gradient away from the axes
 
@@ -71,23 +70,11 @@ def design_observer(flow: Flow, sampling: Sampling, noise: Array, gradients: Arr
 
 
 def _nonlinear_terms(flow: Flow) -> tuple[Polynomial, ...]:
-    """The mean's largest ones, if they matter beside the doubt. Each costs the rig time in every tick."""
-    box, inclusion = flow.start_box.astype(float), flow.inclusion
-    gammas, count = flow.largest_gammas.astype(float), len(box)
-    channels: list[dict[Powers, float]] = [
-        {powers[:count]: float(value) for powers, value in terms_of(each) if not any(powers[count:])}
-        for each in flow.nonlinear
-    ]
-    shares: dict[Powers, float] = {}
-    for terms, gamma in zip(channels, gammas, strict=True):
-        for powers, value in terms.items():
-            shares[powers] = shares.get(powers, 0.0) + abs(value) * np.prod(box ** np.array(powers)) / gamma
-    chosen = sorted((p for p in shares if shares[p] > _LEAST_TERM and sum(p) > 1), key=lambda p: -shares[p])
-    if flow.jumps or sum(shares[powers] for powers in chosen) < _WORTH_FORESEEING:
+    monomials, table = foreseen_terms(flow)
+    if not monomials:
         return ()
-    table = np.array([[terms.get(powers, 0.0) for powers in chosen[:MAX_NONLINEAR_TERMS]] for terms in channels])
-    rows = _singles((flow.steady @ inclusion.channels).astype(float) @ table)
-    return tuple(Polynomial(count, dict(zip(chosen, row, strict=False))) for row in rows)
+    rows = _singles((flow.steady @ flow.inclusion.channels).astype(float) @ table)
+    return tuple(Polynomial(len(flow.start_box), dict(zip(monomials, row, strict=True))) for row in rows)
 
 
 def _response(step: Array, inputs: Array) -> Array:
@@ -143,14 +130,29 @@ def best_shift(estimator: Estimator, gains: Array, shape: Array) -> Array:
     falls, directions = np.linalg.eigh(np.eye(n) - closed.T @ closed)
     falls = np.maximum(falls, 1 - np.abs(np.linalg.eigvals(closed)).max().clip(max=1 - 1e-6) ** 2)
     weight = 2 * (directions / np.sqrt(falls * falls.min())).T
-    # The unknown is the shift of y for unit steps of the error.
-    sources, own = np.linalg.solve(steps, driven * sizes), np.zeros_like(driven)
+    # The unknown is the shift of y for unit steps of the error. Each column below is a jolt, which is affine in it.
+    flow = tick.flow
+    spreads = flow.spreads(flow.domain.box, 1).astype(float)
+    own = np.zeros_like(driven)
     own[:, :n], own[:, n : -2 * n] = fed_back @ of_noise, -driven[:, n : -2 * n]
-    coupling = np.kron(weight, np.linalg.solve(steps, decay @ steps).T) - np.kron(weight @ closed, np.eye(n))
-    operator = np.vstack([coupling, np.kron(weight, sources.T), _PRICE_OF_SHIFT * np.eye(n * n)])
+    own[:, n : 2 * n] *= spreads / np.maximum(sizes[n : 2 * n], 1e-300)  # the claim has the rest of gamma exactly
+    sources = np.linalg.solve(steps, driven * sizes)
+    coupling = np.kron(np.linalg.solve(steps, decay @ steps).T, weight) - np.kron(np.eye(n), weight @ closed)
+    operator = np.vstack([coupling, np.kron(sources.T, weight), _PRICE_OF_SHIFT * np.eye(n * n)])
     forcing = [weight @ axes @ fed_back @ of_error @ steps, weight @ axes @ own * sizes, np.zeros((n, n))]
-    shift = np.linalg.lstsq(operator, -np.concatenate([each.ravel() for each in forcing]))[0].reshape(n, n)
+    shift = _least_sum_of_norms(operator, np.hstack(forcing).T).reshape(n, n).T
     return frame @ shift @ np.linalg.inv(steps)
+
+
+def _least_sum_of_norms(operator: Array, offsets: Array) -> Array:
+    """The `s` for which the rows of `offsets + operator @ s`, in that shape, are shortest in sum."""
+    weights = np.ones(len(offsets))
+    for _ in range(_REWEIGHTINGS):
+        rows = np.repeat(weights, offsets.shape[1])
+        solution = np.linalg.lstsq(operator * rows[:, None], -offsets.ravel() * rows)[0]
+        lengths = np.linalg.norm(offsets + (operator @ solution).reshape(offsets.shape), axis=1)
+        weights = (lengths + 1e-3 * lengths.mean()) ** -0.5
+    return solution
 
 
 def guessed_sums(step: Numbers, inputs: Numbers, outputs: Numbers, scales: Numbers) -> Numbers:
