@@ -21,7 +21,7 @@ _LEAST_GAIN_OVER_DOUBT = 0.03  # of the doubt, which the observer misses in any 
 
 @dataclass(frozen=True, eq=False)
 class _Group:
-    """The terms of one degree in the states and one monomial of the inputs. A column's length bounds it in the domain."""
+    """The terms of one degree in the states, times one monomial of the inputs. A column's length bounds it."""
 
     monomials: list[Powers]
     columns: Array
