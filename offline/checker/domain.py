@@ -98,9 +98,18 @@ class Size:
             (others[: len(domain.box) - n], degree, form, on_unit_ball(in_frame(form, domain.frame)))
             for (others, degree), form in groups.items()
         ]
+        self._known: dict[tuple[Any, ...], fmpq] = {}  # most callers ask for the same few domains
 
     def __call__(self, box: Numbers | None = None, radius: Any = 1) -> fmpq:
-        sides, total = [arb(side) for side in (self._box if box is None else box)], arb(0)
+        if not self._groups:
+            return fmpq(0)
+        key = (*(self._box if box is None else box), radius)
+        if key not in self._known:
+            self._known[key] = self._within([arb(side) for side in key[:-1]], radius)
+        return self._known[key]
+
+    def _within(self, sides: list[arb], radius: Any) -> fmpq:
+        total = arb(0)
         for inputs, degree, form, on_ball in self._groups:
             on_box = sum((abs(value) * _product(sides, powers) for powers, value in form.items()), arb(0))
             total += on_box.min(on_ball * arb(radius) ** degree) * _product(sides[len(sides) - len(inputs) :], inputs)

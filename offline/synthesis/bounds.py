@@ -25,8 +25,9 @@ from offline.problems.problem import Interval
 from offline.synthesis.algebra import FormAlgebra
 from offline.synthesis.design import Bounds, Design
 from offline.synthesis.input_gains import input_gains
-from offline.synthesis.observer import best_shift, design_observer, error_axes, guessed_sums, is_aligned
+from offline.synthesis.observer import design_observer, error_axes, guessed_sums, is_aligned
 from offline.synthesis.rays import Rays
+from offline.synthesis.shift import best_shift
 
 MAX_WINDOW_TICKS = 32
 _WINDOW_S = 0.03  # over which a machine that is held still shows its velocity
@@ -213,7 +214,9 @@ def _clamps(design: Design, asked: Array) -> tuple[Interval, ...]:
     held, rooms = setting.model.operating_point[setting.n :], setting.room[setting.n :]
     for limits, at, room, most in zip(setting.input_limits, held, rooms, np.abs(asked).max(axis=1), strict=True):
         ends = zip(limits, room, strict=True)
-        low, high = (end if most > _USED_SHARE * abs(side) else float(at + np.sign(side) * most) for end, side in ends)
+        # The domain reaches as far to one side as to the other, so it is the farther limit that must be well used.
+        is_used = most > _USED_SHARE * np.abs(room).max()
+        low, high = (end if is_used or most > abs(side) else float(at + np.sign(side) * most) for end, side in ends)
         found.append((low, high))
     return tuple(found)
 

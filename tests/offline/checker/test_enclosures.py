@@ -5,10 +5,10 @@ import pytest
 from flint import ctx
 
 from offline.checker.arithmetic import PRECISION, rationals
-from offline.checker.domain import Domain, Size, terms_of
+from offline.checker.domain import Domain, Size, on_unit_ball, terms_of
 from offline.checker.inclusion import Degrees, enclose
-from offline.checker.squares import Rejected
-from offline.polynomial import Polynomial
+from offline.checker.squares import Rejected, rational
+from offline.polynomial import Polynomial, monomials
 from offline.problems.atoms import Formula
 from offline.problems.equations import equations_from_json
 from offline.problems.model import Deviations, Model, Posterior
@@ -165,3 +165,20 @@ def test_a_polynomials_size_holds_its_values():
         size = Size(inclusion.of_states(polynomial), inclusion.domain)
         assert np.abs(polynomial(offsets)).max() <= float(size()) * (1 + 1e-12)
         assert np.abs(polynomial(offsets / 2)).max() <= float(size(inclusion.domain.box / 2, 0.5)) * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_bound_of_a_form_on_the_ball_holds_and_is_exact_for_a_power(seed):
+    rng = np.random.default_rng(seed)
+    n, degree = int(rng.integers(1, 6)), int(rng.integers(1, 7))
+    points = rng.normal(size=(5000, n))
+    points /= np.linalg.norm(points, axis=1, keepdims=True)
+    direction = rng.normal(size=n)
+    power = Polynomial.linear(direction) ** degree
+    other = Polynomial(n, {powers: rng.normal() for powers in monomials(n, degree, degree)})
+
+    def bound(form):
+        return float(on_unit_ball({powers: rational(value) for powers, value in form.terms.items()}).upper())
+
+    assert bound(power) == pytest.approx(np.linalg.norm(direction) ** degree, rel=1e-9)
+    assert np.abs(other(points)).max() <= bound(other) * (1 + 1e-12) <= 4 * np.abs(other(points)).max()
