@@ -68,6 +68,12 @@ def shorter_delay(problem: Problem, model: Model, factor: int) -> Change | None:
     return _with_hardware(problem, model, f"delay_ticks = {ticks}", delay_ticks=ticks + hardware.outside_delay_ticks)
 
 
+def shorter_lag(problem: Problem, model: Model, names: Sequence[str], factor: int) -> Change | None:
+    old = _hardware(problem).lag
+    new = _divided(old, names, factor)
+    return _with_hardware(problem, model, f"lag = {_inline(new)}", lag=new) if new != old else None
+
+
 def finer_encoders(problem: Problem, model: Model, names: Sequence[str], factor: int) -> Change | None:
     hardware = _hardware(problem)
     counts = {name: count * factor if name in names else count for name, count in hardware.encoder_counts.items()}

@@ -19,6 +19,7 @@ from offline.problems.changes import (
     narrower_prior,
     scaled_doubt,
     shorter_delay,
+    shorter_lag,
     smaller_input_errors,
     smaller_state_errors,
     wider_limits,
@@ -171,6 +172,7 @@ def _causes(setting: Setting) -> list[_Cause]:
     if hardware:
         causes.append(_Cause("the delay is too long", lambda _, factor: shorter_delay(problem, model, factor)))
         causes.append(_Cause("the loop is too slow", lambda _, factor: faster_rate(problem, model, factor)))
+        add("a driver lags too much", shorter_lag, hardware.lag, "The driver must be as quick.")
         add("an encoder is too coarse", finer_encoders, hardware.encoder_counts, "It takes a finer encoder.")
         add("a sensor's error is too large", smaller_state_errors, hardware.state_error, "The sensor must be as good.")
         add("an actuator's error is too large", smaller_input_errors, problem.own_input_error, "It must be as good.")
