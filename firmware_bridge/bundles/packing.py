@@ -24,6 +24,8 @@ BARRIER_SHARE = 0.95  # of the handover level: the explorer should turn back bef
 GUARDED_BARRIER_SHARE = 0.98  # the same, where an observer foresees the tick
 HEEDED_DOUBT = 1 / 3  # of the model's bound, which is about one standard deviation
 GUARD_TRIES = 3  # the wanted input, and two on the way to it
+# In a long tick V bends, so the barrier often lets an input by that the guard must cut. There is time to do that well.
+SLOW_RATE_HZ, SLOW_GUARD_TRIES = 200, 8
 JUMP_FACTOR = 3  # times the fastest motion in the region
 JUMP_SLACK_COUNTS = 4
 NOMINAL_RATE_HZ = 1000  # to plan moves with, where the certificate names no rate
@@ -195,7 +197,8 @@ def _body(certificate: Certificate, survey: Survey, tables: Tables, plan: Plan, 
         for move in plan.moves
     )
     highest = max((len(equation.whole.factor) for equation in tables.equations), default=0)
-    for tries in range(GUARD_TRIES, 0, -1):
+    is_slow = 0 < header["rate_hz"] <= SLOW_RATE_HZ
+    for tries in range(SLOW_GUARD_TRIES if is_slow else GUARD_TRIES, 0, -1):
         fields = {**header, "guard_tries": tries}
         start, queue_work = _observer_bytes(certificate, fields) + front, layout.queue_work(fields)
         for rank in range(min(highest, 255), -1, -1):

@@ -55,7 +55,8 @@ BUNDLE_AT = WORK_AT + (WORK_SIZE + 1) // 2
 
 CERTIFIED, EXPLORER, GUARD, DOUBT = 1, 2, 3, 4  # protocol.Actor
 ZERO, ONE, HALF_PI, LARGEST_DESIRE = f32(0), f32(1), f32(1.57079637), f32(4)
-PI, TURN, AIM, LEAST_STRIDE = f32(3.14159274), f32(6.28318548), f32(0.995), f32(0.02)
+PI, TURN, HALF = f32(3.14159274), f32(6.28318548), f32(0.5)
+ROUGH_AIM, FINE_AIM, FEW_TRIES, NEAR_ENOUGH, LEAST_STRIDE = f32(0.995), f32(0.9999), 3, f32(5e-5), f32(0.02)
 
 # Nothing here allocates, and counting references would take most of the tick.
 kernel = compiled(_nrt=False, nogil=False)
@@ -291,22 +292,29 @@ def guard(floats: Buffer, halves: Buffer, plan: Buffer, work: Buffer, inputs: Bu
     for j in range(plan[INPUTS]):
         work[OWN + j] = inputs[j]
         work[TRIED + j] = work[WANTED + j] = within_limits(floats, j, work[WANTED + j])
-    way, safe, unsafe, passed = ONE, ZERO, ONE, False
-    safe_root, unsafe_root = np.sqrt(abs(work[SHARE])), ZERO
+    way, safe, unsafe, passed, last_passed = ONE, ZERO, ONE, False, False
+    aim = (FINE_AIM if plan[GUARD_TRIES] > FEW_TRIES else ROUGH_AIM) * np.sqrt(floats[HANDOVER])
+    short_by, over_by = aim - np.sqrt(abs(work[SHARE])), ZERO
     for tries in range(plan[GUARD_TRIES]):
         predict(floats, halves, plan, work)
         share = abs(level_share(floats, halves, plan, work, NEXT))
         if share <= floats[HANDOVER]:
             for j in range(plan[INPUTS]):
                 inputs[j] = work[TRIED + j]
-            if tries == 0:
+            short_by = aim - np.sqrt(share)
+            if tries == 0 or short_by <= NEAR_ENOUGH * aim:
                 return True
-            passed, safe, safe_root = True, way, np.sqrt(share)
+            if last_passed:
+                over_by *= HALF
+            passed, last_passed, safe = True, True, way
         else:
-            unsafe, unsafe_root = way, np.sqrt(share)
-        if not unsafe_root > safe_root:
+            over_by = np.sqrt(share) - aim
+            if tries and not last_passed:
+                short_by *= HALF
+            last_passed, unsafe = False, way
+        stride = short_by / (short_by + over_by)
+        if not np.isfinite(stride):
             break
-        stride = (AIM * np.sqrt(floats[HANDOVER]) - safe_root) / (unsafe_root - safe_root)
         way = safe + clamp(stride, LEAST_STRIDE, ONE) * (unsafe - safe)
         for j in range(plan[INPUTS]):
             work[TRIED + j] = within_limits(floats, j, work[OWN + j] + way * (work[WANTED + j] - work[OWN + j]))

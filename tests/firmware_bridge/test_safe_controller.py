@@ -188,6 +188,16 @@ def test_with_one_input_the_answer_is_the_closed_form_of_the_optimum(pendulum):
     assert cut > 20
 
 
+def test_in_a_slow_loop_too_every_wish_beyond_the_safe_inputs_gets_the_nearest_of_them():
+    certificate = slow_loop()[1]
+    controller, wishes, cut = SafeController(certificate), np.linspace(-2, 2, 21), 0
+    for state in region.sample_inside(certificate, 60, np.random.default_rng(0)):
+        answers = np.array([answer_at(controller, certificate, state, wanted)[0] for wanted in wishes])
+        assert answers == pytest.approx(wishes.clip(answers.min(), answers.max()), abs=4e-3)
+        cut += 0 < np.ptp(answers) < 3.9
+    assert cut > 20
+
+
 def test_no_admissible_input_is_changed_in_the_inner_half(pendulum):
     certificate, controller = pendulum
     for state in region.boundary(certificate, 40, 0.5 * certificate.level):

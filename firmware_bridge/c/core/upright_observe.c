@@ -8,7 +8,10 @@
  * offline/checker/estimator.py bounds the errors of exactly this arithmetic. */
 #include "upright_private.h"
 
-#define AIM 0.995f         /* of the handover level's root, so that a try is likely to pass */
+#define ROUGH_AIM 0.995f   /* of the handover level's root, so that one of a few tries is likely to pass */
+#define FINE_AIM 0.9999f   /* the same, with more than FEW_TRIES */
+#define FEW_TRIES 3u
+#define NEAR_ENOUGH 5e-5f  /* of that aim */
 #define LEAST_STRIDE 0.02f /* of the way between the last try that passed and the last that failed */
 
 static upright_command *queued(upright_core *core, uint32_t ticks_ago) {
@@ -110,7 +113,8 @@ static float within_limits(const upright_header *h, unsigned j, float u) {
 
 /* Replaces the certified `input` by `wanted`, or by a point on the way there, if that very input
  * leads from `point` to within the handover level. Else it returns false. V's root is about a
- * distance, so each try is where a line through the last two reaches that level.
+ * distance, so each try is where a line between a pass and a failure reaches that level. The end that
+ * stays twice in a row counts half, which is the Illinois method.
  *
  * host/kernels.py does the same arithmetic in the same order. Change the two together. */
 bool upright_guard(const upright_bundle *bundle, const float *point, float level_share,
@@ -123,24 +127,28 @@ bool upright_guard(const upright_bundle *bundle, const float *point, float level
     }
     float handover = upright_handover_level(bundle);
     float way = 1.0f, safe = 0.0f, unsafe = 1.0f;
-    float safe_root = sqrtf(upright_abs(level_share)), unsafe_root = 0.0f;
-    bool passed = false;
+    float aim = (bundle->extension.guard_tries > FEW_TRIES ? FINE_AIM : ROUGH_AIM) * sqrtf(handover);
+    float short_by = aim - sqrtf(upright_abs(level_share)), over_by = 0.0f;
+    bool passed = false, last_passed = false;
     for (unsigned tries = 0; tries < bundle->extension.guard_tries; tries++) {
         float next[UPRIGHT_MAX_VARIABLES];
         upright_advance(bundle, point, tried, next);
         float share = upright_abs(upright_level_share(bundle, next, nodes));
         if (share <= handover) {
             for (unsigned j = 0; j < h->inputs; j++) input[j] = tried[j];
-            if (!tries) return true;
-            passed = true;
+            short_by = aim - sqrtf(share);
+            if (!tries || short_by <= NEAR_ENOUGH * aim) return true;
+            if (last_passed) over_by *= 0.5f;
+            passed = last_passed = true;
             safe = way;
-            safe_root = sqrtf(share);
         } else {
+            over_by = sqrtf(share) - aim;
+            if (tries && !last_passed) short_by *= 0.5f;
+            last_passed = false;
             unsafe = way;
-            unsafe_root = sqrtf(share);
         }
-        if (!(unsafe_root > safe_root)) break;
-        float stride = (AIM * sqrtf(handover) - safe_root) / (unsafe_root - safe_root);
+        float stride = short_by / (short_by + over_by);
+        if (!upright_finite(stride)) break;
         way = safe + upright_clamp(stride, LEAST_STRIDE, 1.0f) * (unsafe - safe);
         for (unsigned j = 0; j < h->inputs; j++) {
             float u = certified[j] + way * (farthest[j] - certified[j]);

@@ -13,7 +13,7 @@
 #define UPRIGHT_BUNDLE_CRC_FROM 12u
 #define UPRIGHT_MAX_WORK 17000u
 #define UPRIGHT_MAX_QUEUE_WORK 30000u /* of a tick that works through the queue, and so runs no QP */
-#define UPRIGHT_MAX_GUARD_TRIES 4u
+#define UPRIGHT_MAX_GUARD_TRIES 8u
 #define UPRIGHT_MAX_NONLINEAR_TERMS 64u
 #define UPRIGHT_MONOMIAL_BYTES 12u /* its degree, then which state or input each factor is */
 #define UPRIGHT_STEP_AT ((sizeof(upright_header) + sizeof(upright_extension)) / 4u)
