@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from firmware_bridge.link.exchange import POLL_S, Exchange, Progress, report
-from firmware_bridge.link.filtered import FilteredRun
+from firmware_bridge.link.filtered import FilteredRun, pace_of
 from firmware_bridge.link.hosted import Controller, HostLoop, least_delay_ticks
 from firmware_bridge.link.moving import move_home, move_to
 from firmware_bridge.link.note import NOTE_BYTES, Note
@@ -352,6 +352,10 @@ class Client:
     def move_home(self, *, timeout_s: float = 60, progress: Progress = None) -> Status:
         """Bring a rig that holds back from any set-point, to its certificate's equilibrium."""
         return move_home(self._link, self._exchange, timeout_s, progress)
+
+    def require_policy_rate(self, policy_hz: float | None) -> None:
+        """Refuse a rate that the rig or its link has no room for, before anything is armed."""
+        pace_of(self.rig, self._link.baud, policy_hz)
 
     @contextlib.contextmanager
     def filtering(

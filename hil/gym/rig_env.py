@@ -128,6 +128,7 @@ class RigEnv(gymnasium.Env[Observation, Any]):
             rig = connected(self._problem, self._port, board=self._board, faults=self._faults, seed=seed)
             self._connection = self._opened.enter_context(rig)
         client, problem = self._connection.client, self._connection.problem
+        client.require_policy_rate(self._policy_hz)
         sources.require_covered(client.rig, problem, self._controller, self._bundle)
         needs_person = self._port is not None and not client.status().running
         with watching() if needs_person else contextlib.nullcontext(lambda _: None) as watcher:

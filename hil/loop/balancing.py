@@ -73,6 +73,8 @@ def balance(
     if on not in ("rig", "host"):
         raise InputError(f"--on is {on!r}. Use `rig` or `host`.")
     task = task or Task()
+    if task.policy:
+        client.require_policy_rate(task.policy_hz)
     if task.set_point:
         _require_set_point(certificate, task, on)
     if on == "host" and bundle is None and not task.policy:

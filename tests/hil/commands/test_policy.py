@@ -51,6 +51,7 @@ def test_a_reckless_policy_roams_the_region_on_a_damaged_link(upright, learned):
         (["--policy", "mine.py:number"], "is not a function"),
         (["--policy", "mine.py:broken"], "failed: ZeroDivisionError"),
         (["--policy", "mine.py:wide"], "one number for each of: torque"),
+        (["--policy", "mine.py:reckless", "--policy-hz", "600"], "the rig's own 500 Hz"),
         (["--policy-hz", "20"], "Name one"),
         (["--set-point", "theta"], "STATE=VALUE"),
         (["--set-point", "theta=1/0"], "not finite"),
