@@ -6,7 +6,7 @@ class UprightError(Exception):
 
 
 class InputError(UprightError):
-    """A file, option or port is wrong. The message names the place and the mend. Exit status 2."""
+    """A file, option or port is wrong. The message names the place and the fix. Exit status 2."""
 
 
 class Refusal(UprightError):

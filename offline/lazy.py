@@ -1,4 +1,8 @@
-"""Package exports that load on first use, so that `upright --help` and the pytest plugin stay instant."""
+"""Package exports that load on first use, so that `upright --help` and the pytest plugin stay instant.
+
+Scientific Python's `lazy_loader.attach` does the same, and costs only 1 ms to import. But it would be a dependency in
+place of ten lines, and shorten no package: mypy needs the imports and `__all__` spelt out with either.
+"""
 
 import sys
 from collections.abc import Callable, Mapping

@@ -55,12 +55,12 @@ class Log:
                 f"{source}: time must rise, but sample {row} is at {stamps[row]:g} s, after "
                 f"{stamps[row - 1]:g} s. Drop repeated samples, and make one log of each run."
             )
-        if not all(hasattr(group, "items") for group in (states, {} if inputs is None else inputs)):
+        inputs = {} if inputs is None else inputs
+        if not (hasattr(states, "items") and hasattr(inputs, "items")):
             raise InputError(
                 f"{source}: give the states and inputs by name, such as Log(time, {{'x': x, 'v': v}}, {{'u': u}}). "
                 "For an array with a column each, use dict(zip(problem.states, array.T))."
             )
-        inputs = {} if inputs is None else inputs
         names = ["time", *states, *inputs]
         if len(set(names)) < len(names):
             raise InputError(f"{source}: the columns {', '.join(names)} need distinct names.")

@@ -26,6 +26,7 @@ _CODE_PAGES = (
     *("cp1255", "cp1256", "cp874", "cp850", "cp866", "koi8_r", "euc_jp", "mac_roman"),
 )
 _SAMPLE_BYTES = 50_000
+_LIKE_CHAOS = 0.15  # readings whose chaos, as charset_normalizer rates it, is this close keep the order above
 
 
 def read_text(path: str | Path, max_bytes: int | None = None, merit: Callable[[str], int] | None = None) -> str:
@@ -55,7 +56,7 @@ def _decode(data: bytes, merit: Callable[[str], int]) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding, errors="replace")
-    head = data[:400]
+    head = data[:400]  # UTF-16 with no mark has a zero in every other byte of its ASCII
     for zeros, encoding in ((head[1::2], "utf-16-le"), (head[0::2], "utf-16-be")):
         if zeros.count(0) > len(head) / 4:
             return data.decode(encoding, errors="replace")
@@ -75,7 +76,7 @@ def _likely_code_pages(data: bytes) -> list[str]:
     sample = b"\n".join(line for line in data.splitlines() if not line.isascii())[:_SAMPLE_BYTES]
     found = from_bytes(sample, cp_isolation=list(_CODE_PAGES), threshold=1.0, preemptive_behaviour=False)
     mess = {page: match.chaos for match in found for page in match.could_be_from_charset}
-    pages = sorted((page for page in _CODE_PAGES if page in mess), key=lambda page: mess[page] // 0.15)
+    pages = sorted((page for page in _CODE_PAGES if page in mess), key=lambda page: mess[page] // _LIKE_CHAOS)
     as_utf8 = re.sub(r"[\0-\x7f]", "", sample.decode("utf-8", errors="replace"))
     if as_utf8.count("\ufffd") < len(as_utf8) / 3:
         pages.insert(0, "utf-8")
@@ -100,10 +101,10 @@ def read_toml(path: str | Path) -> dict[str, Any]:
     except ValueError as error:
         place = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip().rpartition("\n")[2]
-        raise InputError(f"{path}: is not valid TOML: {error}: {line.strip()[:80]!r}. {_toml_mend(line)}") from None
+        raise InputError(f"{path}: is not valid TOML: {error}: {line.strip()[:80]!r}. {_toml_fix(line)}") from None
 
 
-def _toml_mend(line: str) -> str:
+def _toml_fix(line: str) -> str:
     if re.search(r"=\s*-?\d+,\d", line):
         return "Write a decimal point, not a decimal comma."
     if re.search("[\u201c\u201d\u2018\u2019]", line):

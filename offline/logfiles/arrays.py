@@ -78,7 +78,7 @@ class ArrayTable:
             except (ValueError, TypeError, OverflowError):
                 raise InputError(
                     f"{self.source}: sample {row + 1}: {str(cell)[:40]!r} under {self.headings[column].text!r} is not "
-                    "a number. Mend or remove it; write dates as 2024-01-31 12:00:00.000."
+                    "a number. Fix or remove it; write dates as 2024-01-31 12:00:00.000."
                 ) from None
         return values
 
@@ -96,8 +96,8 @@ def nearest(headings: Sequence[Heading], column: int, others: Sequence[int]) -> 
 def array_table(found: Any, source: str, unreadable: Sequence[str] = (), notes: Sequence[str] = ()) -> ArrayTable:
     columns = dict(_columns(found, ""))
     if not columns:
-        mend = " ".join(unreadable) or "Save one plain array for each column."
-        raise InputError(f"{source}: holds no arrays of real numbers. {mend}")
+        fix = " ".join(unreadable) or "Save one plain array for each column."
+        raise InputError(f"{source}: holds no arrays of real numbers. {fix}")
     headings = []
     for path in columns:
         last = Heading.of(re.split(r"\.(?![^(\[]*[)\]])", path)[-1])  # not at the dot of a unit, as in [N.m]

@@ -3,8 +3,9 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import datetime
+from typing import TypeVar
 
 from offline.errors import InputError
 
@@ -15,6 +16,14 @@ _GROUPED = {
 }
 _EPOCH = datetime(1970, 1, 1)
 _CLOCK = re.compile(r"(?:(\d+):)?(\d+):(\d+(?:\.\d*)?)")
+
+Item = TypeVar("Item")
+
+
+def spread_sample(items: Sequence[Item], count: int = 500) -> Sequence[Item]:
+    """About so many, from all through. The stride is odd, so that both of two kinds of line in turn are seen."""
+    stride = len(items) // count
+    return items[:: stride if stride % 2 else stride + 1]
 
 
 def decimal_mark(sample: Iterable[str], source: str) -> str:

@@ -7,6 +7,12 @@ import numpy as np
 from offline.errors import InputError
 from offline.polynomial import Array
 
+RESTART_STEPS = 20  # a clock that goes back by more usual steps than this has started again
+_GAP_STEPS = 100  # between runs: far more than any window of a fit would bridge
+_SHORT_STEP = 0.6  # of the usual one; two runs that are sorted into each other have many such steps
+_COARSE_SHARE = 0.2  # where more rows than this share a stamp and differ, the clock is too coarse for them
+_BREAK_TICKS = 2.5  # of a coarse clock; it may skip one tick without a break in the logging
+
 
 def seconds_per_unit(stamps: Array) -> float:
     """Epoch stamps show their unit by their size: since 2001, seconds have had ten digits."""
@@ -20,7 +26,7 @@ def end_to_end(runs: Sequence[Array]) -> Array:
     """The times of several runs, each moved to start a gap after the last."""
     moved = [runs[0]]
     for time in runs[1:]:
-        gap = 100 * max(np.median(np.diff(run)) for run in (moved[-1], time) if len(run) > 1)
+        gap = _GAP_STEPS * max(np.median(np.diff(run)) for run in (moved[-1], time) if len(run) > 1)
         moved.append(time - time[0] + moved[-1][-1] + gap)
     return np.concatenate(moved)
 
@@ -34,24 +40,18 @@ def put_in_order(time: Array, values: Array, lines: Array, source: str) -> tuple
         raise InputError(f"{source}: time is {time[0]:g} in every row. Name the right column under [log].")
     if np.sum(np.diff(time) < 0) > 3 * np.sum(np.diff(time) > 0):
         time, values, lines = time[::-1], values[::-1], lines[::-1]
-    steps = np.diff(time)
-    if (steps < 0).any():
-        step = float(np.median(np.diff(np.unique(time))))
-        order = np.argsort(time, kind="stable")
-        rising = float(np.median(steps[steps > 0]))
-        interleaved = np.mean(np.diff(time[order]) < 0.6 * rising) > np.mean(np.abs(steps) < 0.6 * rising) + 0.02
-        restarts = steps < -20 * max(step, rising)
-        if restarts.any() and interleaved:
-            line = int(lines[np.argmax(restarts) + 1])
+    if (np.diff(time) < 0).any():
+        time, restart = _runs_apart(time)
+        if restart is not None:
+            line = int(lines[restart])
             notes.append(f"{source}: time starts again at row {line}; each run follows the last after a gap.")
-            time = time + np.append(0.0, np.cumsum(np.where(restarts, 100 * rising - steps, 0.0)))
-            order = np.argsort(time, kind="stable")
+        order = np.argsort(time, kind="stable")
         if (np.diff(order) != 1).any():
             notes.append(f"{source}: the rows were sorted by time.")
         time, values = time[order], values[order]
     same = np.diff(time) == 0
     copies = same & np.all(values[1:] == values[:-1], axis=1)
-    if np.mean(same & ~copies) > 0.2:
+    if np.mean(same & ~copies) > _COARSE_SHARE:
         notes.append(f"{source}: the clock is coarser than the sampling, so rows were spread evenly between its ticks.")
         return _spread(time), values, notes
     if same.any():
@@ -60,12 +60,28 @@ def put_in_order(time: Array, values: Array, lines: Array, source: str) -> tuple
     return time[first], values[first], notes
 
 
+def _runs_apart(time: Array) -> tuple[Array, int | None]:
+    """Where the clock starts again: the times with each run moved after the last, and the second run's first row.
+
+    Rows that are merely out of order are left as they are. Sorting those leaves no more short steps than there were.
+    """
+    steps = np.diff(time)
+    finest, rising = float(np.median(np.diff(np.unique(time)))), float(np.median(steps[steps > 0]))
+    short_now = np.mean(np.abs(steps) < _SHORT_STEP * rising)
+    short_if_sorted = np.mean(np.diff(np.sort(time)) < _SHORT_STEP * rising)
+    restarts = steps < -RESTART_STEPS * max(finest, rising)
+    if not (restarts.any() and short_if_sorted > short_now + 0.02):
+        return time, None
+    shifts = np.cumsum(np.where(restarts, _GAP_STEPS * rising - steps, 0.0))
+    return time + np.append(0.0, shifts), int(np.argmax(restarts)) + 1
+
+
 def _spread(time: Array) -> Array:
     """Within each unbroken run of ticks, a steady rate if that fits the stamps; else straight lines between ticks."""
     ticks, starts = np.unique(time, return_index=True)
     tick = float(np.median(np.diff(ticks)))
     parts = []
-    for run in np.split(time, starts[1:][np.diff(ticks) > 2.5 * tick]):
+    for run in np.split(time, starts[1:][np.diff(ticks) > _BREAK_TICKS * tick]):
         rows = np.arange(len(run))
         own, first = np.unique(run, return_index=True)
         spread = np.interp(rows, np.append(first, len(run)), np.append(own, own[-1] + tick))

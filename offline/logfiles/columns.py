@@ -16,6 +16,7 @@ from offline.problems.problem import Problem
 
 # A column within an expression: any heading in backticks, or a name such as `x`, `run.x` or `y[0]` that is no call.
 _MENTION = re.compile(r"`([^`]+)`|(?<![\w.])([^\W\d]\w*(?:\.[^\W\d]\w*|\[\d+\]|\{\d+\})*)(?!\w|\s*\()")
+_MOST_LISTED = 60  # headings in a message, and characters of each
 _USUAL_WORDS = {
     "time": ("time", "stamp", "clock", "millis", "micros", "zeit"),
     "velocity": ("vel", "speed", "gyro", "rate", "omega", "dot"),
@@ -52,7 +53,8 @@ def count_matches(headings: Sequence[Heading], wanted: Mapping[str, LogColumn]) 
     for name, entry in wanted.items():
         mentions = [quoted or word for quoted, word in _MENTION.findall(entry.column)]
         names = [entry.column, name, *(mentions if _has_operator(entry.column) else ())]
-        count += any(matching(headings, name, column) for column in names)
+        if any(matching(headings, name, column) for column in names):
+            count += 1
     return count
 
 
@@ -138,19 +140,17 @@ def _formula(table: Table, name: str, text: str, indices: Sequence[int], problem
 
 
 def _listing(table: Table) -> str:
-    shown = [heading.text[:60] for heading in table.headings if heading.text]
-    more = f", and {len(shown) - 60} more" if len(shown) > 60 else ""
-    return " ".join([f"Its columns are: {', '.join(shown[:60])}{more}.", *table.unreadable])
+    shown = [heading.text[:_MOST_LISTED] for heading in table.headings if heading.text]
+    more = f", and {len(shown) - _MOST_LISTED} more" if len(shown) > _MOST_LISTED else ""
+    return " ".join([f"Its columns are: {', '.join(shown[:_MOST_LISTED])}{more}.", *table.unreadable])
 
 
 def not_found(table: Table, missing: Sequence[str], found: Mapping[str, int | Formula], problem: Problem) -> InputError:
     """Lists the columns that are there, and guesses a line of `[log]` for each name that has none."""
     free = unused(table, found)
     rates, lines = rates_of(problem), []
-    velocities = [velocity for velocity, _ in rates.values()]
     for name in missing:
-        role = "time" if name == "time" else "input" if name in problem.inputs else "state"
-        column = guess(name, "velocity" if name in velocities else role, free)
+        column = guess(name, _role(name, problem), free)
         key = name if name.isascii() else json.dumps(name, ensure_ascii=False)
         if column:
             free.remove(column)
@@ -171,6 +171,16 @@ def not_found(table: Table, missing: Sequence[str], found: Mapping[str, int | Fo
         f"Say what to read in {problem.source}. Start from this, and check each guess:\n  "
         + "\n  ".join(["[log]", *lines])
     )
+
+
+def _role(name: str, problem: Problem) -> str:
+    """A key of `_USUAL_WORDS`."""
+    if name == "time":
+        return "time"
+    if name in problem.inputs:
+        return "input"
+    velocities = [velocity for velocity, _ in rates_of(problem).values()]
+    return "velocity" if name in velocities else "state"
 
 
 def unused(table: Table, found: Mapping[str, int | Formula]) -> list[str]:

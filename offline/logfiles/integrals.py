@@ -12,6 +12,8 @@ from offline.problems.problem import Problem
 
 _GAP = 5  # usual steps
 _FEWEST_TURNS = 6  # of direction, to tell the centre of the swings and the gyro's bias
+_MOST_BIAS = 0.25  # of the rate's deviation; more is a drift of the machine, and no error of its gyro
+_STILL = 0.3  # of the rate's deviation; below this its sign may be noise
 
 
 def free_swing(name: str, problem: Problem) -> LogColumn | None:
@@ -42,7 +44,7 @@ def integrate(time: Array, rate: Array, name: str, entry: LogColumn, source: str
             # The taper keeps a part of a swing at either end from tilting the line.
             line = np.polynomial.Polynomial.fit(time[rows], path[rows], 1, w=np.hanning(len(rows)))
             position[rows], bias[rows] = path[rows] - line(time[rows]) + entry.offset, line.deriv()(time[rows])
-    if np.isnan(position).all() or np.abs(bias).max() > 0.25 * rate.std():
+    if np.isnan(position).all() or np.abs(bias).max() > _MOST_BIAS * rate.std():
         raise InputError(
             f"{source}: has only the rate of {name}, and that does not show three swings about one centre. Log {name} "
             f'itself, or give its first value under [log]: {name} = {{ integrate = "start", offset = ... }}.'
@@ -55,5 +57,5 @@ def integrate(time: Array, rate: Array, name: str, entry: LogColumn, source: str
 
 
 def _swings(rate: Array) -> bool:
-    directions = np.sign(rate[np.abs(rate) > 0.3 * rate.std()])
+    directions = np.sign(rate[np.abs(rate) > _STILL * rate.std()])
     return int(np.count_nonzero(np.diff(directions))) >= _FEWEST_TURNS

@@ -32,13 +32,13 @@ def parse_json(lines: Sequence[str], source: str) -> ArrayTable:
         return array_table(_as_arrays(json.loads(text, object_pairs_hook=_unique)), source)
     except json.JSONDecodeError as error:
         raise InputError(
-            f"{source}: line {error.lineno}, column {error.colno}, is not valid JSON ({error.msg}). Mend it there, "
+            f"{source}: line {error.lineno}, column {error.colno}, is not valid JSON ({error.msg}). Fix it there, "
             "and check that the file is complete."
         ) from None
     except RecursionError:
         raise InputError(f"{source}: its brackets are nested too deeply. Check that it is the right file.") from None
     except (ValueError, OverflowError) as error:
-        raise InputError(f"{source}: {error}. Mend the file.") from None
+        raise InputError(f"{source}: {error}. Fix the file.") from None
 
 
 def _has_content(line: str) -> bool:

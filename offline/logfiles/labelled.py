@@ -7,12 +7,13 @@ import numpy as np
 
 from offline.errors import InputError
 from offline.logfiles.arrays import ArrayTable, array_table
-from offline.logfiles.cells import decimal_mark
+from offline.logfiles.cells import decimal_mark, spread_sample
 from offline.logfiles.headings import si_factor
 from offline.logfiles.table import Column, assemble
 from offline.polynomial import Array
 
 _BLOCK_LINES = 20_000
+_LABELLED_SHARE = 0.7  # of the lines; the rest may be a board's greeting and remarks
 _VALUE = re.compile(r"[:=][ \t]*([-+]?(?:\d+(?:[.,]\d*(?<!,))?|\.\d+)(?:[eE][-+]?\d+)?|-?(?:nan|inf|ovf)\b)")
 _START = re.compile(r"[\s>\"]*[^\W\d][^:=,;\t]*[:=]\s*[-+.]?\d")
 _SEPARATORS = ' \t,;|>"'
@@ -20,13 +21,16 @@ _SEPARATORS = ' \t,;|>"'
 
 def is_labelled(lines: Sequence[str]) -> bool:
     """Judged from all through the file, since a table may have such lines above its header."""
-    sample = [line for line in lines[:: max(len(lines) // 200, 1) | 1] if line.strip()]
-    return sum(bool(_START.match(line)) for line in sample) > 0.7 * len(sample) > 1
+    sample = [line for line in spread_sample(lines, 200) if line.strip()]
+    labelled = [line for line in sample if _START.match(line)]
+    return len(sample) > 1 and len(labelled) > _LABELLED_SHARE * len(sample)
 
 
 def parse_labelled(lines: Sequence[str], source: str) -> tuple[ArrayTable, Array]:
     """The table, and the index of the line at which each row starts. A row ends where one of its names comes again."""
-    sample = [cell for line in lines[:: max(len(lines) // 500, 1) | 1] for cell in _VALUE.findall(line)]
+    sample = []
+    for line in spread_sample(lines):
+        sample += _VALUE.findall(line)
     has_commas = decimal_mark(sample, source) == ","
     names_of: dict[tuple[str, ...], tuple[str, ...]] = {}
     parts: list[tuple[str, object, Column]] = []
@@ -55,7 +59,8 @@ def parse_labelled(lines: Sequence[str], source: str) -> tuple[ArrayTable, Array
         for names, (rows, cells) in groups.items():
             values, places = _numbers(cells, has_commas, source).reshape(len(rows), -1), np.array(rows)
             parts += [(name, places, column) for name, column in zip(names, values.T, strict=True)]
-    if len(starts) > 1 and len({part[0] for part in parts}) > max(map(len, names_of.values())) == 1:
+    has_one_value_a_line = max(map(len, names_of.values()), default=0) == 1
+    if len(starts) > 1 and has_one_value_a_line and len({name for name, _, _ in parts}) > 1:
         notes.append(f"{source}: each sample is taken to start with {parts[0][0]}, as the file does.")
     return array_table(assemble(parts, len(starts)), source, notes=notes), np.array(starts)
 

@@ -107,7 +107,9 @@ def _from_hdf5(node: Any, depth: int) -> Any:
         return data.astype("<u2").tobytes().decode("utf-16-le", errors="replace")
     if data.dtype.kind not in "fiubV" or (kind and data.dtype.names):  # text, or MATLAB's complex numbers
         return None
-    return data.item() if data.size == 1 else data.T if kind else data
+    if data.size == 1:
+        return data.item()
+    return data.T if kind else data
 
 
 def _text(value: Any) -> str:
@@ -150,4 +152,7 @@ def _export_advice(value: Any, path: str) -> list[str]:
         parts = {f"{path}.{name}" if path else name: part for name, part in value.items()}
     elif isinstance(value, list):
         parts = {f"{path}{{{number}}}": part for number, part in enumerate(value[:3], 1)}
-    return [advice for name, part in parts.items() for advice in _export_advice(part, name)]
+    advice = []
+    for name, part in parts.items():
+        advice += _export_advice(part, name)
+    return advice

@@ -17,6 +17,7 @@ from offline.polynomial import Array
 _STAMP = re.compile(r'("?)\[?(?:\d{4}-\d\d-\d\d )?(\d\d:\d\d:\d\d[.,:]\d{3})(?: -?>|\]) ?')
 _DIGITS = np.array([36000, 3600, 0, 600, 60, 0, 10, 1, 0, 0.1, 0.01, 0.001])  # the seconds in each character
 _DAY = 86400
+_LATEST_S = 0.1  # that USB and the monitor hold a line back; a stamp further from a steady rate shows a real gap
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ def evenly(arrivals: Array) -> Array:
     if len(known) < 3:
         return arrivals
     steady = np.polynomial.Polynomial.fit(known, arrivals[known], 1)(np.arange(len(arrivals)))
-    return steady - steady[0] if np.abs(steady - arrivals)[known].max() < 0.1 else arrivals
+    return steady - steady[0] if np.abs(steady - arrivals)[known].max() < _LATEST_S else arrivals
 
 
 def unit_shown(clock: Array, arrivals: Array) -> float | None:

@@ -19,9 +19,11 @@ from offline.problems.expression import evaluate
 from offline.problems.log_table import LogColumn
 from offline.problems.problem import Problem
 
+_EPOCH_S = 1e8  # three years; a later time counts from 1970, and not from the log's start
+
 
 def read_log(path: str | os.PathLike[str], problem: Problem) -> Log:
-    """Read a log in any of the known formats, through the problem's `[log]` table. Its `notes` say what was mended."""
+    """Read a log in any of the known formats, through the problem's `[log]` table. Its `notes` say what it changed."""
     source, names = os.fspath(path), ("time", *problem.states, *problem.inputs)
     wanted = {name: problem.log.get(name, LogColumn(name)) for name in names}
     table, notes = open_table(source, functools.partial(columns.count_matches, wanted=wanted)), []
@@ -135,7 +137,7 @@ def _converted(
         if name == "time" and not has_own_scale and not heading.unit:
             factor = _unit_of_clock(values, heading, samples, source, notes)
         entry = dataclasses.replace(entry, column=heading.text, scale=entry.scale * factor)
-    if name == "time" and abs(np.nanmedian(values) * entry.scale) > 1e8:  # since the epoch
+    if name == "time" and abs(np.nanmedian(values) * entry.scale) > _EPOCH_S:
         return (values - np.nanmin(values)) * entry.scale, dataclasses.replace(entry, offset=0.0)
     return entry.convert(values), entry
 
@@ -197,9 +199,9 @@ def _on_one_time(
             )
         complete = max(complete, int(whole.sum()))
         if whole.sum() > 1:
-            time, values, mended = clock.put_in_order(time[whole], values[whole], rows[whole], source)
+            time, values, changes = clock.put_in_order(time[whole], values[whole], rows[whole], source)
             runs.append((time, values))
-            notes += mended
+            notes += changes
     if not runs:
         raise InputError(f"{source}: has {complete} complete rows. A log needs a value in every column of a row.")
     if len(runs) > 1:

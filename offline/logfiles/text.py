@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offline.errors import InputError
-from offline.logfiles.cells import decimal_mark, is_value, value_of
+from offline.logfiles.cells import decimal_mark, is_value, spread_sample, value_of
 from offline.logfiles.headings import Heading, si_factor
 from offline.logfiles.table import Matches, Samples
 from offline.polynomial import Array
@@ -42,8 +42,10 @@ class TextTable:
         notes = []
         if len(numbers) > 1 and self._is_cut(numbers[-1], numbers[-6:-1], columns):
             notes.append(f"{self.source}: line {numbers.pop() + 1}, the last, is cut off and was left out.")
-        sample = [self._cells(number) for number in numbers[:: max(len(numbers) // 500, 1) | 1]]
-        decimal = decimal_mark([row[i] for row in sample for i in columns if i < len(row)], self.source)
+        sample = []
+        for cells in map(self._cells, spread_sample(numbers)):
+            sample += [cells[i] for i in columns if i < len(cells)]
+        decimal = decimal_mark(sample, self.source)
         blocks = [
             self._block(numbers[start : start + _BLOCK_LINES], columns, decimal, numbers[-1])
             for start in range(0, len(numbers), _BLOCK_LINES)
@@ -66,7 +68,8 @@ class TextTable:
         length, shortest = len(cells[-1].lstrip("+-")), min(map(len, above))
         if len(above) > 3 and all(len(cell) == shortest > 8 and "e" in cell.lower() for cell in above):
             return length < shortest and "e" not in cells[-1].lower()[:-2]  # without its exponent, it is far off
-        return not self.ends_cleanly and last == len(self.lines) - 1 and length < shortest - 3 * (shortest > 12)
+        slack = 3 if shortest > 12 else 0  # numbers that are printed in full vary in length
+        return not self.ends_cleanly and last == len(self.lines) - 1 and length < shortest - slack
 
     def _block(self, numbers: Sequence[int], columns: Sequence[int], decimal: str, last: int) -> Array:
         """Most of a block is read at once. The slow way reads more forms, and can say where it fails."""
@@ -126,7 +129,7 @@ class TextTable:
             return [math.nan] * len(columns)  # totals
         if any(cells[len(self.headings) :]):
             raise InputError(
-                f"{place} has {len(cells)} values under {len(self.headings)} headings. Mend the line; "
+                f"{place} has {len(cells)} values under {len(self.headings)} headings. Fix the line; "
                 "with decimal commas, separate the columns by semicolons or tabs."
             )
         if len(cells) < len(self.headings) and (self.delimiter == " " or len(cells) <= max(columns)):
@@ -138,7 +141,7 @@ class TextTable:
             except ValueError:
                 raise InputError(
                     f"{place}: {cells[column][:40]!r} under {self.headings[column].text!r} is not a number. "
-                    "Mend or empty that cell; write dates as 2024-01-31 12:00:00.000."
+                    "Fix or empty that cell; write dates as 2024-01-31 12:00:00.000."
                 ) from None
         return values
 
@@ -170,7 +173,9 @@ def _layouts(
         return []
     width = Counter(len(row) for row in itertools.compress(rows, numeric)).most_common(1)[0][0]
     options = []
-    for at in (at for at in range(len(head) - 1) if not numeric[at] and any(numeric[at + 1 : at + 5])):
+    for at in range(len(head) - 1):
+        if numeric[at] or not any(numeric[at + 1 : at + 5]):  # a header has numbers close below it
+            continue
         start = numeric.index(True, at + 1)
         headings = _headings(lines[head[at]], delimiter, rows[at + 1 : start], len(rows[start]))
         rank = (matches(headings), len(headings) == len(rows[start]), len(headings) > 1, -at)

@@ -5,16 +5,20 @@ from collections.abc import Collection, Mapping
 import numpy as np
 
 from offline.errors import InputError
+from offline.logfiles.clock import RESTART_STEPS
 from offline.polynomial import Array
 from offline.problems.problem import Problem
 
 _SILENCE = 2.5  # usual steps, after which a signal is taken as lost
+_LEAST_COMPLETE = 0.6  # share of a position's samples that have all the other signals in their row
+_LEAST_KNOWN = 0.9  # share of a step through which an input must be known, to have an average
 
 
 def are_apart(time: Array, signals: Mapping[str, Array], positions: Collection[str]) -> bool:
     """Whether dropping the rows that lack a value would lose much of the log."""
     present = {name: np.isfinite(values) & np.isfinite(time) for name, values in signals.items()}
-    return bool(np.logical_and.reduce(list(present.values())).sum() < 0.6 * min(present[n].sum() for n in positions))
+    complete = np.all(list(present.values()), axis=0).sum()
+    return bool(complete < _LEAST_COMPLETE * min(present[name].sum() for name in positions))
 
 
 def align(
@@ -42,7 +46,7 @@ def _series(time: Array, values: Array, name: str, source: str) -> tuple[Array, 
     steps = np.diff(time)
     if np.sum(steps < 0) > np.sum(steps > 0):
         time, values, steps = time[::-1], values[::-1], -steps[::-1]
-    if not len(time) or (steps.size and steps.min() < -20 * np.median(np.abs(steps))):
+    if not len(time) or (steps.size and steps.min() < -RESTART_STEPS * np.median(np.abs(steps))):
         fault = "starts again" if len(time) else "is missing"
         raise InputError(f"{source}: the time of {name} {fault}. Export each run by itself, with a time in each row.")
     times, last = np.unique(time[::-1], return_index=True)
@@ -71,7 +75,9 @@ def _held(own: Array, values: Array, times: Array) -> Array:
     # A command that is sent only when it changes is never lost. One that comes at a steady rate can be.
     if len(own) > 10 and np.mean(np.abs(lengths - usual) < 0.5 * usual) > 0.8:
         known = np.asarray(lengths <= _SILENCE * usual, dtype=float)
-    area, covered = (
-        np.diff(np.interp(edges, knots, np.append(0.0, np.cumsum(part * lengths)))) for part in (values * known, known)
-    )
-    return area / np.where(covered >= 0.9 * np.diff(edges), covered, np.nan)
+
+    def integrals(held: Array) -> Array:
+        return np.diff(np.interp(edges, knots, np.append(0.0, np.cumsum(held * lengths))))
+
+    area, covered = integrals(values * known), integrals(known)
+    return area / np.where(covered >= _LEAST_KNOWN * np.diff(edges), covered, np.nan)

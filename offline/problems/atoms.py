@@ -22,8 +22,13 @@ class Atom:
     def taylor(self, order: int) -> Polynomial:
         """The Taylor polynomial at the origin, over the states. That of `sign` is zero."""
         argument = Polynomial.linear(self.weights)
-        degrees = range(0) if self.function == "sign" else range(self.function == "sin", order + 1, 2)
-        return sum((argument**k * ((-1) ** (k // 2) / math.factorial(k)) for k in degrees), argument * 0.0)
+        series = argument * 0.0
+        if self.function == "sign":
+            return series
+        lowest = 1 if self.function == "sin" else 0
+        for k in range(lowest, order + 1, 2):
+            series = series + argument**k * ((-1) ** (k // 2) / math.factorial(k))
+        return series
 
     def format(self, states: Sequence[str]) -> str:
         return f"{self.function}({Polynomial.linear(self.weights).format(states)})"

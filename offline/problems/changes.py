@@ -71,7 +71,7 @@ def shorter_delay(problem: Problem, model: Model, factor: int) -> Change | None:
 def shorter_lag(problem: Problem, model: Model, names: Sequence[str], factor: int) -> Change | None:
     old = _hardware(problem).lag
     new = _divided(old, names, factor)
-    return _with_hardware(problem, model, f"lag = {_inline(new)}", lag=new) if new != old else None
+    return _with_hardware(problem, model, f"lag = {inline_table(new)}", lag=new) if new != old else None
 
 
 def finer_encoders(problem: Problem, model: Model, names: Sequence[str], factor: int) -> Change | None:
@@ -83,9 +83,9 @@ def finer_encoders(problem: Problem, model: Model, names: Sequence[str], factor:
     sensor = {
         name: "absolute" if name in names and kind in SENSOR_COUNTS else kind for name, kind in hardware.sensor.items()
     }
-    text = f"encoder_counts = {inline_table(counts)}" + (
-        f"; sensor = {inline_table(sensor)}" if sensor != hardware.sensor else ""
-    )
+    text = f"encoder_counts = {inline_table(counts)}"
+    if sensor != hardware.sensor:
+        text += f"; sensor = {inline_table(sensor)}"
     return _with_hardware(problem, model, text, encoder_counts=counts, sensor=sensor)
 
 
@@ -160,9 +160,15 @@ def _rounded(value: float) -> float:
     return float(f"{value:.4g}")
 
 
+def _value_text(value: float | str) -> str:
+    if isinstance(value, str):
+        return f'"{value}"'
+    return str(value) if isinstance(value, int) else f"{value:g}"
+
+
 def inline_table(table: Mapping[str, float | str]) -> str:
     entries = []
     for key, value in table.items():
-        text = f'"{value}"' if isinstance(value, str) else str(value) if isinstance(value, int) else f"{value:g}"
-        entries.append(f"{key} = {text}" if key.isascii() and key.isidentifier() else f'"{key}" = {text}')
+        written_key = key if key.isascii() and key.isidentifier() else f'"{key}"'
+        entries.append(f"{written_key} = {_value_text(value)}")
     return "{ " + ", ".join(entries) + " }"

@@ -135,7 +135,7 @@ def equations_from_json(data: Any, states: Sequence[str], inputs: Sequence[str],
     return read_equations(Table(data, keys, "its equations", parameters), states, inputs, uncertain)
 
 
-def _in_order(table: Table, mend: str) -> list[str]:
+def _in_order(table: Table, fix: str) -> list[str]:
     """The table's names, each after those that it uses."""
     for name in table:
         if name in CONSTANTS or not name.isidentifier():
@@ -148,7 +148,7 @@ def _in_order(table: Table, mend: str) -> list[str]:
         return list(graphlib.TopologicalSorter(uses).static_order())
     except graphlib.CycleError as error:
         circle = error.args[1]
-        raise table.error(circle[0], f"refers to itself: {' -> '.join(circle)} is a circle. {mend}") from None
+        raise table.error(circle[0], f"refers to itself: {' -> '.join(circle)} is a circle. {fix}") from None
 
 
 def _plain(value: Any) -> Any:

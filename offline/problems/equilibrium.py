@@ -11,6 +11,8 @@ from offline.problems.model import Model
 from offline.problems.table import Table
 
 _MOST_RESIDUAL = 1e-9  # of the equation's linear terms
+_UNDEFINED_RATE = 1e30  # in place of NaN or infinity, which least squares cannot step away from
+_UNLIMITED_SPAN = 2  # how far out the search starts on a side that has no limit
 
 
 def read_equilibrium(top: Table, states: Sequence[str], inputs: Sequence[str]) -> tuple[Array, tuple[int, ...]]:
@@ -35,22 +37,23 @@ def balanced(model: Model, free: Sequence[int], limits: Sequence[tuple[float, fl
         return point
 
     def rates(values: Array) -> Array:
-        return np.nan_to_num(model.mean(placed(values)[:n], placed(values)[n:]), nan=1e30, posinf=1e30, neginf=-1e30)
+        point = placed(values)
+        mean = model.mean(point[:n], point[n:])
+        return np.nan_to_num(mean, nan=_UNDEFINED_RATE, posinf=_UNDEFINED_RATE, neginf=-_UNDEFINED_RATE)
 
     now = np.clip(model.operating_point[chosen], low, high)
     if np.abs(rates(now)).max() == 0:
         return model
     # An input that enters squared has no slope at 0, so start from elsewhere too.
-    ends = np.where(np.isfinite(low), low, np.minimum(high, 0) - 2), np.where(np.isfinite(high), high, low.clip(0) + 2)
-    starts = [now, *(ends[0] + share * (ends[1] - ends[0]) for share in (0.75, 0.25))]
-    tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "x_scale": ends[1] - ends[0]}
+    first = np.where(np.isfinite(low), low, np.minimum(high, 0) - _UNLIMITED_SPAN)
+    last = np.where(np.isfinite(high), high, np.maximum(low, 0) + _UNLIMITED_SPAN)
+    starts = [now, first + 0.75 * (last - first), first + 0.25 * (last - first)]
+    tight = {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15, "x_scale": last - first}
     found = [least_squares(rates, start, bounds=(low, high), **tight) for start in starts]
-    least = min(each.cost for each in found)
-    values = next(
-        each.x for each in found if each.cost <= 1.01 * least + 1e-20 * max(float(np.sum(rates(now) ** 2)), 1)
-    )
-    point = placed(values).tolist()
-    return dataclasses.replace(model, equilibrium=tuple(point))
+    # Of answers that are as good but for rounding, the earliest wins, so that an input keeps its sign from fit to fit.
+    good_enough = 1.01 * min(each.cost for each in found) + 1e-20 * max(float(np.sum(rates(now) ** 2)), 1)
+    values = next(each.x for each in found if each.cost <= good_enough)
+    return dataclasses.replace(model, equilibrium=tuple(placed(values).tolist()))
 
 
 def require_rest(top: Table, model: Model, limits: Sequence[tuple[float, float]], free: Sequence[int]) -> None:
@@ -98,5 +101,5 @@ def _why_not_held(
             f"no admissible input holds it: it takes {name} = {point[beyond[0]]:.4g}, and [limits] allows only "
             f"[{low:g}, {high:g}]. Widen that limit, or hold another state."
         )
-    mend = "Hold a state at which the machine can rest" if free else "Leave the inputs out, to have them solved for"
-    return f"no admissible input holds it: {state}' is still {rate:.4g} there. {mend}, and check the equation."
+    fix = "Hold a state at which the machine can rest" if free else "Leave the inputs out, to have them solved for"
+    return f"no admissible input holds it: {state}' is still {rate:.4g} there. {fix}, and check the equation."

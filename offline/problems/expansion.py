@@ -12,6 +12,7 @@ from offline.problems.expression import Call, Expression, ExpressionError, Name,
 
 MAX_DEGREE = 12
 _MAX_TERMS = 5000
+_MAX_PRODUCTS = 50 * _MAX_TERMS  # of terms in one multiplication, which bounds the wait for a refusal
 
 # Each atom's cofactor, over (*states, *inputs); the key None holds the plain polynomial part.
 Expansion = dict[Atom | None, Polynomial]
@@ -71,14 +72,12 @@ def expand(tree: Expression, variables: Sequence[str], state_count: int, paramet
 
 def over_atoms(expansion: Mapping[Any, Polynomial], variables: int, atoms: Sequence[object]) -> Polynomial:
     """One polynomial, with `atoms` as further variables."""
-    return Polynomial(
-        variables + len(atoms),
-        {
-            (*powers, *(int(atom == other) for other in atoms)): value
-            for atom, part in expansion.items()
-            for powers, value in part.terms.items()
-        },
-    )
+    terms = {}
+    for atom, part in expansion.items():
+        atom_powers = [int(atom == other) for other in atoms]
+        for powers, value in part.terms.items():
+            terms[(*powers, *atom_powers)] = value
+    return Polynomial(variables + len(atoms), terms)
 
 
 def _as_number(expansion: Expansion) -> float | None:
@@ -104,14 +103,13 @@ def _too_large(node: Call, degree: float) -> ExpressionError:
 def _times(left: Expansion, right: Expansion, node: Call) -> Expansion:
     degree = sum(max((part.degree for part in side.values()), default=0) for side in (left, right))
     sizes = [sum(len(part.terms) for part in side.values()) for side in (left, right)]
-    if degree > MAX_DEGREE or max(sizes) > _MAX_TERMS or math.prod(sizes) > 50 * _MAX_TERMS:
+    if degree > MAX_DEGREE or max(sizes) > _MAX_TERMS or math.prod(sizes) > _MAX_PRODUCTS:
         raise _too_large(node, degree)
-    return _collect(
-        (atom, p * q * factor)
-        for a, p in left.items()
-        for b, q in right.items()
-        for atom, factor in _product(a, b, node)
-    )
+    products = []
+    for a, p in left.items():
+        for b, q in right.items():
+            products += [(atom, p * q * factor) for atom, factor in _product(a, b, node)]
+    return _collect(products)
 
 
 def _product(a: Atom | None, b: Atom | None, node: Call) -> list[tuple[Atom | None, float]]:

@@ -38,7 +38,7 @@ _TYPED_FORMS = str.maketrans({"\u2212": "-", "\u00b0": " deg", "\u00b2": "^2", "
 
 
 class ExpressionError(ValueError):
-    """What is wrong with an expression, and the mend. The caller adds the file and the key."""
+    """What is wrong with an expression, and the fix. The caller adds the file and the key."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ Value = TypeVar("Value")
 
 
 def suggestion(word: str, choices: Collection[str]) -> str:
-    """The mend for a word that is none of `choices`."""
+    """The fix for a word that is none of `choices`."""
     lowered = {choice.lower(): choice for choice in choices}
     close = difflib.get_close_matches(word.lower(), lowered, n=1)
     return (f"Did you mean {lowered[close[0]]!r}? " if close else "") + f"Known here: {', '.join(choices) or 'none'}."
@@ -147,22 +147,23 @@ class _Parser:
         self.tokens = [(match[0], match.start()) for match in _TOKEN.finditer(text)] + [("", len(text))]
 
     def take(self, *wanted: str) -> bool:
-        found = self.tokens[self.position][0] in wanted
-        self.position += found
-        return found
+        if self.tokens[self.position][0] not in wanted:
+            return False
+        self.position += 1
+        return True
 
     def expect(self, wanted: str) -> None:
         if not self.take(wanted):
-            mend = "Close the bracket, and write * between factors." if wanted else "Write * between factors."
-            raise self.unexpected(mend)
+            fix = "Close the bracket, and write * between factors." if wanted else "Write * between factors."
+            raise self.unexpected(fix)
 
-    def unexpected(self, mend: str) -> ExpressionError:
+    def unexpected(self, fix: str) -> ExpressionError:
         token, column = self.tokens[self.position]
         if token == ",":
-            mend = "Write a decimal point, not a decimal comma."
+            fix = "Write a decimal point, not a decimal comma."
         elif token and not re.match(r"[\w()+*/^-]|\.\d", token):
-            mend = "Use only numbers, names, functions, brackets and + - * / ^."
-        return ExpressionError(f"unexpected {repr(token) if token else 'end'} at column {column + 1}. {mend}")
+            fix = "Use only numbers, names, functions, brackets and + - * / ^."
+        return ExpressionError(f"unexpected {repr(token) if token else 'end'} at column {column + 1}. {fix}")
 
     def call(self, function: str, arguments: list[Expression], start: int) -> Expression:
         if function in "+*" and len(arguments) == 1:

@@ -29,15 +29,9 @@ def formula_values(
     if signs_at is not None:
         there = {**values, **dict(zip(names, signs_at, strict=False))}
         frozen = {id(node): evaluate(node, there) for node in calls_in(trees) if node.function == "sign"}
-    # One pass gives every slope: a first axis runs over the mean, and then a nudge to each parameter.
     nudges = np.ones(0)
     if any(formula.along is not None for formula in formulas):
-        nudges = _NUDGE * np.array(
-            [abs(evaluate(equations.meanings[name], values)) or 1 for name in equations.uncertain]
-        )
-        for k, name in enumerate(map(deviation_name, equations.uncertain)):
-            column = np.where(np.arange(-1, len(nudges)) == k, nudges[k], 0.0)
-            values[name] = values[name] + column.reshape(-1, *[1] * (points.ndim - 1))
+        values, nudges = _with_nudges(equations, values, points.ndim - 1)
     frictions = {}
     if any(formula.without_signs for formula in formulas):
         frictions = dry_frictions(trees, equations, points.shape[-1] - len(equations.inputs))
@@ -73,6 +67,17 @@ def formula_values(
         along = formula.along
         result[formula] = layers[0] if along is None else (layers[1 + along] - layers[0]) / nudges[along]
     return result
+
+
+def _with_nudges(equations: Equations, values: Mapping[str, Any], axes: int) -> tuple[dict[str, Any], Array]:
+    """So that one pass gives every slope: a new first axis runs over the mean, and then a nudge to each parameter."""
+    sizes = [abs(evaluate(equations.meanings[name], values)) or 1 for name in equations.uncertain]
+    nudged, nudges = dict(values), _NUDGE * np.array(sizes)
+    for k, name in enumerate(map(deviation_name, equations.uncertain)):
+        column = np.zeros(1 + len(nudges))
+        column[1 + k] = nudges[k]
+        nudged[name] = values[name] + column.reshape(-1, *[1] * axes)
+    return nudged, nudges
 
 
 def dry_frictions(trees: Iterable[Expression], equations: Equations, states: int) -> dict[int, tuple[Atom, float]]:

@@ -35,7 +35,7 @@ def read_mechanics(top: Table, states: Sequence[str], read: Callable[..., Expres
 
     count = len(velocities)
     for key in ("mass", "force"):
-        table.value(key)
+        table.value(key)  # refuses one that is missing
     rows, forces = table.items("mass"), table.items("force")
     if len(rows) != count or not all(_is_list(row) and len(row) == count for row in rows):
         lengths = ", ".join(str(len(row) if _is_list(row) else 1) for row in rows) or "no"
@@ -71,7 +71,9 @@ def _solved(mass: Sequence[Sequence[Expression]], force: Sequence[Expression], t
             factors = row[column], minor(columns[:k] + columns[k + 1 :])
             if _ZERO not in factors:
                 terms.append(Call("-", (Call("*", factors),)) if k % 2 else Call("*", factors))
-        return _ZERO if not terms else terms[0] if len(terms) == 1 else Call("+", tuple(terms))
+        if not terms:
+            return _ZERO
+        return terms[0] if len(terms) == 1 else Call("+", tuple(terms))
 
     determinant = minor(tuple(range(count)))
     if determinant == _ZERO:

@@ -15,6 +15,8 @@ from offline.problems.equations import Equations, equations_from_json
 from offline.problems.formulas import formula_values
 
 _NUDGE = 1e-6  # of a variable's size, for a formula's slope
+_SIZE_AT_ZERO = 1e-2  # stands for the size of a variable that is 0 at the equilibrium
+_SPREAD_STEP = 1e-4  # in the unit ball, for the slopes of `member`
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,9 +154,9 @@ class Model:
     def spread(self, states: ArrayLike, inputs: ArrayLike | None = None) -> Array:
         """The slopes of `member` at the centre, as `[..., n, columns]`."""
         assert self.deviations
-        steps = 1e-4 * np.eye(self.deviations.factor.shape[1])
+        steps = _SPREAD_STEP * np.eye(self.deviations.factor.shape[1])
         changes = [self.member(states, inputs, step) - self.member(states, inputs, -step) for step in steps]
-        return np.stack(changes, axis=-1) / 2e-4
+        return np.stack(changes, axis=-1) / (2 * _SPREAD_STEP)
 
     def smoothed(self, polynomial: Polynomial, order: int) -> Polynomial:
         """Over `(*states, *inputs)` alone, in a plain model: Taylor polynomials for `sin` and `cos`, 0 for `sign`."""
@@ -175,7 +177,7 @@ class Model:
 
     def _atom_slopes(self) -> list[Array]:
         n, point = len(self.states), self.operating_point
-        nudges = _NUDGE * np.where(point, np.abs(point), 1e-2)
+        nudges = _NUDGE * np.where(point, np.abs(point), _SIZE_AT_ZERO)
         around = point + np.stack([np.diag(nudges), -np.diag(nudges)])
         slopes = []
         for atom in self.atoms:
@@ -198,14 +200,7 @@ class Model:
         data: dict[str, Any] = {
             "atoms": list(map(_atom_to_json, self.atoms)),
             "known": {state: known.to_json() for state, known in zip(self.states, self.known, strict=True)},
-            "unknown": {
-                self.states[posterior.state]: {
-                    **_ellipsoid_to_json(posterior),
-                    "features": [feature.to_json() for feature in posterior.features],
-                    "noise_variance": posterior.noise_variance,
-                }
-                for posterior in self.unknown
-            },
+            "unknown": {self.states[posterior.state]: _posterior_to_json(posterior) for posterior in self.unknown},
         }
         if self.equations:
             data["equations"] = dict(self.equations.tables)
@@ -255,6 +250,11 @@ def _atom_from_json(data: Any, states: int, equations: Equations | None) -> Atom
     if atom.function not in ("sin", "cos", "sign") or len(atom.weights) != states:
         raise ValueError("an atom is not sin, cos or sign of a weighted sum of the states")
     return atom
+
+
+def _posterior_to_json(posterior: Posterior) -> dict[str, Any]:
+    features = [feature.to_json() for feature in posterior.features]
+    return {**_ellipsoid_to_json(posterior), "features": features, "noise_variance": posterior.noise_variance}
 
 
 def _ellipsoid_to_json(ellipsoid: Posterior | Deviations) -> dict[str, Any]:

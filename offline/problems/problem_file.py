@@ -64,20 +64,9 @@ def read_problem(data: Mapping[str, Any], source: str, default_name: str) -> Pro
     top = Table(data, TOP_KEYS, source, {})
     if top.number("format", FORMAT, low=1) > FORMAT:
         raise top.error("format", f"is newer than the format {FORMAT} that this Upright reads. Upgrade Upright.")
-    states, inputs = _names(top, "states", MAX_STATES), _names(top, "inputs", MAX_INPUTS)
-    if not states:
-        raise top.error("states", 'is missing or empty. List the states, such as states = ["x", "v"].')
-    written = list(top.table("parameters", None))
-    for name in (*states, *inputs):
-        if (*states, *inputs, *written).count(name) > 1:
-            raise top.error("", f"{name!r} stands twice among the states, inputs and parameters. Rename one.")
-    angles = _names(top, "angles", MAX_STATES)
-    for name in angles:
-        if name not in states:
-            raise top.error("angles", f"{name!r} is not a state. {suggestion(name, states)}")
+    states, inputs, angles = _read_variables(top)
     parameters = read_parameters(top)
     top = Table(data, TOP_KEYS, source, parameters)
-    exploration = top.table("exploration", [entry.name for entry in dataclasses.fields(Exploration)])
     tolerances = read_tolerances(top)
     equations = read_equations(top, states, inputs, list(tolerances))
     centre, free = read_equilibrium(top, states, inputs)
@@ -98,19 +87,40 @@ def read_problem(data: Mapping[str, Any], source: str, default_name: str) -> Pro
         model=model,
         priors=priors,
         synthesis=synthesis,
-        exploration=Exploration(
-            exploration.choice("policy", ("barrier", "paper"), Exploration.policy),
-            exploration.number("seconds", Exploration.seconds, low=0.01, high=3600),
-            exploration.flag("from_rest") if "from_rest" in exploration else None,
-            exploration.flag("swing_up"),
-            exploration.whole("swing_tries", Exploration.swing_tries, 1, 100),
-            exploration.number("swing_seconds", low=0.1, high=3600) if "swing_seconds" in exploration else None,
-        ),
+        exploration=_read_exploration(top),
         hardware=read_hardware(top, states, inputs) if "hardware" in top else None,
         log=read_log_table(top, states, inputs),
         solved_inputs=free,
         percent_tolerances=tuple(name for name in tolerances if is_percentage(top.data["tolerances"][name])),
         own_input_error=read_input_error(top, inputs),
+    )
+
+
+def _read_variables(top: Table) -> tuple[tuple[str, ...], tuple[str, ...], tuple[str, ...]]:
+    """The names of the states, the inputs and the angles."""
+    states, inputs = _names(top, "states", MAX_STATES), _names(top, "inputs", MAX_INPUTS)
+    if not states:
+        raise top.error("states", 'is missing or empty. List the states, such as states = ["x", "v"].')
+    parameters = list(top.table("parameters", None))
+    for name in (*states, *inputs):
+        if (*states, *inputs, *parameters).count(name) > 1:
+            raise top.error("", f"{name!r} stands twice among the states, inputs and parameters. Rename one.")
+    angles = _names(top, "angles", MAX_STATES)
+    for name in angles:
+        if name not in states:
+            raise top.error("angles", f"{name!r} is not a state. {suggestion(name, states)}")
+    return states, inputs, angles
+
+
+def _read_exploration(top: Table) -> Exploration:
+    table = top.table("exploration", [entry.name for entry in dataclasses.fields(Exploration)])
+    return Exploration(
+        policy=table.choice("policy", ("barrier", "paper"), Exploration.policy),
+        seconds=table.number("seconds", Exploration.seconds, low=0.01, high=3600),
+        from_rest=table.flag("from_rest") if "from_rest" in table else None,
+        swing_up=table.flag("swing_up"),
+        swing_tries=table.whole("swing_tries", Exploration.swing_tries, 1, 100),
+        swing_seconds=table.number("swing_seconds", low=0.1, high=3600) if "swing_seconds" in table else None,
     )
 
 
@@ -131,7 +141,11 @@ def _names(top: Table, key: str, most: int) -> tuple[str, ...]:
 
 def _coordinates(mechanics: Any) -> list[Any]:
     pairs = mechanics.get("coordinates") if isinstance(mechanics, Mapping) else None
-    return [name for pair in pairs.items() for name in pair] if isinstance(pairs, Mapping) else []
+    names = []
+    if isinstance(pairs, Mapping):
+        for position, velocity in pairs.items():
+            names += [position, velocity]
+    return names
 
 
 def _read_limits(top: Table, names: Sequence[str], centre: Array, free: Sequence[int]) -> dict[str, Interval]:
@@ -225,7 +239,7 @@ def _state_space_equations(system: Any, states: Sequence[str], inputs: Sequence[
             f"make_problem: model: the StateSpace has {len(matrix)} states and {np.shape(system.B)[1]} inputs. "
             "Give that many names."
         )
-    return {
-        state: " + ".join(f"{float(value)!r}*{name}" for value, name in zip(row, names, strict=True))
-        for state, row in zip(states, matrix, strict=True)
-    }
+    equations = {}
+    for state, row in zip(states, matrix, strict=True):
+        equations[state] = " + ".join(f"{float(value)!r}*{name}" for value, name in zip(row, names, strict=True))
+    return equations

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,13 +21,20 @@ MAX_FEATURES = 250
 DEVIATIONS_IN_A_TOLERANCE = 3
 
 _Parts = Mapping[Atom | Formula | None, Polynomial]  # each atom's cofactor; None holds the plain polynomial
-_Feature = tuple[str, _Parts, float]  # name, function, prior standard deviation
+
+
+class _Feature(NamedTuple):
+    name: str
+    parts: _Parts
+    deviation: float  # the prior's, of its weight
 
 
 def read_priors(top: Table, states: Sequence[str]) -> dict[str, Prior]:
     unknown = top.table("unknown", states)
     priors = {}
-    for state in (state for state in states if state in unknown):
+    for state in states:
+        if state not in unknown:
+            continue
         table = unknown.table(state, ("variances", "terms", "noise_variance"))
         variances = tuple(table.to_number("variances", value) for value in table.items("variances"))
         if min(variances, default=0) < 0:
@@ -52,60 +60,87 @@ def read_model(
     centre: Array,
 ) -> Model:
     """`centre` is the equilibrium, over the physical states and inputs."""
-    states, inputs, names = equations.states, equations.inputs, (*equations.states, *equations.inputs)
-    model_states = names if synthesis.input_as_state else states
-    variables = (*model_states, *(f"{name}'" if synthesis.input_as_state else name for name in inputs))
     _require_used(top, equations)
+    # With input_as_state, each input is one more state, and its rate is what the controller sets.
+    added = equations.inputs if synthesis.input_as_state else ()
+    states = (*equations.states, *added)
+    variables = (*states, *([f"{name}'" for name in added] or equations.inputs))
 
-    def parts(tree: Expression, text: str, table: Table, key: str) -> _Parts:
-        try:
-            with table.blame(key):
-                return dict(expand(tree, variables, len(model_states), {}).items())
-        except NoExpansion:
-            return {Formula(text): Polynomial.constant(len(variables), 1.0)}
-
-    table, known = top.table("model", states), []
-    for state, tree in zip(states, equations.rates, strict=True):
-        place = (table, state) if state in table else (top.table("mechanics", None), "force")
-        known.append(parts(tree, f"{state}'", *place))
-    known += [{None: Polynomial.variable(len(variables), len(names) + k)} for k in range(len(variables) - len(names))]
-    features: dict[str, list[_Feature]] = {}
-    # A parameter in a plain feature stands for the file's value, as its weight is unknown anyway.
-    fixed = {name: Number(value) for name, value in top.parameters.items()}
+    known = _known_parts(top, equations, variables, len(states))
+    known += [{None: Polynomial.variable(len(variables), len(states) + k)} for k in range(len(added))]
+    features = {}
     for state, prior in priors.items():
-        unknown = top.table("unknown", states).table(state, None)
-        features[state] = _kernel_features(prior.variances, model_states, len(variables), centre, unknown)
-        for term, deviation in prior.terms.items():
-            text = "1" if term in ("bias", "constant") and term not in (*names, *equations.meanings) else term
-            terms = unknown.table("terms", None)
-            tree = read_tree(terms, term, names, {**equations.meanings, **fixed}, text)
-            features[state].append((term, parts(tree, text, terms, term), deviation))
+        table = top.table("unknown", equations.states).table(state, None)
+        features[state] = _kernel_features(prior.variances, states, len(variables), centre, table)
+        features[state] += _term_features(prior.terms, equations, variables, len(states), table.table("terms", None))
 
-    every = [*known, *(feature[1] for group in features.values() for feature in group)]
-    atoms = tuple(dict.fromkeys(atom for each in every for atom in each if atom))
-    posteriors = tuple(
-        Posterior(
-            state=states.index(state),
-            names=tuple(feature[0] for feature in group),
-            features=tuple(over_atoms(feature[1], len(variables), atoms) for feature in group),
-            mean=np.zeros(len(group)),
-            factor=np.diag([feature[2] for feature in group]),
-            eta=1.0,
-            noise_variance=priors[state].noise_variance,
+    atoms = _atoms_in(known, features)
+    posteriors = []
+    for state, group in features.items():
+        posteriors.append(
+            Posterior(
+                state=states.index(state),
+                names=tuple(feature.name for feature in group),
+                features=tuple(over_atoms(feature.parts, len(variables), atoms) for feature in group),
+                mean=np.zeros(len(group)),
+                factor=np.diag([feature.deviation for feature in group]),
+                eta=1.0,
+                noise_variance=priors[state].noise_variance,
+            )
         )
-        for state, group in features.items()
-    )
     model = Model(
-        model_states,
-        inputs,
+        states,
+        equations.inputs,
         atoms,
-        tuple(over_atoms(each, len(variables), atoms) for each in known),
-        posteriors,
+        tuple(over_atoms(parts, len(variables), atoms) for parts in known),
+        tuple(posteriors),
         equations if any(isinstance(atom, Formula) for atom in atoms) else None,
-        equilibrium=(*centre.tolist(), *[0.0] * (len(variables) - len(names))),
+        equilibrium=(*centre.tolist(), *[0.0] * len(added)),
     )
     deviations = {name: tolerance / DEVIATIONS_IN_A_TOLERANCE for name, tolerance in tolerances.items()}
     return with_risk(with_parameters(model, deviations), synthesis)
+
+
+def _parts(tree: Expression, text: str, variables: Sequence[str], state_count: int) -> _Parts:
+    """The tree's expansion, or else one formula that stands for all of it."""
+    try:
+        return dict(expand(tree, variables, state_count, {}).items())
+    except NoExpansion:
+        return {Formula(text): Polynomial.constant(len(variables), 1.0)}
+
+
+def _known_parts(top: Table, equations: Equations, variables: Sequence[str], state_count: int) -> list[_Parts]:
+    model, known = top.table("model", equations.states), []
+    for state, tree in zip(equations.states, equations.rates, strict=True):
+        table, key = (model, state) if state in model else (top.table("mechanics", None), "force")
+        with table.blame(key):
+            known.append(_parts(tree, f"{state}'", variables, state_count))
+    return known
+
+
+def _term_features(
+    terms: Mapping[str, float], equations: Equations, variables: Sequence[str], state_count: int, table: Table
+) -> list[_Feature]:
+    names, features = (*equations.states, *equations.inputs), []
+    # A parameter in a plain feature stands for the file's value, as its weight is unknown anyway.
+    fixed = {name: Number(value) for name, value in table.parameters.items()}
+    for term, deviation in terms.items():
+        text = "1" if term in ("bias", "constant") and term not in (*names, *equations.meanings) else term
+        tree = read_tree(table, term, names, {**equations.meanings, **fixed}, text)
+        with table.blame(term):
+            features.append(_Feature(term, _parts(tree, text, variables, state_count), deviation))
+    return features
+
+
+def _atoms_in(known: Sequence[_Parts], features: Mapping[str, Sequence[_Feature]]) -> tuple[Atom | Formula, ...]:
+    """Each once, in the order in which they first appear."""
+    found: list[Atom | Formula | None] = []
+    for parts in known:
+        found += parts.keys()
+    for group in features.values():
+        for feature in group:
+            found += feature.parts.keys()
+    return tuple(atom for atom in dict.fromkeys(found) if atom)
 
 
 def with_parameters(model: Model, deviations: Mapping[str, float]) -> Model:
@@ -158,6 +193,6 @@ def _kernel_features(
         multinomial = math.factorial(sum(powers)) / math.prod(map(math.factorial, powers))
         monomial = Polynomial(len(states), {powers: 1.0})
         deviation = math.sqrt(variances[sum(powers) - 1] * multinomial)
-        return monomial.format(labels), {None: monomial.compose(offsets)}, deviation
+        return _Feature(monomial.format(labels), {None: monomial.compose(offsets)}, deviation)
 
     return [feature(powers) for powers in chosen]

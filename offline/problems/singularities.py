@@ -3,6 +3,7 @@
 This only samples. A singularity that it misses costs region size, since the proof keeps clear of every one.
 """
 
+import itertools
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -10,47 +11,66 @@ import numpy as np
 from offline.errors import InputError
 from offline.polynomial import Array
 from offline.problems.equations import Equations, deviation_name
-from offline.problems.expression import Call, Expression, Number, calls_in, evaluate, evaluate_all, names_in
+from offline.problems.expression import Call, Expression, Number, calls_in, evaluate_all, names_in
 from offline.problems.table import Table
 
 _STEPS = 2001  # along each line through the limits
-_LINES = 32
+_CORNERS = 32  # drawn at random, since 12 variables have 4096
+
+Samples = Mapping[str, Array]  # of each state and input, as `[line, step]`
 
 
 def require_defined(top: Table, equations: Equations, centre: Array, limits: Sequence[tuple[float, float]]) -> None:
     """`centre` and `limits` run over the states and then the inputs. What has no limit stays at the centre."""
-    names = (*equations.states, *equations.inputs)
     points = _lines(centre, limits)
-    values: dict[str, Array | float] = {deviation_name(name): 0.0 for name in equations.uncertain}
-    values.update(zip(names, np.moveaxis(points, -1, 0), strict=True))
-
-    def place(tree: Expression, at: int) -> str:
-        point = points.reshape(-1, len(names))[at]
-        used = [f"{name} = {value:.4g}" for name, value in zip(names, point, strict=True) if name in names_in(tree)]
-        return f"at {', '.join(used)}" if used else "everywhere"
-
+    samples = dict(zip((*equations.states, *equations.inputs), np.moveaxis(points, -1, 0), strict=True))
     for table, key, tree in _written(top, equations):
         for node in calls_in([tree]):
-            for divisor in _divisors(node):
-                if (at := _zero(np.broadcast_to(evaluate(divisor, values), points.shape[:-1]))) is not None:
-                    raise table.error(
-                        key,
-                        f"{node.text!r} divides by zero {place(divisor, at)}, which is within the limits. Narrow "
-                        "[limits] to keep clear of it, or give the state to hold in [equilibrium].",
-                    )
-    if equations.mechanics:
-        mass = equations.mechanics.mass
-        entries = evaluate_all([entry for row in mass for entry in row], values)
-        matrices = np.stack(np.broadcast_arrays(points[..., 0], *entries)[1:], axis=-1)
-        matrices = np.nan_to_num(matrices.reshape(*points.shape[:-1], len(mass), len(mass)))
-        sizes = np.linalg.norm(matrices, axis=-1).prod(axis=-1)
-        if (at := _zero(np.linalg.det(matrices) / np.maximum(sizes, 1e-300), 1.0)) is not None:
-            everything = Call("+", tuple(entry for row in mass for entry in row))
-            raise top.table("mechanics", None).error(
-                "mass",
-                f"is singular {place(everything, at)}, so the accelerations are undefined. Check each entry: a mass "
-                "matrix is symmetric and positive definite.",
-            )
+            if trouble := _singularity(node, equations, samples):
+                raise table.error(
+                    key,
+                    f"{node.text!r} {trouble}, which is within the limits. Narrow [limits] to keep clear of it, or "
+                    "give the state to hold in [equilibrium].",
+                )
+    if equations.mechanics and (place := _singular_mass(equations.mechanics.mass, equations, samples)):
+        raise top.table("mechanics", None).error(
+            "mass",
+            f"is singular {place}, so the accelerations are undefined. Check each entry: a mass matrix is symmetric "
+            "and positive definite.",
+        )
+
+
+def _singularity(node: Call, equations: Equations, samples: Samples) -> str:
+    """How and where this one operation is undefined; or nothing."""
+    if node.function == "tan":
+        at = _zero(np.cos(_sampled(node.arguments, equations, samples)[0]), scale=1.0)
+        return "" if at is None else f"has a pole {_place(node, samples, at)}"
+    for divisor in _divisors(node):
+        if (at := _zero(_sampled([divisor], equations, samples)[0])) is not None:
+            return f"divides by zero {_place(divisor, samples, at)}"
+    return ""
+
+
+def _singular_mass(mass: Sequence[Sequence[Expression]], equations: Equations, samples: Samples) -> str:
+    """Where the matrix is singular; or nothing."""
+    entries = tuple(itertools.chain.from_iterable(mass))
+    flat = np.nan_to_num(np.stack(_sampled(entries, equations, samples), axis=-1))
+    matrices = flat.reshape(*flat.shape[:-1], len(mass), len(mass))
+    largest = np.linalg.norm(matrices, axis=-1).prod(axis=-1)  # that a determinant of such rows can be
+    at = _zero(np.linalg.det(matrices) / np.maximum(largest, 1e-300), scale=1.0)
+    return "" if at is None else _place(Call("+", entries), samples, at)
+
+
+def _sampled(trees: Sequence[Expression], equations: Equations, samples: Samples) -> list[Array]:
+    """Each tree at every sample, with the parameters as the file has them."""
+    no_deviations = {deviation_name(name): 0.0 for name in equations.uncertain}
+    shape = samples[equations.states[0]].shape
+    return [np.broadcast_to(values, shape) for values in evaluate_all(trees, {**no_deviations, **samples})]
+
+
+def _place(tree: Expression, samples: Samples, at: int) -> str:
+    used = [f"{name} = {values.flat[at]:.4g}" for name, values in samples.items() if name in names_in(tree)]
+    return f"at {', '.join(used)}" if used else "everywhere"
 
 
 def is_defined(equations: Equations, centre: Array, limits: Sequence[tuple[float, float]]) -> bool:
@@ -83,7 +103,7 @@ def _lines(centre: Array, limits: Sequence[tuple[float, float]]) -> Array:
     """From the centre to each limit, and to some corners: `[line, step, variable]`."""
     low, high = np.where(np.isfinite(limits), limits, centre[:, None]).T
     axes, chance = np.eye(len(centre), dtype=bool), np.random.default_rng(0)
-    corners = np.where(chance.random((_LINES, len(centre))) < 0.5, low, high)
+    corners = np.where(chance.random((_CORNERS, len(centre))) < 0.5, low, high)
     ends = np.vstack([np.where(axes, low, centre), np.where(axes, high, centre), corners])
     shares = np.linspace(0, 1, _STEPS)[:, None]
     return centre * (1 - shares) + ends[:, None] * shares

@@ -45,7 +45,10 @@ def _text(node: Any) -> str:
     if kind in ("Add", "Mul"):
         return "(" + ("+" if kind == "Add" else "*").join(parts) + ")"
     if kind in ("Min", "Max"):  # sympy's take any number of arguments
-        return f"{_RENAMED[kind]}(" * (len(parts) - 1) + parts[0] + "".join(f", {part})" for part in parts[1:])
+        text = parts[0]
+        for part in parts[1:]:
+            text = f"{_RENAMED[kind]}({text}, {part})"
+        return text
     return f"{_RENAMED.get(kind, re.sub(r'[^A-Za-z0-9_]', '_', kind))}({', '.join(parts)})"
 
 

@@ -1,4 +1,4 @@
-"""One table of a problem file, read key by key, with errors that name the file, the place and the mend."""
+"""One table of a problem file, read key by key, with errors that name the file, the place and the fix."""
 
 from __future__ import annotations
 
@@ -45,7 +45,8 @@ class Table:
         return iter(self.data)
 
     def error(self, key: str, message: str) -> InputError:
-        place = " ".join(filter(None, [self.title and f"[{self.title}]", key]))
+        heading = f"[{self.title}]" if self.title else ""
+        place = " ".join(filter(None, [heading, key]))
         return InputError(": ".join(filter(None, [self.source, place, message])))
 
     @contextmanager

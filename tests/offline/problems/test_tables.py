@@ -232,6 +232,12 @@ BAD = {
     "shadow": (CART, 'moment = "m*l"', 'moment = "m*l"\nv = 1', r"\[definitions\] v: is already the name.*Rename"),
     "zero divisor": (MAGNET, "[0.001,", "[-0.001,", r"\[model\] v: .*divides by zero at gap = .*Narrow \[limits\]"),
     "in a definition": (CART, "*cos(theta)", "/(0.5 - theta)", r"\[definitions\] coupling: .*at theta = 0.5.*Narrow"),
+    "pole of tan": (
+        CART,
+        "*cos(theta)",
+        "*tan(4*theta)",
+        r"\[definitions\] coupling: .*pole at theta = -?0.39.*Narrow",
+    ),
     "too weak": (MAGNET, "[0, 3]", "[0, 0.5]", r"\[equilibrium\]: no admissible input.*current = 0.872.*Widen"),
     "moving": (MAGNET, "gap = 0.006", "gap = 0.006\nv = 1", r"\[equilibrium\]: no admissible.*gap' is still 1.*Hold"),
     "wrong input": (MAGNET, "gap = 0.006", "gap = 0.006\ncurrent = 1", r"\[equilibrium\]: .*Leave the inputs out"),
@@ -248,6 +254,16 @@ def test_bad_tables_name_the_file_the_place_and_the_fix(tmp_path, text, old, new
     assert old in text
     with pytest.raises(offline.InputError, match=f"mine.toml: {message}"):
         load(tmp_path, text.replace(old, new, 1))
+
+
+def test_tan_is_refused_only_where_the_limits_reach_its_pole():
+    def within(limit):
+        return offline.make_problem(model={"x": "-tan(x)"}, limits={"x": limit})
+
+    assert within("89.9 deg").model.mean([1.0]) == pytest.approx(-np.tan(1.0))
+    for limit in ("90 deg", [-1, 2]):
+        with pytest.raises(offline.InputError, match=r"\[model\] x: 'tan\(x\)' has a pole at x = -?1.57"):
+            within(limit)
 
 
 def test_the_command_line_prints_the_message_without_a_traceback(tmp_path):
