@@ -24,7 +24,7 @@ def diagnosed(
 ) -> tuple[Sequence[Log], Fit]:
     """The logs with the inputs that acted, and their fit. `fitted` is that of the commands."""
     hardware, motions = problem.hardware, fitted._motions
-    if not (hardware and motions and fitted._layout):
+    if not (hardware and problem.inputs and motions and fitted._layout):
         return logs, fitted
     layout = fitted._layout
     signals = causes.Signals.of(motions, layout, problem.limits_of((*problem.states, *problem.inputs)))
