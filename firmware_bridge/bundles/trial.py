@@ -16,7 +16,7 @@ from offline.certificate import Certificate
 _BARRIER_SHARE = 0.99  # of the handover level
 _OUTWARD = (2.5, 4.0, 6.0)  # the lengths that are tried, in the loop's slowest time constants
 _BACK = 5.0  # of those, for a return from the edge, where little of the input is to spare
-_SLOWEST, _FASTEST = 1 / 8, 1.0  # that rate, as shares of the machine's own fastest
+_SLOWEST, _FASTEST = 1 / 3, 1.0  # that rate, as shares of the machine's own fastest
 _NEARLY = 0.98  # of the farthest that a move gets: the shortest one that gets so far is taken
 _MOVES_FOR_A_POSITION = 4
 
