@@ -17,6 +17,7 @@ from offline.problems.problem import Problem
 
 DEFAULT_ENCODER_COUNTS = 16384
 _EXPORT = "export"
+_BAUD_ERROR = 0.015  # half of what a receiver bears, which leaves the rest to the other end
 # One for rounding the pulse, one for the cycles of a tick that are left over after its last whole period.
 _PWM_ERROR_STEPS = 2
 SKETCH_PWM_COUNTS = 2048
@@ -87,35 +88,27 @@ def adaptations(problem: Problem) -> list[Problem]:
 def describe_adaptation(problem: Problem, adapted: Problem) -> list[str]:
     """A line for each thing that adapting assumed, with the key of `[hardware]` that sets it."""
     before, after = _hardware(problem), _hardware(adapted)
-    lines = [
-        f"{name} has an encoder of {counts} counts a turn (encoder_counts)."
-        for name, counts in after.encoder_counts.items()
-        if name not in before.encoder_counts
-    ]
-    lines += [
-        f"{name} is {math.degrees(zero):g} degrees at power-on and at every reset (encoder_zero)."
-        for name, zero in after.encoder_zero.items()
-        if name not in before.encoder_zero
-    ]
-    lines += [
-        f"The driver's full command gives {name} = {scale:.4g} (input_scale)."
-        for name, scale in after.input_scale.items()
-        if name not in before.input_scale
-    ]
+    lines = []
+    for name, counts in after.encoder_counts.items():
+        if name not in before.encoder_counts:
+            lines.append(f"{name} has an encoder of {counts} counts a turn (encoder_counts).")
+    for name, zero in after.encoder_zero.items():
+        if name not in before.encoder_zero:
+            lines.append(f"{name} is {math.degrees(zero):g} degrees at power-on and at every reset (encoder_zero).")
+    for name, scale in after.input_scale.items():
+        if name not in before.input_scale:
+            lines.append(f"The driver's full command gives {name} = {scale:.4g} (input_scale).")
     if after.delay_ticks != before.delay_ticks:
         lines.append("Each input acts one tick after its sample (delay_ticks).")
-    if (
-        problem.synthesis.input_as_state
-        and (after.adapted_to in BOARDS or after.driver)
-        and before.adapted_to != after.adapted_to
-    ):
+    has_pwm = after.adapted_to in BOARDS or bool(after.driver)
+    if problem.synthesis.input_as_state and has_pwm and before.adapted_to != after.adapted_to:
         lines.append("The proof does not cover the PWM's steps, as input_as_state allows no input_error.")
     cause = "The PWM's steps and any lag of its direction" if after.driver_delay else "The PWM's steps"
-    return lines + [
-        f"{cause} add {error - before.input_error.get(name, 0.0):.2g} to the error of {name} (input_error)."
-        for name, error in after.input_error.items()
-        if error != before.input_error.get(name)
-    ]
+    for name, error in after.input_error.items():
+        if error != before.input_error.get(name):
+            added = error - before.input_error.get(name, 0.0)
+            lines.append(f"{cause} add {added:.2g} to the error of {name} (input_error).")
+    return lines
 
 
 def describe_drivers(problem: Problem) -> list[str]:
@@ -161,8 +154,8 @@ def _require_parts(problem: Problem, hardware: Hardware, board: str) -> None:
     others += [("driver", kind) for kind in hardware.driver.values() if kind not in BRIDGES]
     if others:
         key, kind = others[0]
-        mend = "Use `upright export --format arduino`, which runs on that board too."
-        raise hardware_error(problem, key, f"the image for {board} has no {kind}. {mend}")
+        fix = "Use `upright export --format arduino`, which runs on that board too."
+        raise hardware_error(problem, key, f"the image for {board} has no {kind}. {fix}")
 
 
 def _require_encoders(problem: Problem, hardware: Hardware, board: str) -> None:
@@ -192,5 +185,5 @@ def _require_timing(problem: Problem, hardware: Hardware, board: str) -> None:
     if not low <= hardware.rate_hz <= high:
         raise hardware_error(problem, "rate_hz", f"is {hardware.rate_hz:g}. For {board}, make it {low} to {high}.")
     divisor = nucleo.SERIAL_CLOCK_HZ / hardware.baud
-    if hardware.baud > nucleo.FASTEST_BAUD or abs(round(divisor) / divisor - 1) > 0.015:
+    if hardware.baud > nucleo.FASTEST_BAUD or abs(round(divisor) / divisor - 1) > _BAUD_ERROR:
         raise hardware_error(problem, "baud", f"{board} cannot make {hardware.baud}. Use 115200, 460800 or 921600.")

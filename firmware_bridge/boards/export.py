@@ -37,13 +37,7 @@ def _export(problem: Problem, kind: str, core_place: str, folder: Path, overwrit
     if folder.is_dir() and any(folder.iterdir()) and not overwrite:
         raise InputError(f"{folder}: is not empty. Choose another folder, or ask to overwrite it.")
 
-    core: dict[str, bytes | str] = {
-        path.name: path.read_bytes()
-        for source in (toolchain.core_folder(), LOOP_SOURCES, BOARD_SOURCES / "polled")
-        for path in sorted(source.iterdir())
-    }
-    core["upright_rig.c"] = rig_config(problem).to_c()
-    core["upright_settings.h"] = _settings_header(problem, problem.hardware)
+    core = _core_files(problem, problem.hardware)
     facts = {
         "version": version("upright"),
         "hardware": problem.hardware,
@@ -53,13 +47,26 @@ def _export(problem: Problem, kind: str, core_place: str, folder: Path, overwrit
     }
     if kind == "arduino":
         facts.update(sketch=plan_sketch(problem, problem.hardware), sketch_file=_sketch_file(folder))
-    files = {**_filled_templates(kind, facts), **{f"{core_place}/{name}": content for name, content in core.items()}}
+    files = _filled_templates(kind, facts)
     if kind == "arduino":
         files[_sketch_file(folder)] = files.pop("sketch.ino")
+    for name, content in core.items():
+        files[f"{core_place}/{name}"] = content
     for name, content in files.items():
         if not (name.endswith(_USERS_OWN) and (folder / name).exists()):
             write_atomically(folder / name, content)
     return folder
+
+
+def _core_files(problem: Problem, hardware: Hardware) -> dict[str, bytes | str]:
+    """What every export holds, by name: the core, the loop around it, and this rig's settings."""
+    files: dict[str, bytes | str] = {}
+    for source in (toolchain.core_folder(), LOOP_SOURCES, BOARD_SOURCES / "polled"):
+        for path in sorted(source.iterdir()):
+            files[path.name] = path.read_bytes()
+    files["upright_rig.c"] = rig_config(problem).to_c()
+    files["upright_settings.h"] = _settings_header(problem, hardware)
+    return files
 
 
 def _sketch_file(folder: Path) -> str:

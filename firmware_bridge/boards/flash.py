@@ -184,10 +184,10 @@ def _run_tool(image: Image, name: str, program: Path) -> None:
             raise InputError(f"{program}: cannot be run ({error.strerror}). Flash in another way.") from None
     if done.returncode:
         said = "\n".join(done.stdout.strip().splitlines()[-8:])
-        mend = "Check the USB cable, and that no debugger holds the board."
+        fix = "Check the USB cable, and that no debugger holds the board."
         if name == "pyocd":
-            mend += " pyOCD also needs `pyocd pack install stm32f446retx` once."
-        raise Refusal(f"{name} failed. {mend} It said:\n{said}")
+            fix += " pyOCD also needs `pyocd pack install stm32f446retx` once."
+        raise Refusal(f"{name} failed. {fix} It said:\n{said}")
 
 
 def _shake_hands(problem: Problem, port: str | None, written_at: float) -> str:

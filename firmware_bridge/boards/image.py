@@ -21,6 +21,9 @@ TARGET_FLAGS = (
     *("-ffunction-sections", "-fdata-sections", "-fno-unwind-tables", "-fno-sanitize=all"),
 )
 _RAM_ADDRESS = 0x2000_0000
+_PT_LOAD = 1  # the kind of ELF segment that takes up memory
+_WATCHDOG_TICKS = 3  # so that one late tick does not reset the chip
+_SHORTEST_WATCHDOG_MS = 10
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ def build_image(problem: Problem, board: str = DEFAULT_BOARD) -> Image:
 def link_image(board: Path, generated: dict[str, str]) -> bytes:
     """The ELF file of the sources in `board` and the `generated` ones, around the core."""
     core = _core_objects(board / "libc")
-    files = sorted(path for folder in (board, LOOP_SOURCES) for path in folder.iterdir() if path.is_file())
+    files = sorted(path for path in (*board.iterdir(), *LOOP_SOURCES.iterdir()) if path.is_file())
 
     def build(folder: Path) -> None:
         for name, text in generated.items():
@@ -98,11 +101,11 @@ def _core_objects(libc: Path) -> Path:
 
 def flatten(elf: bytes) -> tuple[bytes, int]:
     """What an ELF file puts in flash, and how many bytes of RAM it takes."""
-    (table,), (entry_bytes, entries) = struct.unpack_from("<I", elf, 28), struct.unpack_from("<HH", elf, 42)
+    table, entry_bytes, entries = struct.unpack_from("<28xI10xHH", elf)  # e_phoff, e_phentsize and e_phnum
     binary, ram_end = bytearray(), _RAM_ADDRESS
     segments = [struct.unpack_from("<6I", elf, table + n * entry_bytes) for n in range(entries)]
     for kind, offset, address, stored_at, file_bytes, memory_bytes in sorted(segments, key=lambda row: row[3]):
-        if kind != 1:  # PT_LOAD
+        if kind != _PT_LOAD:
             continue
         if file_bytes:
             binary += b"\xff" * (stored_at - nucleo.FLASH_ADDRESS - len(binary)) + elf[offset : offset + file_bytes]
@@ -132,7 +135,7 @@ def _wiring_header(wiring: Wiring, hardware: Hardware, inputs: tuple[str, ...]) 
     motors = [motor(name, m) for name, m in zip(inputs, wiring.motors, strict=True)]
     defined = {
         "TICK_CYCLES": f"{wiring.tick_cycles}u",
-        "WATCHDOG_MS": f"{max(10, round(3000 / hardware.rate_hz))}u",
+        "WATCHDOG_MS": f"{max(_SHORTEST_WATCHDOG_MS, round(1000 * _WATCHDOG_TICKS / hardware.rate_hz))}u",
         "BAUD": f"{hardware.baud}u",
         "ENCODER_COUNT": f"{len(wiring.encoders)}u",
         "ENCODERS": array([f"{{{timer(e.timer)}, {pin(e.a)}, {pin(e.b)}}}" for e in wiring.encoders]),

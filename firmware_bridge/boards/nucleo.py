@@ -41,6 +41,5 @@ NOT_FLOATING_AT_RESET = ("PA15", "PB3", "PB4")  # JTAG's, until the firmware tak
 
 _DIGITAL = "PA3 PA2 PA10 PB3 PB5 PB4 PB10 PA8 PA9 PC7 PB6 PA7 PA6 PA5 PB9 PB8"
 _ANALOG = "PA0 PA1 PA4 PB0 PC1 PC0"
-ARDUINO_LABELS = {
-    pin: f"{letter}{n}" for letter, pins in (("D", _DIGITAL), ("A", _ANALOG)) for n, pin in enumerate(pins.split())
-}
+ARDUINO_LABELS = {pin: f"D{n}" for n, pin in enumerate(_DIGITAL.split())}
+ARDUINO_LABELS |= {pin: f"A{n}" for n, pin in enumerate(_ANALOG.split())}

@@ -15,6 +15,8 @@ _FASTEST_PWM_HZ = 39_000  # for an ESP32 to have SKETCH_PWM_COUNTS
 _MOST_STEPS_PER_S = 45_000  # as in Stepper.h
 _FASTEST_RATE_HZ = {"as5600": 500, "odrive": 1000}  # reading either takes a good part of such a tick
 _LIBRARY_SENSORS = ("quadrature", "as5600", "as5048a")
+# The endings of a sensor's keys in [hardware.pins], and the role of each pin.
+_SENSOR_PINS = {"quadrature": {"a": "edge", "b": "edge"}, "as5048a": {"select": "select"}}
 _SENSING_DRIVERS = {"odrive": "odrive", "steps": "step-direction"}
 
 
@@ -127,12 +129,9 @@ def _signals(
     for motor in motors:
         signals += motor.signals
     for sensor in sensors:
-        for end, role in {"quadrature": [("a", "edge"), ("b", "edge")], "as5048a": [("select", "select")]}.get(
-            sensor.kind, []
-        ):
-            signals.append(
-                Signal(f"{problem.states[sensor.state]}_{end}", f"PIN_STATE{sensor.state}_{end.upper()}", role)
-            )
+        name = problem.states[sensor.state]
+        for end, role in _SENSOR_PINS.get(sensor.kind, {}).items():
+            signals.append(Signal(f"{name}_{end}", f"PIN_STATE{sensor.state}_{end.upper()}", role))
     return signals
 
 
@@ -163,12 +162,7 @@ def _bridge(problem: Problem, hardware: Hardware, index: int) -> SketchMotor:
 def _brushless(problem: Problem, hardware: Hardware, index: int) -> SketchMotor:
     name = problem.inputs[index]
     motor = hardware.motor.get(name, Motor())
-    senses_current = motor.shunt_ohms is not None or motor.amplifier_gain is not None
-    needed = ["pole_pairs", "resistance", "torque_constant", "supply_volts"]
-    needed += ["shunt_ohms", "amplifier_gain", "inductance"] if senses_current else ["kv"]
-    if motor.zero_electric_angle is not None:
-        needed.append("sensor_direction")
-    if missing := [key for key in needed if getattr(motor, key) is None]:
+    if missing := _missing_for_simplefoc(motor):
         raise _motor_error(problem, name, f"SimpleFOC needs {', '.join(missing)} too. Add a line for each.")
     assert motor.torque_constant and motor.resistance and motor.supply_volts
     position = _position(problem, hardware, index, _LIBRARY_SENSORS)
@@ -193,11 +187,23 @@ def _brushless(problem: Problem, hardware: Hardware, index: int) -> SketchMotor:
     ]
     phases = _pins(problem, index, ("u", "v", "w"), "phase")
     arguments = ["{" + ", ".join(settings) + "}", *(phase.constant for phase in phases), "PIN_ENABLE"]
-    if not senses_current:
+    if not _senses_current(motor):
         return SketchMotor("Brushless", arguments, phases, position)
     shunts = _pins(problem, index, ("current_u", "current_v"), "analog")
     currents = [_number(motor.shunt_ohms), _number(motor.amplifier_gain), *(shunt.constant for shunt in shunts)]
     return SketchMotor("Brushless", arguments, [*phases, *shunts], position, currents)
+
+
+def _senses_current(motor: Motor) -> bool:
+    return motor.shunt_ohms is not None or motor.amplifier_gain is not None
+
+
+def _missing_for_simplefoc(motor: Motor) -> list[str]:
+    needed = ["pole_pairs", "resistance", "torque_constant", "supply_volts"]
+    needed += ["shunt_ohms", "amplifier_gain", "inductance"] if _senses_current(motor) else ["kv"]
+    if motor.zero_electric_angle is not None:
+        needed.append("sensor_direction")
+    return [key for key in needed if getattr(motor, key) is None]
 
 
 def _odrive(problem: Problem, hardware: Hardware, index: int) -> SketchMotor:

@@ -1,7 +1,8 @@
 """Which pin and timer of the Nucleo carries each signal: as `[hardware.pins]` says, or else the first that is free."""
 
+import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from firmware_bridge.boards import nucleo
@@ -14,7 +15,10 @@ from offline.problems.table import Table
 _ENCODER_ORDER = ("TIM2", "TIM3", "TIM4", "TIM8", "TIM5", "TIM1")
 _PLAIN_PINS = {"enable": ("PB10",), "stop": ("PA10",), "direction": ("PA9",), "in1": ("PA9",), "in2": ("PC7",)}
 _SPARE_PINS = ("PC0", "PC1", "PC2", "PC3", "PC4", "PC5", *nucleo.PINS)
+_LONGEST_PERIOD = 0xFFFF  # counts of a 16-bit timer
 _PWM_PINS = ("PA8", "PA11", "PC8", "PC9", *nucleo.PINS)
+
+_Option = tuple[str, tuple[str, ...]]  # a timer, and pins of it that could serve; lists of these have the best first
 
 
 @dataclass(frozen=True)
@@ -64,24 +68,13 @@ def wire(problem: Problem, hardware: Hardware) -> Wiring:
     signals = [key for keys in counting.values() for key in keys]
     for name in problem.inputs:
         ends = BRIDGES[hardware.driver_of(name)]
-        pulsing[name], levels[name] = (tuple(f"{name}_{end}" for end in part) for part in ends)
+        pulsing[name] = tuple(f"{name}_{end}" for end in ends.pulses)
+        levels[name] = tuple(f"{name}_{end}" for end in ends.levels)
         signals += [*pulsing[name], *levels[name]]
     signals += ["enable", "stop"]
     table = Table(hardware.pins, signals, problem.source, {}, "hardware.pins")
-    pins = _given_pins(table)
+    pins, timers = _assign(table, signals, [*counting.values(), *pulsing.values()])
     tick_cycles = round(nucleo.CORE_HZ / hardware.rate_hz)
-
-    # What the file chose goes first, so that no default takes a timer which it needs.
-    timers: dict[str, str] = {}
-    for keys in sorted([*counting.values(), *pulsing.values()], key=lambda keys: not any(key in table for key in keys)):
-        timer, chosen = _choose_timer(table, keys, pins, timers)
-        timers.update(dict.fromkeys(keys, timer))
-        pins.update(zip(keys, chosen, strict=True))
-    for signal in signals:
-        if signal not in pins:
-            usable = (*_PLAIN_PINS[signal.rpartition("_")[2]], *_SPARE_PINS)
-            unusable = {*pins.values(), *nucleo.TAKEN, *nucleo.NOT_FLOATING_AT_RESET}
-            pins[signal] = next(pin for pin in usable if pin not in unusable)
 
     encoders = [
         EncoderWiring(problem.states.index(name), timers[a], pins[a], pins[b]) for name, (a, b) in counting.items()
@@ -90,9 +83,29 @@ def wire(problem: Problem, hardware: Hardware) -> Wiring:
     for name in problem.inputs:
         timer = timers[pulsing[name][0]]
         divisor, period = _pwm_timing(problem, hardware, timer, tick_cycles)
-        pulse_pins, level_pins = (tuple(pins[key] for key in keys) for keys in (pulsing[name], levels[name]))
+        pulse_pins = tuple(pins[key] for key in pulsing[name])
+        level_pins = tuple(pins[key] for key in levels[name])
         motors.append(MotorWiring(timer, pulse_pins, level_pins, divisor, bridge_for(problem, hardware, name, period)))
     return Wiring({signal: pins[signal] for signal in signals}, tuple(encoders), tuple(motors), tick_cycles)
+
+
+def _assign(
+    table: Table, signals: Sequence[str], timed: Sequence[tuple[str, ...]]
+) -> tuple[dict[str, str], dict[str, str]]:
+    """The pin of every signal, and the timer of those in `timed`. Each group there shares one timer."""
+    pins = _given_pins(table)
+    timers: dict[str, str] = {}
+    # What the file chose goes first, so that no default takes a timer which it needs.
+    for keys in sorted(timed, key=lambda keys: not any(key in table for key in keys)):
+        timer, chosen = _choose_timer(table, keys, pins, timers)
+        timers.update(dict.fromkeys(keys, timer))
+        pins.update(zip(keys, chosen, strict=True))
+    for signal in signals:
+        if signal not in pins:
+            usable = (*_PLAIN_PINS[signal.rpartition("_")[2]], *_SPARE_PINS)
+            unusable = {*pins.values(), *nucleo.TAKEN, *nucleo.NOT_FLOATING_AT_RESET}
+            pins[signal] = next(pin for pin in usable if pin not in unusable)
+    return pins, timers
 
 
 def _given_pins(table: Table) -> dict[str, str]:
@@ -115,48 +128,56 @@ def _given_pins(table: Table) -> dict[str, str]:
     return pins
 
 
-def _timer_options(encoder: bool, count: int) -> list[tuple[str, tuple[str, ...]]]:
-    """Every timer with pins that could serve, best first."""
-    if encoder:
-        pairs = ((name, nucleo.TIMERS[name].channels) for name in _ENCODER_ORDER)
-        return [(name, (a, b)) for name, channels in pairs for a in channels[0] for b in channels[1]]
-    fastest_first = sorted(nucleo.TIMERS, key=lambda name: -nucleo.TIMERS[name].clock_hz)
-    singles: list[tuple[str, tuple[str, ...]]] = [
-        (name, (pin,)) for pin in dict.fromkeys(_PWM_PINS) for name in fastest_first if _channel(name, pin)
-    ]
-    if count == 1:
-        return singles
-    options = []
-    for name, (first,) in singles:
-        for channel in nucleo.TIMERS[name].channels:
+def _encoder_options() -> list[_Option]:
+    options: list[_Option] = []
+    for timer in _ENCODER_ORDER:
+        first, second, *_ = nucleo.TIMERS[timer].channels
+        options += [(timer, pair) for pair in itertools.product(first, second)]
+    return options
+
+
+def _single_pwm_options() -> list[_Option]:
+    fastest_first = sorted(nucleo.TIMERS, key=lambda timer: -nucleo.TIMERS[timer].clock_hz)
+    options: list[_Option] = []
+    for pin in dict.fromkeys(_PWM_PINS):
+        options += [(timer, (pin,)) for timer in fastest_first if _channel(timer, pin)]
+    return options
+
+
+def _double_pwm_options() -> list[_Option]:
+    options: list[_Option] = []
+    for timer, (first,) in _single_pwm_options():
+        for channel in nucleo.TIMERS[timer].channels:
             if first not in channel:
-                options += [(name, (first, second)) for second in channel]
-    return [(name, pair) for name, pair in options if set(pair).isdisjoint(nucleo.NOT_FLOATING_AT_RESET)]
+                options += [(timer, (first, second)) for second in channel]
+    return [(timer, pair) for timer, pair in options if set(pair).isdisjoint(nucleo.NOT_FLOATING_AT_RESET)]
 
 
 def _channel(timer: str, pin: str) -> int:
     return next((n for n, pins in enumerate(nucleo.TIMERS[timer].channels, 1) if pin in pins), 0)
 
 
-def _choose_timer(
-    table: Table, keys: tuple[str, ...], pins: Mapping[str, str], timers: Mapping[str, str]
-) -> tuple[str, tuple[str, ...]]:
+def _choose_timer(table: Table, keys: tuple[str, ...], pins: Mapping[str, str], timers: Mapping[str, str]) -> _Option:
     encoder = keys[0].endswith("_a")
     others = {pin for key, pin in pins.items() if key not in keys}
 
     def is_free(timer: str, chosen: tuple[str, ...]) -> bool:
         # An encoder needs a timer to itself; motors may share one, but not a channel.
         channels = {_channel(timer, pin) for pin in chosen}
-        return others.isdisjoint(chosen) and not any(
-            encoder or key.endswith("_a") or _channel(timer, pins[key]) in channels
-            for key, used in timers.items()
-            if used == timer
-        )
+        for key, used in timers.items():
+            if used == timer and (encoder or key.endswith("_a") or _channel(timer, pins[key]) in channels):
+                return False
+        return others.isdisjoint(chosen)
 
     def is_as_given(chosen: tuple[str, ...]) -> bool:
         return all(pins.get(key, pin) == pin for key, pin in zip(keys, chosen, strict=True))
 
-    options = _timer_options(encoder, len(keys))
+    if encoder:
+        options = _encoder_options()
+    elif len(keys) == 1:
+        options = _single_pwm_options()
+    else:
+        options = _double_pwm_options()
     free = [(timer, chosen) for timer, chosen in options if is_free(timer, chosen)]
     for timer, chosen in free:
         if is_as_given(chosen):
@@ -184,5 +205,5 @@ def _pwm_timing(problem: Problem, hardware: Hardware, timer: str, tick_cycles: i
     if periods < 1:
         raise hardware_error(problem, "pwm_hz", f"is below the loop's rate. Make it at least {hardware.rate_hz:g}.")
     cycles = tick_cycles * nucleo.TIMERS[timer].clock_hz // nucleo.CORE_HZ // periods
-    divisor = math.ceil(cycles / 0xFFFF)
+    divisor = math.ceil(cycles / _LONGEST_PERIOD)
     return divisor, cycles // divisor

@@ -11,6 +11,8 @@ from hil.bringup.findings import Finding
 from hil.bringup.response import Response
 from offline.errors import InputError
 
+_OPPOSITE = -0.99  # the cosine of an angle that is within 8 degrees of half a turn
+
 
 def resting_values(expected: Expectation) -> dict[int, float]:
     """What each absolute sensor is to read where the machine rests: hanging, or else at its `encoder_zero`."""
@@ -23,7 +25,7 @@ def resting_values(expected: Expectation) -> dict[int, float]:
         values[i] = problem.hardware.encoder_zero.get(name, 0.0)
         if i in expected.layout.angles and expected.may_hang:
             values[i] = float(expected.hanging[i])
-        elif i in expected.layout.angles and expected.topples(i) and math.cos(values[i] - expected.centre[i]) < -0.99:
+        elif expected.topples(i) and math.cos(values[i] - expected.centre[i]) < _OPPOSITE:
             raise InputError(
                 f"{problem.source}: [hardware] encoder_zero: this machine cannot hang, so give the value of {name} "
                 "at which it lies during the check, such as against a stop."

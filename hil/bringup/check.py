@@ -11,10 +11,10 @@ from firmware_bridge.link.recording import Recording
 from hil.bringup.absolute import move_zeros, resting_values, settle_zero
 from hil.bringup.expectation import Expectation, expect
 from hil.bringup.findings import Checkup, Finding
-from hil.bringup.judge import Responses, judge_input, judge_rate_sensor, judge_zero
+from hil.bringup.judge import judge_input, judge_rate_sensor, judge_zero
 from hil.bringup.layout import Layout
 from hil.bringup.nudging import LISTEN_S, PATIENCE_S, Strayed, mean_reading, moving, nudges, swings
-from hil.bringup.response import fit_response
+from hil.bringup.response import Responses, fit_response
 from hil.bringup.rest_plan import plan_from_file
 from offline.errors import InputError, Refusal
 from offline.polynomial import Array
@@ -25,6 +25,7 @@ _MOST_LOST_TO_DAMAGE = 0.75  # damage comes and goes, and its gaps only slow the
 _RATE_TOLERANCE = 0.03
 _TIMING_S = 4.0  # over which the loop's rate is measured, where no nudges pass the time
 _TIMING_SLACK_S = 0.1  # for the link's latency and the host's scheduling
+_CLOCK_READINGS = 5  # of which the promptest counts
 
 
 def check_rig(
@@ -63,28 +64,19 @@ def _findings(client: Client, expected: Expectation, speed: float, progress: Cal
     problem, layout = expected.problem, expected.layout
     started = _clocks(client)
     progress("Listening to the rig at rest")
-    recordings = [client.record(LISTEN_S)]
-    while (restless := moving(layout, recordings[-1])) and len(recordings) * LISTEN_S < PATIENCE_S:
-        recordings.append(client.record(LISTEN_S))
+    recordings, restless = _listen(client, layout)
     link = _judge_link(recordings, problem)
     if not link.ok:
         return [link]
     if restless:
-        mend = "Steady the machine, or mend the sensor."
-        return [link, Finding("rest", False, f"{', '.join(restless)} kept changing. {mend}")]
+        fix = "Steady the machine, or fix the sensor."
+        return [link, Finding("rest", False, f"{', '.join(restless)} kept changing. {fix}")]
     rest, resting = mean_reading(layout, recordings[-1]), resting_values(expected)
     if resting:
         move_zeros(client, expected, {i: rest[i] - value for i, value in resting.items()})
         rest = mean_reading(layout, client.record(LISTEN_S))
 
-    probes: list[Recording] = []
-    if expected.may_nudge:
-        falls = _may_fall(expected, rest)
-        for index, name in enumerate(problem.inputs):
-            progress(f"Nudging with {name}")
-            probes += nudges(client, layout, rest, index, expected.first_nudge(index), expected.pulse_s, falls)
-    else:
-        probes.append(client.record(_TIMING_S))
+    probes = _nudge_each_input(client, expected, rest, progress) if expected.may_nudge else [client.record(_TIMING_S)]
     findings = [
         _judge_link(recordings + probes, problem),
         _judge_rate(started, _clocks(client), speed, probes, problem),
@@ -101,6 +93,25 @@ def _findings(client: Client, expected: Expectation, speed: float, progress: Cal
     if all(finding.ok is not False for finding in findings):
         _leave_memo(client, expected, responses)
     return findings
+
+
+def _listen(client: Client, layout: Layout) -> tuple[list[Recording], list[str]]:
+    """Records until the machine is still. Also gives the states that never were."""
+    recordings = [client.record(LISTEN_S)]
+    while (restless := moving(layout, recordings[-1])) and len(recordings) * LISTEN_S < PATIENCE_S:
+        recordings.append(client.record(LISTEN_S))
+    return recordings, restless
+
+
+def _nudge_each_input(
+    client: Client, expected: Expectation, rest: Array, progress: Callable[[str], None]
+) -> list[Recording]:
+    falls = _may_fall(expected, rest)
+    probes: list[Recording] = []
+    for index, name in enumerate(expected.problem.inputs):
+        progress(f"Nudging with {name}")
+        probes += nudges(client, expected.layout, rest, index, expected.first_nudge(index), expected.pulse_s, falls)
+    return probes
 
 
 def _judge_responses(
@@ -124,8 +135,8 @@ def _unseen(layout: Layout, rest: Array, absolute: Collection[int]) -> Iterator[
         yield Finding(f"motor {name}", None, f"{why} Make sure of its sign and scale yourself.")
     for i in layout.coordinates:
         if i not in absolute:
-            mend = "Move it by hand, and compare with `upright status`."
-            yield Finding(f"zero of {layout.states[i]}", None, f"It reads {layout.amount(i, rest[i])} at rest. {mend}")
+            fix = "Move it by hand, and compare with `upright status`."
+            yield Finding(f"zero of {layout.states[i]}", None, f"It reads {layout.amount(i, rest[i])} at rest. {fix}")
 
 
 def _leave_memo(client: Client, expected: Expectation, responses: Responses) -> None:
@@ -148,10 +159,9 @@ def _may_fall(expected: Expectation, rest: Array) -> bool:
 
 def _judge_link(recordings: Sequence[Recording], problem: Problem) -> Finding:
     assert problem.hardware
-    samples, lost, damaged = (
-        sum(getattr(recording.health, count) for recording in recordings)
-        for count in ("samples", "lost_samples", "damaged_frames")
-    )
+    samples = sum(recording.health.samples for recording in recordings)
+    lost = sum(recording.health.lost_samples for recording in recordings)
+    damaged = sum(recording.health.damaged_frames for recording in recordings)
     counted = f"{samples} samples came, {lost} were lost, and {damaged} frames were damaged."
     if samples and not lost and not damaged:
         return Finding("link", True, counted)
@@ -164,7 +174,7 @@ def _judge_link(recordings: Sequence[Recording], problem: Problem) -> Finding:
 def _clocks(client: Client) -> tuple[float, float]:
     """The rig's time and the host's, from the promptest of a few answers."""
     readings = []
-    for _ in range(5):
+    for _ in range(_CLOCK_READINGS):
         before, rig_s, after = client.now(), client.status().time_s, client.now()
         readings.append((after - before, rig_s, (before + after) / 2))
     return min(readings)[1:]
@@ -177,8 +187,8 @@ def _judge_rate(
     rate_hz, rig_s, host_s = problem.hardware.rate_hz, last[0] - first[0], (last[1] - first[1]) * speed
     measured = f"It ticks at {rate_hz * rig_s / host_s:.4g} Hz by the host's clock; rate_hz is {rate_hz:g}."
     if abs(rig_s - host_s) > _RATE_TOLERANCE * host_s + _TIMING_SLACK_S * speed:
-        mend = "Lower rate_hz if it cannot keep up, or mend the board's clock. Check an emulated rig at speed 1."
-        return Finding("loop rate", False, f"{measured} {mend}")
+        fix = "Lower rate_hz if it cannot keep up, or fix the board's clock. Check an emulated rig at speed 1."
+        return Finding("loop rate", False, f"{measured} {fix}")
     worst_s = max(probe.health.worst_tick_s or 0.0 for probe in probes)
     if worst_s > 1 / rate_hz:
         return Finding(

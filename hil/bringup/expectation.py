@@ -14,6 +14,9 @@ from offline.problems.hardware import encoders
 from offline.problems.problem import Problem
 
 ANGLE_TOLERANCE = math.radians(1.5)
+_PULSE_RADIANS = 0.7  # of the machine's fastest mode: about a tenth of its period
+_FEWEST_PULSE_TICKS = 16  # for the fit's window to smooth over
+_LONGEST_PULSE_S = 0.35
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +39,7 @@ class Expectation:
         """The equilibrium, with each angle as it is with the motor off."""
         pose = hanging_pose(self.problem)
         if pose is None:
-            return self.centre + [math.pi * self.topples(i) for i in range(len(self.centre))]
+            return self.centre + [math.pi if self.topples(i) else 0.0 for i in range(len(self.centre))]
         return pose
 
     def is_far(self, rest: Array, angle: int) -> bool:
@@ -79,7 +82,7 @@ class Expectation:
         """About a tenth of the machine's own period, so that its inertia shows most."""
         rates = np.linalg.eigvals(self.stiffness)
         fastest = max(rates.real.max(), np.abs(rates.imag).max(), 1e-9)
-        return float(min(max(0.7 / fastest, 16 / self.layout.rate_hz), 0.35))
+        return float(min(max(_PULSE_RADIANS / fastest, _FEWEST_PULSE_TICKS / self.layout.rate_hz), _LONGEST_PULSE_S))
 
     def first_nudge(self, input_index: int) -> float:
         """An eighth of the input that should swing the machine as far as is meant."""
@@ -103,7 +106,11 @@ def expect(problem: Problem) -> Expectation:
     a, b = model.linearization()
     point = model.operating_point
     centre, holding_inputs = point[:n], point[n : n + len(problem.inputs)]
-    velocities = {i: j for i in range(n) for j in range(n) if i != j and j == model.rate_state(i)}
+    velocities = {}
+    for position in range(n):
+        rate = model.rate_state(position)
+        if rate is not None and rate < n and rate != position:
+            velocities[position] = rate
     layout = Layout(
         states=problem.states,
         inputs=problem.inputs,
@@ -116,6 +123,5 @@ def expect(problem: Problem) -> Expectation:
         input_reach=np.abs(problem.limits_of(problem.inputs)).min(axis=1),
         coupled=a[:n, :n] != 0,
     )
-    return Expectation(
-        problem, layout, centre, holding_inputs, a[:n, :n], a[:n, n:] if problem.synthesis.input_as_state else b
-    )
+    gains = a[:n, n:] if problem.synthesis.input_as_state else b
+    return Expectation(problem, layout, centre, holding_inputs, a[:n, :n], gains)

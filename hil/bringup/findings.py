@@ -13,7 +13,8 @@ class Finding:
     message: str
 
     def __str__(self) -> str:
-        return f"{'unseen' if self.ok is None else 'ok' if self.ok else 'FAILED':6}  {self.name}: {self.message}"
+        verdict = {True: "ok", False: "FAILED", None: "unseen"}[self.ok]
+        return f"{verdict:6}  {self.name}: {self.message}"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,30 +1,33 @@
 """Compares the measured responses with the rig file, and says what to change in it."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from firmware_bridge.hanging import knows_hanging
 from hil.bringup.expectation import ANGLE_TOLERANCE, Expectation
 from hil.bringup.findings import Finding
-from hil.bringup.response import CLEAR, Response, state_rows
+from hil.bringup.response import CLEAR, Response, Responses, state_rows
 from offline.log import Log
 from offline.polynomial import Array
 from offline.problems.hardware import Hardware
 
-Responses = Mapping[int, Response | None]  # by coordinate
 _GAIN_RATIO = 1.45  # a model may be off by this much without saying so
+_ZERO_SHARE_OF_REACH = 0.03  # the tolerance of a zero that is no angle; about what ANGLE_TOLERANCE is of 45 degrees
+_ZERO_SHARE_OF_SWING = 0.2  # the same, for a state with no limit
+_RATE_SCALES = (0.85, 1.15)  # wide enough for noise, and far from a wrong unit or sign
+_RATE_BIAS = 0.1  # of the highest rate that the nudges reached
 
 
 def hanging_angles(expected: Expectation, rest: Array, responses: Responses) -> list[int]:
     """The angles that should fall from the equilibrium and hang, and were found to swing back to where they rest."""
-    return [
-        i
-        for i, response in responses.items()
-        if expected.falls_to_hang(i)
-        and (response.stiffness < 0 if response and _has_stiffness(response) else expected.is_far(rest, i))
-    ]
+    hanging = []
+    for i, response in responses.items():
+        swings_back = response.stiffness < 0 if response and response.has_stiffness else expected.is_far(rest, i)
+        if expected.falls_to_hang(i) and swings_back:
+            hanging.append(i)
+    return hanging
 
 
 def _pose(expected: Expectation, hanging: list[int]) -> Array:
@@ -40,18 +43,18 @@ def judge_input(expected: Expectation, rest: Array, responses: Responses, index:
     known = [i for i in hanging if knows_hanging(problem, i)]
     gains, doubts = expected.gain_at(_pose(expected, known), index)
     driven = [i for i in expected.layout.coordinates if abs(gains[expected.layout.equation(i)]) > 0]
-    ratios = {
-        i: response.gains[index] / gains[expected.layout.equation(i)]
-        for i in driven
-        if (response := responses[i]) and response.sign_of_gain(index)
-    }
+    ratios = {}
+    for i in driven:
+        response = responses[i]
+        if response and response.sign_of_gain(index):
+            ratios[i] = response.gains[index] / gains[expected.layout.equation(i)]
     if not driven:
         yield Finding(f"motor {name}", None, "In [model] it moves nothing at rest, so its sign was not checked.")
         return
     if not ratios:
         states = " or ".join(problem.states[i] for i in driven)
-        mend = "Check the driver's power and enable, the sensor's wires, and [hardware] input_scale."
-        yield Finding(f"motor {name}", False, f"It made no clear move of {states}. {mend}")
+        fix = "Check the driver's power and enable, the sensor's wires, and [hardware] input_scale."
+        yield Finding(f"motor {name}", False, f"It made no clear move of {states}. {fix}")
         return
     # Hanging, a pole on a cart answers the other way round, and one with a reaction wheel the same way.
     # Their linearisations about upright do not tell the two apart.
@@ -60,9 +63,9 @@ def judge_input(expected: Expectation, rest: Array, responses: Responses, index:
     reversed_motor = bool(sure) and all(ratios[i] < 0 for i in sure)
     moved = ", ".join(problem.states[i] for i in sure)
     if reversed_motor:
-        mend = f"Set [hardware] motor_sign = {{ {name} = {-hardware.motor_sign.get(name, 1)} }}."
-        alike = " A sensor that counts backwards looks the same; encoder_sign mends that."
-        yield Finding(f"motor {name}", False, f"It moves {moved} the wrong way. {mend}{alike}")
+        fix = f"Set [hardware] motor_sign = {{ {name} = {-hardware.motor_sign.get(name, 1)} }}."
+        alike = " A sensor that counts backwards looks the same; encoder_sign fixes that."
+        yield Finding(f"motor {name}", False, f"It moves {moved} the wrong way. {fix}{alike}")
     elif sure:
         yield Finding(f"motor {name}", True, "Its sign agrees with [model].")
     for i in driven:
@@ -71,19 +74,22 @@ def judge_input(expected: Expectation, rest: Array, responses: Responses, index:
             yield _unmoved(state, name, responses[i], index, gains[row])
             continue
         if i in unsure:
-            same = (ratios[i] > 0) != reversed_motor
-            way = "just as" if same else "opposite to what"
-            yield Finding(
-                f"sign of {state}",
-                None,
-                f"Hanging, it answers {name} {way} [model] says for upright. That is right only if the motor "
-                f"{'does not move the pivot' if same else 'moves the pivot, as on a cart'}. To have this checked, "
-                f"write [model] with sin({state}) and cos({state}).",
-            )
+            yield _unsure_sign(state, name, is_same=(ratios[i] > 0) != reversed_motor)
         elif ratios[i] < 0 and not reversed_motor:
-            mend = _mend(expected, i, f"encoder_sign = {{ {state} = {-hardware.encoder_sign.get(state, 1)} }}")
-            yield Finding(f"sign of {state}", False, f"It reads backwards. {mend}")
+            fix = _sensor_fix(expected, i, f"encoder_sign = {{ {state} = {-hardware.encoder_sign.get(state, 1)} }}")
+            yield Finding(f"sign of {state}", False, f"It reads backwards. {fix}")
         yield _judge_scale(expected, i, name, abs(ratios[i]), doubts[row] / abs(gains[row]))
+
+
+def _unsure_sign(state: str, name: str, is_same: bool) -> Finding:
+    way = "just as" if is_same else "opposite to what"
+    motor = "does not move the pivot" if is_same else "moves the pivot, as on a cart"
+    return Finding(
+        f"sign of {state}",
+        None,
+        f"Hanging, it answers {name} {way} [model] says for upright. That is right only if the motor {motor}. To have "
+        f"this checked, write [model] with sin({state}) and cos({state}).",
+    )
 
 
 def _unmoved(state: str, name: str, response: Response | None, index: int, gain: float) -> Finding:
@@ -107,9 +113,7 @@ def _judge_scale(expected: Expectation, coordinate: int, name: str, ratio: float
         if counts
         else "Check that its sensor reads in SI units"
     )
-    return Finding(
-        f"scale of {state}", False, f"{measured}. {sensor}; if not, mend input_scale or the gain in [model]."
-    )
+    return Finding(f"scale of {state}", False, f"{measured}. {sensor}; if not, fix input_scale or the gain in [model].")
 
 
 def judge_zero(expected: Expectation, rest: Array, responses: Responses, coordinate: int, swing: float) -> Finding:
@@ -132,10 +136,7 @@ def judge_zero(expected: Expectation, rest: Array, responses: Responses, coordin
         reading, spread = response.balance, 2 * response.balance_error
     proper = _pose(expected, [coordinate] if hangs else [])
     error = float(expected.layout.from_rest(np.full(len(rest), reading), proper)[coordinate])
-    reach = expected.layout.reach[coordinate]
-    base = (
-        ANGLE_TOLERANCE if coordinate in expected.layout.angles else 0.03 * reach if reach < math.inf else 0.2 * swing
-    )
+    base = _base_tolerance(expected, coordinate, swing)
     tolerance = expected.zero_tolerance(coordinate, base) + min(spread, base)
     off = expected.layout.amount(coordinate, abs(error))
     should = "pi" if proper[coordinate] == math.pi else f"{proper[coordinate]:.4g}"
@@ -143,9 +144,17 @@ def judge_zero(expected: Expectation, rest: Array, responses: Responses, coordin
     if abs(error) <= tolerance:
         return Finding(name, True, f"{place}, and {expected.layout.amount(coordinate, tolerance)} passes.")
     zero = _hardware(expected).encoder_zero.get(state, 0.0) - error
-    mend = _mend(expected, coordinate, f"encoder_zero = {{ {state} = {zero:.4f} }}")
-    still = " If it was not at rest when the board started, steady it and reset the board instead."
-    return Finding(name, False, f"{place}. {mend}{still * (coordinate in expected.layout.steps)}")
+    fix = _sensor_fix(expected, coordinate, f"encoder_zero = {{ {state} = {zero:.4f} }}")
+    if coordinate in expected.layout.steps:
+        fix += " If it was not at rest when the board started, steady it and reset the board instead."
+    return Finding(name, False, f"{place}. {fix}")
+
+
+def _base_tolerance(expected: Expectation, coordinate: int, swing: float) -> float:
+    if coordinate in expected.layout.angles:
+        return ANGLE_TOLERANCE
+    reach = expected.layout.reach[coordinate]
+    return _ZERO_SHARE_OF_REACH * reach if reach < math.inf else _ZERO_SHARE_OF_SWING * swing
 
 
 def judge_rate_sensor(expected: Expectation, logs: Sequence[Log], rest: Array, position: int, swing: float) -> Finding:
@@ -164,17 +173,17 @@ def judge_rate_sensor(expected: Expectation, logs: Sequence[Log], rest: Array, p
     name = f"sensor of {names[velocity]}"
     if rank < 2:
         return Finding(name, False, "It was not seen to change. Check its wires, and that the machine is free to move.")
-    ok = bool(0.85 < scale < 1.15 and abs(drift) < 0.1 * swing)
+    ok = bool(_RATE_SCALES[0] < scale < _RATE_SCALES[1] and abs(drift) < _RATE_BIAS * swing)
     measured = f"{names[position]} changes at {scale:.2f} times its reading, {drift:+.3f}."
-    mend = "" if ok else " That should be 1 times, +0. Correct it where the board reads the two sensors."
-    return Finding(name, ok, measured + mend)
+    fix = "" if ok else " That should be 1 times, +0. Correct it where the board reads the two sensors."
+    return Finding(name, ok, measured + fix)
 
 
 def _has_stiffness(response: Response | None) -> bool:
     return response is not None and response.has_stiffness
 
 
-def _mend(expected: Expectation, state: int, line: str) -> str:
+def _sensor_fix(expected: Expectation, state: int, line: str) -> str:
     if state in expected.layout.steps:
         return f"Set [hardware] {line}."
     return "It has no encoder in [hardware], so correct it where the board reads its sensor."

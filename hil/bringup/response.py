@@ -1,6 +1,6 @@
 """Fits how one coordinate answered the probes: its gain, its stiffness and where it balances."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,8 @@ from offline.polynomial import Array
 CLEAR = 4.0  # standard errors
 _LONGEST_GAP_TICKS = 3
 _WINDOW_SHARE = 0.7  # of a pulse
+_STUCK_SPEED = 0.03  # of the highest; below it, dry friction takes whatever value holds the machine
+_MOST_STUCK = 0.15  # share of a window that is still fitted
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +35,9 @@ class Response:
     def sign_of_gain(self, index: int) -> int:
         """0 unless it is clear."""
         return int(np.sign(self.gains[index])) if abs(self.gains[index]) > CLEAR * self.gain_errors[index] else 0
+
+
+Responses = Mapping[int, Response | None]  # by coordinate
 
 
 def state_rows(log: Log, names: Sequence[str]) -> Array:
@@ -66,7 +71,8 @@ def _smoothed_rows(log: Log, layout: Layout, rest: Array, coordinate: int, windo
     second_order = row != coordinate
     window = np.hanning(max(3, round(window_s / tick_s)) + 2)[1:-1]
     if len(log.time) < len(window) + 8:
-        return np.zeros((0, 3 + len(layout.inputs) + len(others) + second_order))
+        friction_columns = 1 if second_order else 0
+        return np.zeros((0, 3 + len(layout.inputs) + len(others) + friction_columns))
 
     time = np.arange(log.time[0], log.time[-1] + tick_s / 2, tick_s)
     offsets = layout.from_rest(state_rows(log, layout.states), rest)
@@ -89,11 +95,10 @@ def _smoothed_rows(log: Log, layout: Layout, rest: Array, coordinate: int, windo
         short = np.hanning(len(window) // 4 * 2 + 3)
         speed = np.convolve(x[row], short / short.sum(), "same")
         columns.append(np.sign(speed))
-        stuck = np.abs(speed) <= 0.03 * np.abs(speed).max()  # friction then takes whatever value holds it
+        stuck = np.abs(speed) <= _STUCK_SPEED * np.abs(speed).max()
 
     def smooth(signal: Array) -> Array:
         return np.convolve(signal, window / window.sum(), "valid")
 
-    return np.column_stack([smooth(column) for column in columns])[
-        (smooth(unusable.astype(float)) == 0) & (smooth(stuck) < 0.15)
-    ]
+    kept = (smooth(unusable.astype(float)) == 0) & (smooth(stuck) < _MOST_STUCK)
+    return np.column_stack([smooth(column) for column in columns])[kept]

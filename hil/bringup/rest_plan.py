@@ -17,9 +17,9 @@ from offline.polynomial import Array
 _VERSION = 1
 _NO_RATE = 255
 _HEAD = struct.Struct(f"<Bf{MAX_INPUTS}f")  # version, pulse_s, first nudges
-_STATE = struct.Struct(
-    f"<BB3f{MAX_INPUTS}b"
-)  # its rate, a bit for each state it depends on, reach, pose, tolerance, signs
+# Its rate, a bit for each state that it depends on, its reach, pose and tolerance, and its signs.
+_STATE = struct.Struct(f"<BB3f{MAX_INPUTS}b")
+_LARGEST_FLOAT32 = 1e38
 _UNMODELLED_TOLERANCE = math.radians(5)  # with no nudge, dry friction can hold an angle this far from its balance
 
 
@@ -42,7 +42,7 @@ class RestPlan:
         for i in range(len(layout.states)):
             depends = sum(1 << int(j) for j in np.flatnonzero(layout.coupled[i]))
             numbers = np.array([layout.reach[i], self.pose[i], self.tolerance[i]])
-            numbers[np.abs(numbers) > 1e38] = math.inf
+            numbers[np.abs(numbers) > _LARGEST_FLOAT32] = math.inf
             memo += _STATE.pack(layout.velocities.get(i, _NO_RATE), depends, *numbers, *map(int, self.signs[i]), *spare)
         return memo
 
@@ -92,10 +92,11 @@ def plan_from_memo(rig: RigConfig, memo: bytes) -> RestPlan | None:
         return None
     n, m = len(rig.states), len(rig.inputs)
     rows = np.array(list(_STATE.iter_unpack(memo[_HEAD.size :][: MAX_STATES * _STATE.size])))[:n]
-    velocities = {i: int(rate) for i, rate in enumerate(rows[:, 0]) if rate < n}
-    coupled = (rows[:, 1:2].astype(int) >> np.arange(n)) % 2 == 1
-    layout = _layout(rig, velocities, rows[:, 2], coupled)
-    return RestPlan(layout, rows[:, 3], rows[:, 4], rows[:, 5 : 5 + m], np.array(first_nudges[:m]), pulse_s)
+    rates, depends, reach, pose, tolerance = rows[:, :5].T
+    velocities = {i: int(rate) for i, rate in enumerate(rates) if rate < n}
+    coupled = (depends[:, None].astype(int) >> np.arange(n)) % 2 == 1
+    layout = _layout(rig, velocities, reach, coupled)
+    return RestPlan(layout, pose, tolerance, rows[:, 5 : 5 + m], np.array(first_nudges[:m]), pulse_s)
 
 
 def plan_from_firmware(rig: RigConfig) -> RestPlan:

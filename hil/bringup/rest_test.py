@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,14 +11,13 @@ from firmware_bridge.link.note import Note
 from firmware_bridge.link.protocol import Mode
 from hil.bringup.expectation import expect
 from hil.bringup.nudging import LISTEN_S, PATIENCE_S, Strayed, mean_reading, moving, nudges
-from hil.bringup.response import Response, fit_response
+from hil.bringup.response import Response, Responses, fit_response
 from hil.bringup.rest_plan import RestPlan, plan_from_file, plan_from_firmware, plan_from_memo
 from offline.errors import Refusal
 from offline.log import Log
 from offline.polynomial import Array
 from offline.problems.problem import Problem
 
-Responses = Mapping[int, Response | None]  # by coordinate
 _FURTHEST_STUCK = math.radians(20)  # no friction holds it further off; there it may be in someone's hand
 _NOTABLE_FRICTION = math.radians(0.5)  # as the angle at which it holds the machine
 
@@ -163,10 +162,10 @@ def _judge_zero(plan: RestPlan, angle: int, reading: float, response: Response |
 def _wrong_zero(plan: RestPlan, angle: int, reading: float) -> _Wrong:
     layout = plan.layout
     off, proper = layout.amount(angle, _miss(plan, angle, reading)), layout.amount(angle, plan.pose[angle])
-    mend = "Mend the sensor's mounting."
+    fix = "Fix the sensor's mounting."
     if angle in layout.steps:
-        mend = "An incremental encoder counts from the last reset: let the machine rest, and reset the board."
+        fix = "An incremental encoder counts from the last reset: let the machine rest, and reset the board."
     return _Wrong(
         f"The zero of {layout.states[angle]} is wrong, unless something holds it: at rest it reads {off} away from "
-        f"{proper}. {mend}"
+        f"{proper}. {fix}"
     )

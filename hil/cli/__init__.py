@@ -14,6 +14,7 @@ from hil.cli.options import Json
 from hil.cli.output import Result, failure, show, stdout_reserved
 from offline.errors import InputError, Refusal
 
+_INTERRUPTED = 130  # the shell's exit status for Ctrl-C
 _COMMANDS = (
     *(setup_commands.init, learning.learn, learning.synth, analysis.fit, analysis.verify, analysis.validate),
     *(learning.report, firmware.export, firmware.build, firmware.flash, setup_commands.emulate),
@@ -68,7 +69,7 @@ def _upright(
     """Learn a machine's dynamics safely, prove a controller, and run it on a microcontroller.
 
     Start with `upright learn pendulum`. With no --port, a command that needs a rig starts an emulated one.
-    The exit status is 0 for success, 1 for an honest no, and 2 for bad input.
+    The exit status is 0 for success, 1 for a refusal or a failed check, and 2 for bad input.
     """
     if context.invoked_subcommand:
         return None
@@ -85,11 +86,13 @@ def _explained(error: BaseException, interrupts: Interrupts) -> Result:
     notes = getattr(error, "__notes__", [])
     # Compiled code may turn a Ctrl-C into any other error.
     if interrupts.status or isinstance(error, KeyboardInterrupt | typer.Abort):
-        return failure(" ".join(["Interrupted.", *notes]), interrupts.status or 130)
+        return failure(" ".join(["Interrupted.", *notes]), interrupts.status or _INTERRUPTED)
     if isinstance(error, typer.TyperException):
         command = getattr(getattr(error, "ctx", None), "command_path", "upright")
         message = error.format_message()
-        return failure(f"{message}{'.' * (message[-1] not in '.?')} See `{command} --help`.", 2)
+        if not message.endswith((".", "?")):
+            message += "."
+        return failure(f"{message} See `{command} --help`.", 2)
     if isinstance(error, InputError | Refusal):
         return failure(" ".join([str(error), *notes]), 2 if isinstance(error, InputError) else 1)
     if isinstance(error, OSError) and error.filename:

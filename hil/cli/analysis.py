@@ -33,14 +33,15 @@ def fit(
     read = [offline.read_log(path, stated) for path in paths]
     fitted = offline.fit(stated, read)
     offered = None
-    if not (
-        fitted.check.has_slip or fitted.check.causes or fitted.reversals
-    ):  # a prior made for such data would hide what is wrong
+    is_suspect = fitted.check.has_slip or fitted.check.causes or fitted.reversals
+    if not is_suspect:  # a prior made for such data would hide what is wrong
         offered = offline.widen_prior(stated, fitted) if fitted.refuted else offline.fit_prior(stated, read)
     priors = (offered or stated).priors
     data = {**fitted.to_json(), "fitted_prior": {state: dataclasses.asdict(prior) for state, prior in priors.items()}}
     data["fitted_tolerances"] = fit_text.tolerances_of(offered or stated)
-    pictures = [path for path in (plot, out and out / "fit.png") if path]
+    pictures = [plot] if plot else []
+    if out:
+        pictures.append(out / "fit.png")
     for path in pictures:
         report.save_fit_plot(fitted, path, angles=stated.angles)
     if out:
@@ -65,7 +66,8 @@ def verify(certificate: options.Certificate, _json: options.Json = False) -> Res
     data = {**verdict.to_json(), "certificate": str(path)}
     if not verdict:
         return Result(data, status=1, error=f"{path}: the proof is REJECTED: {verdict.reason}")
-    proven, assumed = ([f"  {line}" for line in part] for part in (verdict.proven, verdict.assumed))
+    proven = [f"  {line}" for line in verdict.proven]
+    assumed = [f"  {line}" for line in verdict.assumed]
     from_the_run, told = provenance(path)
     text = lines(f"{path}: the proof holds, in exact arithmetic.", "Proven:", *proven, "Assumed:", *assumed, *told)
     return Result({**data, **from_the_run}, text)
@@ -86,7 +88,8 @@ def validate(
     from firmware_bridge import boards
     from hil.cli.sources import load_controller, proof_path
 
-    controller = load_controller(str(path := proof_path(certificate)))
+    path = proof_path(certificate)
+    controller = load_controller(str(path))
     problem = controller.problem(rig)
     problem = problem if board is None else boards.adapt_to_board(problem, board)
     truth = dataclasses.replace(rigs.load_rig(problem.source), problem=problem)

@@ -13,9 +13,12 @@ from hil.command_text import command_text
 from offline.errors import InputError
 
 if TYPE_CHECKING:
+    from firmware_bridge.bundles.bundle import Bundle
+    from hil.cli.sources import Controller
     from offline.problems.problem import Problem
 
 _Board = Annotated[str, Option("--board", metavar="BOARD", help="The board to build for.")]
+_ImageFolder = Annotated[Path, Option("--out", "-o", metavar="DIR", help="For firmware.bin and firmware.elf.")]
 
 
 def export(
@@ -33,48 +36,76 @@ def export(
     _json: options.Json = False,
 ) -> Result:
     """Write a controller bundle, a C project or an Arduino sketch."""
-    from firmware_bridge.boards.adapt import adaptations, describe_drivers
-    from firmware_bridge.bundles.coverage import uncovered
-    from firmware_bridge.rig_config import rig_config
     from hil.cli import sources
-    from hil.runs.run_folder import BUNDLE_FILE
 
     rig, name = sources.rig_and_controller(source, rig)
-    controller = None if name is None else sources.load_controller(name)
-    bundle = controller.bundle(policy, rig) if controller else None
-    if kind == "bundle" or (kind is None and bundle):
-        if bundle is None or controller is None:
+    if name is None:
+        if kind == "bundle":
             raise InputError(f"{source}: a bundle is made from a certificate. Name one, or the folder of a run.")
-        if rig is not None:  # a bundle may be meant for any firmware that the file can give
-            problem = controller.problem(rig)
-            fitting = [each for each in adaptations(problem) if not bundle.mismatch(rig_config(each))]
-            target = fitting[-1] if fitting else problem
-            sources.require_covered(rig_config(target), target, controller, bundle)
-        path = Path(out) if out and _names_a_file(out) else Path(out or ".", BUNDLE_FILE)
-        if not force and path.is_file() and path.read_bytes() not in (b"", bundle.data):
-            raise InputError(f"{path}: is already there. Add --force to replace it, or give another --out.")
-        bundle.save(path)
-        data = {"format": "bundle", "path": str(path), "bytes": len(bundle.data), "bundle": f"{bundle.crc:08x}"}
-        return Result(data, f"Wrote {path}: controller {bundle.crc:08x}, {len(bundle.data)} bytes.")
+        return _export_source(sources.load_problem(source), kind or "c", out, force)
+    controller = sources.load_controller(name)
+    bundle = controller.bundle(policy, rig)
+    if kind is not None and kind != "bundle":
+        return _export_source(controller.problem(rig), kind, out, force, controller, bundle)
+    if rig is not None:
+        _require_some_firmware(controller.problem(rig), controller, bundle)
+    return _export_bundle(bundle, out, force)
 
-    problem, kind = controller.problem(rig) if controller else sources.load_problem(source), kind or "c"
+
+def _require_some_firmware(problem: "Problem", controller: "Controller", bundle: "Bundle") -> None:
+    """A bundle may be meant for any firmware that the rig file can give."""
+    from firmware_bridge.boards.adapt import adaptations
+    from firmware_bridge.rig_config import rig_config
+    from hil.cli.sources import require_covered
+
+    fitting = [each for each in adaptations(problem) if not bundle.mismatch(rig_config(each))]
+    target = fitting[-1] if fitting else problem
+    require_covered(rig_config(target), target, controller, bundle)
+
+
+def _export_bundle(bundle: "Bundle", out: str | None, force: bool) -> Result:
+    from hil.runs.run_folder import BUNDLE_FILE
+
+    path = Path(out) if out and _names_a_file(out) else Path(out or ".", BUNDLE_FILE)
+    if not force and path.is_file() and path.read_bytes() not in (b"", bundle.data):
+        raise InputError(f"{path}: is already there. Add --force to replace it, or give another --out.")
+    bundle.save(path)
+    data = {"format": "bundle", "path": str(path), "bytes": len(bundle.data), "bundle": f"{bundle.crc:08x}"}
+    return Result(data, f"Wrote {path}: controller {bundle.crc:08x}, {len(bundle.data)} bytes.")
+
+
+def _export_source(
+    problem: "Problem",
+    kind: str,
+    out: str | None,
+    force: bool,
+    controller: "Controller | None" = None,
+    bundle: "Bundle | None" = None,
+) -> Result:
+    """A C project or an Arduino sketch, with the controller beside it if that is proven for this firmware."""
+    from firmware_bridge.boards.adapt import describe_drivers
+    from firmware_bridge.bundles.coverage import uncovered
+    from firmware_bridge.rig_config import rig_config
+    from hil.runs.run_folder import BUNDLE_FILE
+
     adapted, folder = boards.adapt_to_export(problem), Path(out or f"upright-{kind}")
     if not force and folder.is_dir() and any(folder.iterdir()):
         raise InputError(f"{folder}: is not empty. Add --force to renew all but your own port, or give another --out.")
-    (boards.export_c_project if kind == "c" else boards.export_arduino_library)(problem, folder, overwrite=force)
     notes = boards.describe_adaptation(problem, adapted)
-    if kind == "arduino" and (guesses := describe_drivers(problem)):
-        notes += [*guesses, "The proof covers the sketch's PWM steps only once [hardware] names the driver."]
+    if kind == "c":
+        guide = boards.export_c_project(problem, folder, overwrite=force) / "PORTING.md"
+    else:
+        guide = boards.export_arduino_library(problem, folder, overwrite=force) / "README.md"
+        if guesses := describe_drivers(problem):
+            notes += [*guesses, "The proof covers the sketch's PWM steps only once [hardware] names the driver."]
     if bundle and controller:
         if reasons := "; ".join(uncovered(rig_config(adapted), adapted, bundle, controller.certificate)):
             notes.append(f"The controller is left out: {reasons}. Run `upright learn` on the new firmware.")
         else:
             bundle.save(folder / BUNDLE_FILE)
             notes.append(f"Once the firmware runs, send it {folder / BUNDLE_FILE} with `upright push`.")
-    guide = folder / ("PORTING.md" if kind == "c" else "README.md")
-    return Result(
-        {"format": kind, "path": str(folder), "notes": notes}, lines(*notes, f"Wrote {folder}. Start with {guide}.")
-    )
+    text = lines(*notes, f"Wrote {folder}. Start with {guide}.")
+    return Result({"format": kind, "path": str(folder), "notes": notes}, text)
 
 
 def _names_a_file(name: str) -> bool:
@@ -92,9 +123,7 @@ def _board_notes(problem: "Problem", board: str) -> list[str]:
 def build(
     rig: Annotated[str, Argument(metavar="[RIG]", help="A rig file, or the name of a shipped rig.")] = "pendulum",
     board: _Board = boards.DEFAULT_BOARD,
-    out: Annotated[Path, Option("--out", "-o", metavar="DIR", help="For firmware.bin and firmware.elf.")] = Path(
-        "build"
-    ),
+    out: _ImageFolder = Path("build"),
     _json: options.Json = False,
 ) -> Result:
     """Build a board's firmware image for a rig."""

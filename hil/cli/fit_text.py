@@ -3,9 +3,11 @@
 import json
 
 import numpy as np
+from numpy.typing import NDArray
 
 from offline.learning import EquationFit
 from offline.learning.linearised import prior_deviations
+from offline.polynomial import Array
 from offline.problems.problem import Problem
 from offline.problems.problem_model import DEVIATIONS_IN_A_TOLERANCE
 
@@ -28,12 +30,12 @@ def chart(equation: EquationFit) -> str:
         ("x", data.predicted[~data.used], data.target[~data.used]),
         ("o", data.predicted[data.used], data.target[data.used]),
     )
+
+    def cell(values: Array, count: int) -> NDArray[np.int_]:
+        return np.rint(np.clip((values - low) / (high - low), 0, 1) * (count - 1)).astype(int)
+
     for mark, across, up in layers:
-        row, column = (
-            np.rint(np.clip((values - low) / (high - low), 0, 1) * (count - 1)).astype(int)
-            for values, count in ((up, ROWS), (across, COLUMNS))
-        )
-        cells[ROWS - 1 - row, column] = mark
+        cells[ROWS - 1 - cell(up, ROWS), cell(across, COLUMNS)] = mark
     labels = [f"{high:.3g}", *[""] * (ROWS - 2), f"{low:.3g}"]
     return "\n".join(
         [

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 REFRESH_S = 0.1
 BAR_CELLS = 30
+_NEAR_THE_EDGE = 0.8  # of the region's level, from which the bar is yellow
 LIFT = "The rig is armed. Bring it to its equilibrium by hand, and hold it still until it takes over."
 
 
@@ -89,6 +90,12 @@ class _News:
             say(line)
 
 
+def _colour(share: float) -> str:
+    if share < _NEAR_THE_EDGE:
+        return "green"
+    return "yellow" if share <= 1 else "red"
+
+
 def _view(progress: Progress, status: Status | None, emulated: bool) -> Text:
     from rich.text import Text
 
@@ -104,6 +111,6 @@ def _view(progress: Progress, status: Status | None, emulated: bool) -> Text:
         view.append("when last asked", "dim")
     elif status.bundle_crc is not None and math.isfinite(share := status.level_share):
         filled = round(BAR_CELLS * min(max(share, 0), 1))
-        view.append("[").append("#" * filled, "green" if share < 0.8 else "yellow" if share <= 1 else "red")
+        view.append("[").append("#" * filled, _colour(share))
         view.append(f"{'-' * (BAR_CELLS - filled)}] " + (f"V at {share:.0%} of the edge" if share <= 1 else "outside"))
     return view

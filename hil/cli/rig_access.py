@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from firmware_bridge import Bundle, Client, Status, boards
-from firmware_bridge.rig_config import Sensing
+from firmware_bridge.rig_config import RigConfig, Sensing
 from hil.cli import sources
 from hil.cli.output import Result, lines, say
 from hil.loop.connection import CLEAR_HINT, connected, open_client, require_no_emulation
@@ -51,28 +51,41 @@ class Reached:
 
     def _describe(self, status: Status) -> str:
         rig = self.client.rig
-        channels = dict(zip(rig.states, rig.channels, strict=True))
-        rates = [name for name, c in channels.items() if c.sensing == Sensing.VELOCITY and rig.channels[c.source].wraps]
-        units = dict.fromkeys(rates, "°/s") | {name: "°" for name, channel in channels.items() if channel.wraps}
-        state = (
-            f"{name} = {math.degrees(value):.1f}{units[name]}" if name in units else f"{name} = {value:.3g}"
-            for name, value in status.state.items()
-        )
-        controller = "none"
-        if status.bundle_crc is not None:
-            kept = "on trial" if status.on_trial else "stored" if status.stored else "not yet stored"
-            place = f"V at {status.level_share:.0%} of the edge" if status.level_share <= 1 else "outside its region"
-            controller = f"{status.bundle_crc:08x}, {kept}; {place}"
+        subject = f"The rig on {self.port}" if self.port else "The emulated rig"
         return lines(
-            f"{f'The rig on {self.port}' if self.port else 'The emulated rig'} is {status.mode.name.lower()}.",
+            f"{subject} is {status.mode.name.lower()}.",
             f"  {status.fault.describe()} {CLEAR_HINT}" if status.fault else "",
             RESTARTED if self.port and self.client.restarted_on_opening(status) else "",
-            f"  state:       {', '.join(state)}",
-            f"  controller:  {controller}",
+            f"  state:       {_state_text(rig, status)}",
+            f"  controller:  {_controller_text(status)}",
             f"  bring-up:    {'passed' if status.checked else 'not passed'}",
             f"  zero:        {'tested' if status.zero_tested else 'to be tested at rest, before it is next armed'}",
             f"  running for: {status.time_s:.1f} s at {rig.rate_hz:g} Hz",
         )
+
+
+def _state_text(rig: RigConfig, status: Status) -> str:
+    """Angles and their rates are in degrees."""
+    channels, parts = dict(zip(rig.states, rig.channels, strict=True)), []
+    for name, value in status.state.items():
+        channel = channels.get(name)
+        if channel and channel.wraps:
+            parts.append(f"{name} = {math.degrees(value):.1f}°")
+        elif channel and channel.sensing == Sensing.VELOCITY and rig.channels[channel.source].wraps:
+            parts.append(f"{name} = {math.degrees(value):.1f}°/s")
+        else:
+            parts.append(f"{name} = {value:.3g}")
+    return ", ".join(parts)
+
+
+def _controller_text(status: Status) -> str:
+    if status.bundle_crc is None:
+        return "none"
+    kept = "stored" if status.stored else "not yet stored"
+    if status.on_trial:
+        kept = "on trial"
+    place = f"V at {status.level_share:.0%} of the edge" if status.level_share <= 1 else "outside its region"
+    return f"{status.bundle_crc:08x}, {kept}; {place}"
 
 
 @contextlib.contextmanager
@@ -106,6 +119,8 @@ def reached(
         ports = ", ".join(sorted(each.device for each in comports())) or "none"
         raise InputError(f"Give the rig's --port (here: {ports}), or name a rig to emulate.")
     with connected(problem, port, board=board, on=on or "rig", plant=plant, faults=faults, seed=seed) as link:
-        for note in (*[EMULATED] * (port is None), *link.notes):
+        if port is None:
+            say(EMULATED)
+        for note in link.notes:
             say(note)
         yield Reached(link.client, port, link.problem)

@@ -81,22 +81,15 @@ def init(
     from offline.textfile import write_atomically
     from rigs import starter
 
-    path = out or file or Path("rig.toml")
-    path = path / "rig.toml" if path.is_dir() else path if path.suffix else Path(f"{path}.toml")
-    if path.exists() and not force:
-        raise InputError(f"{path}: is already there. Add --force to replace it, or name another file.")
+    path = _new_rig_path(out or file, force)
     asking = (mass, length, torque) == (None, None, None) and sys.stdin.isatty() and sys.stdout.isatty()
 
     def number(given: float | None, question: str, default: float) -> float:
-        return typer.prompt(question, default, type=float) if asking else default if given is None else given
+        return typer.prompt(question, default, type=float) if asking else _or(given, default)
 
     machine = starter.choice("--machine", machine, tuple(starter.MACHINES))
     usual = starter.MACHINES[machine]
-    for option, owner in _OWN_OPTIONS.items():
-        if context.params[option] is not None and machine not in owner:
-            raise InputError(
-                f"--{option.replace('_', '-')} is for --machine {' or '.join(owner)}. Add that, or leave it out."
-            )
+    _require_own_options(context, machine)
     rig = starter.Starter(
         machine=machine,
         mass_kg=number(mass, "Mass of all that swings, in kg", usual.mass_kg),
@@ -127,11 +120,35 @@ def init(
             rig, torque_nm=number(None, "The motor's torque limit, in N m", starter.usual_torque(rig))
         )
     write_atomically(path, starter.rig_file(rig, name or path.stem))
-    holds, wrote = starter.holdable_deg(rig), f"Wrote {path}."
-    if holds is not None:
-        wrote += f" Its motor can hold it {f'up to {holds:.1f}° from upright' if holds < 90 else 'at any angle'}."
+    return _written(path, starter.holdable_deg(rig))
+
+
+def _new_rig_path(given: Path | None, force: bool) -> Path:
+    path = given or Path("rig.toml")
+    if path.is_dir():
+        path = path / "rig.toml"
+    elif not path.suffix:
+        path = Path(f"{path}.toml")
+    if path.exists() and not force:
+        raise InputError(f"{path}: is already there. Add --force to replace it, or name another file.")
+    return path
+
+
+def _require_own_options(context: typer.Context, machine: str) -> None:
+    for option, owners in _OWN_OPTIONS.items():
+        if context.params[option] is not None and machine not in owners:
+            raise InputError(
+                f"--{option.replace('_', '-')} is for --machine {' or '.join(owners)}. Add that, or leave it out."
+            )
+
+
+def _written(path: Path, holdable_deg: float | None) -> Result:
+    wrote = f"Wrote {path}."
+    if holdable_deg is not None:
+        how_far = f"up to {holdable_deg:.1f}° from upright" if holdable_deg < 90 else "at any angle"
+        wrote += f" Its motor can hold it {how_far}."
     text = lines(wrote, f"Read it through, then try it on the emulated rig: {command_text('upright', 'learn', path)}")
-    return Result({"path": str(path), "holdable_deg": holds}, text)
+    return Result({"path": str(path), "holdable_deg": holdable_deg}, text)
 
 
 def _or(given: float | None, default: float) -> float:
@@ -164,7 +181,8 @@ def emulate(
     def serve() -> None:
         say(f"That port is an EMULATED {problem.name}, until Ctrl-C. In another terminal:")
         where = command_text(rig, "--port", served.port)
-        say(f"  upright check {where}{f' --speed {speed:g}' * (speed != 1)}")
+        at_speed = "" if speed == 1 else f" --speed {speed:g}"
+        say(f"  upright check {where}{at_speed}")
         say(f"  upright learn {where}")
         end = time.monotonic() + seconds
         while (left_s := end - time.monotonic()) > 0:

@@ -98,8 +98,9 @@ class Controller:
         """That of its run, or the shipped rig whose name it bears."""
         if self.folder and self.record:
             return run_folder.problem_of(self.folder, self.record)
-        named = self.certificate and self.certificate.name in rigs.shipped_rigs()
-        return load_problem(self.certificate.name) if self.certificate and named else None
+        if self.certificate and self.certificate.name in rigs.shipped_rigs():
+            return load_problem(self.certificate.name)
+        return None
 
     def problem(self, rig: str | None) -> Problem:
         """The named rig with the board and delay of the controller's run, or else the controller's own."""

@@ -31,7 +31,7 @@ def dormand_prince(flow: Flow, x: Vector, slope: Vector, h: Value) -> tuple[Vect
 
 def rosenbrock(flow: Flow, x: Vector, slope: Vector, h: Value, scales: Sequence[float]) -> tuple[Vector, Vector]:
     """Shampine and Reichelt's L-stable formula of order 2, for stiff plants. `scales` are the states' sizes."""
-    n, gamma, mix = len(x), 1 / (2 + math.sqrt(2)), 6 + math.sqrt(2)
+    n, gamma, mix = len(x), 1 / (2 + math.sqrt(2)), 6 + math.sqrt(2)  # their d and e32
     columns = []
     for j in range(n):
         nudge = 1e-7 * apply(Op.ABS, x[j]) + 1e-10 * scales[j]

@@ -46,7 +46,9 @@ class Symbol:
             return apply(Op.MUL, self, other)
         if self.op == Op.MUL and not isinstance(self.operands[0], Symbol):
             return (other * self.operands[0]) * self.operands[1]
-        return 0.0 if other == 0 else self if other == 1 else apply(Op.MUL, other, self)
+        if other == 0:
+            return 0.0
+        return self if other == 1 else apply(Op.MUL, other, self)
 
     def __sub__(self, other: Value) -> Value:
         return self if other == 0 else apply(Op.SUB, self, other)
@@ -105,7 +107,8 @@ class Tape:
                 registers.append(0.0)
             place[symbol] = free.pop()
             sources = [place[operand] for operand in operands]
-            code.append((int(op), place[symbol], *(sources * 3)[:3]))
+            sources += [sources[0]] * (3 - len(sources))  # every row has three, and ignores those it does not need
+            code.append((int(op), place[symbol], *sources))
             for operand in operands:
                 reads_left[operand] -= 1
                 if not reads_left[operand] and operand in rows:
@@ -120,12 +123,16 @@ class Tape:
                 uses.update(symbol.operands)
         rows: dict[Value, tuple[Op, tuple[Value, ...]]] = {}
         for (op, operands), symbol in self._steps.items():
-            if uses[symbol]:
-                rows[symbol] = op, operands
-                for product, other in (operands, operands[::-1]) if op == Op.ADD else ():
-                    if product in rows and rows[product][0] == Op.MUL and uses[product] == 1:
-                        rows[symbol] = Op.FMA, (*rows.pop(product)[1], other)
-                        break
+            if not uses[symbol]:
+                continue
+            rows[symbol] = op, operands
+            if op != Op.ADD:
+                continue
+            for product, other in (operands, operands[::-1]):
+                if product in rows and rows[product][0] == Op.MUL and uses[product] == 1:
+                    _, factors = rows.pop(product)
+                    rows[symbol] = Op.FMA, (*factors, other)
+                    break
         return rows
 
 

@@ -11,6 +11,9 @@ from rigs.stm32.peripheral import ChipError
 if TYPE_CHECKING:
     from rigs.stm32.chip import Chip
 
+# Of the rate that the driver expects. A whole number of periods fills a tick, which can nearly halve it.
+_PWM_RATES = (0.5, 1.02)
+
 
 @dataclass(frozen=True)
 class Driver:
@@ -38,7 +41,9 @@ class Driver:
                 raise ChipError(
                     f"The motor is enabled, but its direction pin {' or '.join(self.level_pins)} is no output."
                 )
-            duty, forward = 0.0 if seen in ([True, True], [False, False]) else duties[0], bool(seen[0])
+            is_braking = len(seen) == 2 and seen[0] == seen[1]
+            duty = 0.0 if is_braking else duties[0]
+            forward = bool(seen[0])
         size = min(max((duty - low) / (high - low), 0.0), 1.0)
         return size * (self.scale if forward else -self.scale)
 
@@ -50,6 +55,6 @@ class Driver:
 
     def _duty(self, chip: Chip, pin: str) -> float:
         duty, hz = chip.pwm(pin)
-        if not 0.5 < hz / self.pwm_hz < 1.02:
+        if not _PWM_RATES[0] < hz / self.pwm_hz < _PWM_RATES[1]:
             raise ChipError(f"The PWM runs at {hz:.0f} Hz, and the driver expects {self.pwm_hz:g}.")
         return duty

@@ -24,4 +24,4 @@ class Peripheral:
 
 
 def bits(value: int, lowest: int, count: int = 1) -> int:
-    return value >> lowest & (1 << count) - 1
+    return (value >> lowest) & ((1 << count) - 1)

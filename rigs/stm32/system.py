@@ -6,6 +6,8 @@ from rigs.stm32.processor import CYCLES_PER_INSTRUCTION, FLASH_ADDRESS, Meter
 TICK_CONTROL, TICK_RELOAD, TICK_VALUE, ISER1, IPR9, VTOR, CPACR = 0x010, 0x014, 0x018, 0x104, 0x424, 0xD08, 0xD88
 KR, PR, RLR, SR = 0x0, 0x4, 0x8, 0xC
 _FASTEST_WATCHDOG_HZ = 47_000
+_UNLOCK, _FEED, _START = 0x5555, 0xAAAA, 0xCCCC  # the watchdog's keys
+_ENABLE_AND_INTERRUPT, _UNDIVIDED = 0x3, 0x4  # in TICK_CONTROL
 
 
 class System(Peripheral):
@@ -33,9 +35,9 @@ class System(Peripheral):
 
     def pass_time(self, cycles: int) -> None:
         control = self.registers[TICK_CONTROL]
-        if control & 0x3 != 0x3:
+        if control & _ENABLE_AND_INTERRUPT != _ENABLE_AND_INTERRUPT:
             return
-        period = (self.registers[TICK_RELOAD] + 1) * (1 if control & 0x4 else 8)
+        period = (self.registers[TICK_RELOAD] + 1) * (1 if control & _UNDIVIDED else 8)
         if period < cycles:
             raise ChipError(f"SysTick fires every {period} cycles, and the rig's tick is {cycles}.")
         self.cycles += cycles
@@ -63,9 +65,9 @@ class Watchdog(Peripheral):
                 raise ChipError("The firmware set the watchdog without unlocking it.")
             self.registers[offset] = value
             return
-        self.unlocked = value == 0x5555
-        self.running |= value == 0xCCCC
-        if value in (0xAAAA, 0xCCCC):
+        self.unlocked = value == _UNLOCK
+        self.running |= value == _START
+        if value in (_FEED, _START):
             self.left_s = (4 << self.registers[PR]) * (self.registers[RLR] + 1) / _FASTEST_WATCHDOG_HZ
             self.instructions_at_feed = self.meter.instructions
             self.meter.last_lap = 0  # this lap of the main loop was a tick, and no step between ticks

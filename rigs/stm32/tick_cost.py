@@ -12,8 +12,10 @@ from rigs.emulator.bench import Bench
 from rigs.emulator.board import Board
 from rigs.emulator.wiring import wire_up
 from rigs.rig import Rig
-from rigs.stm32.processor import RAM_AT_POWER_ON
+from rigs.stm32.processor import RAM_ADDRESS, RAM_AT_POWER_ON
 from rigs.stm32.unicorn_board import UnicornBoard
+
+_SHT_SYMTAB = 2  # the kind of ELF section that holds the symbols
 
 
 @dataclass(frozen=True)
@@ -86,13 +88,17 @@ def measure_ticks(rig: Rig, bundles: Iterable[Bundle], seconds: float, policy: C
             client.explore(seconds, seed)
             if policy:
                 client.run_on_host(policy, seconds, filtered=True)
-    stack = board.chip.processor.ram[: board.chip.processor.vector(0) & 0xFFFFF]
+    stack = board.chip.processor.ram[: board.chip.processor.vector(0) - RAM_ADDRESS]
     return TickCost(tuple(ticks), board.chip.meter.longest_lap, len(stack.lstrip(bytes([RAM_AT_POWER_ON]))))
 
 
 def function_address(elf: bytes, name: str) -> int:
-    (table,), (entry_bytes, entries) = struct.unpack_from("<I", elf, 32), struct.unpack_from("<HH", elf, 46)
-    sections = [struct.unpack_from("<7I", elf, table + n * entry_bytes) for n in range(entries)]
-    *_, start, size, strings = next(section for section in sections if section[1] == 2)  # SHT_SYMTAB
-    symbols = struct.iter_unpack("<II8x", elf[start : start + size])
-    return next(at & ~1 for text, at in symbols if elf.startswith(name.encode() + b"\0", sections[strings][4] + text))
+    table, entry_bytes, entries = struct.unpack_from("<32xI10xHH", elf)  # e_shoff, e_shentsize and e_shnum
+    # Of each section: sh_type, sh_offset, sh_size and sh_link.
+    sections = [struct.unpack_from("<4xI8x3I", elf, table + n * entry_bytes) for n in range(entries)]
+    _, start, size, link = next(section for section in sections if section[0] == _SHT_SYMTAB)
+    names_start = sections[link][1]
+    for name_offset, address in struct.iter_unpack("<II8x", elf[start : start + size]):
+        if elf.startswith(name.encode() + b"\0", names_start + name_offset):
+            return address & ~1  # the lowest bit only marks Thumb code
+    raise LookupError(f"the image has no function {name}")

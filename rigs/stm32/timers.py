@@ -31,7 +31,9 @@ class Timer(Peripheral):
     def __init__(self, name: str, encoders: list[Encoder]) -> None:
         self.advanced = name in ("TIM1", "TIM8")
         self.bus = 2 if self.advanced else 1
-        offsets = (CR1, SMCR, EGR, CCMR1, CCMR2, CCER, CNT, PSC, ARR, *CCR, *[BDTR] * self.advanced)
+        offsets = [CR1, SMCR, EGR, CCMR1, CCMR2, CCER, CNT, PSC, ARR, *CCR]
+        if self.advanced:
+            offsets.append(BDTR)
         super().__init__(name, BASES[name], dict.fromkeys(offsets, 0))
         self.encoders = encoders
         self.position_at_zero = 0

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _LED_PIN = "PA5"
 _HOMING_COUNTS_A_TICK = 16384  # well within the half of 16 bits that the firmware can follow
+_FELT = 1e-3  # of the full command; less is the rounding of a pulse that means 0
 
 
 @dataclass(frozen=True)
@@ -64,12 +65,13 @@ def board_factory(problem: Problem, name: str) -> Callable[[], UnicornBoard]:
         scale = hardware.motor_sign.get(u, 1) * hardware.input_scale[u]
         kind = hardware.driver_of(u)
         drivers.append(Driver(kind, motor.pulse_pins, motor.level_pins, scale, hardware.pwm_hz, hardware.pwm_duty))
+    shafts = []
+    for state, encoder in sensed.items():
+        step = hardware.encoder_sign.get(state, 1) * encoder.step
+        shafts.append(Shaft(encoder.position, step, hardware.encoder_zero.get(state, 0.0)))
     harness = Harness(
         Surroundings(hardware.rate_hz, hardware.baud, encoder_pins, pins["stop"]),
-        tuple(
-            Shaft(e.position, hardware.encoder_sign.get(state, 1) * e.step, hardware.encoder_zero.get(state, 0.0))
-            for state, e in sensed.items()
-        ),
+        tuple(shafts),
         tuple(drivers),
         pins["enable"],
         not hardware.enable_active_low,
@@ -79,7 +81,7 @@ def board_factory(problem: Problem, name: str) -> Callable[[], UnicornBoard]:
 
 
 def _is_felt(value: float, driver: Driver) -> bool:
-    return abs(value) > 1e-3 * abs(driver.scale)
+    return abs(value) > _FELT * abs(driver.scale)
 
 
 class UnicornBoard:
