@@ -82,7 +82,7 @@ class Polynomial:
         """Over the offsets from its centre, and without its value there. See `Centred`."""
         return self
 
-    @property
+    @functools.cached_property
     def degree(self) -> int:
         return max(map(sum, self._terms), default=0)
 

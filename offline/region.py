@@ -4,10 +4,9 @@ import functools
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from offline.certificate import Certificate
-from offline.jit import compiled
+from offline.native import address, library
 from offline.polynomial import MAX_STORED_DEGREE, Array, Polynomial
 
 
@@ -30,37 +29,11 @@ def crossing(lyapunov: Polynomial, level: float, rays: Array) -> Array:
     """How many times each ray's length it is from the origin to where `lyapunov` first reaches `level`."""
     if level <= 0:
         return np.zeros(len(rays))
-    return _crossing(lyapunov.powers, lyapunov.coefficients, float(level), np.ascontiguousarray(rays, dtype=float))
-
-
-@compiled
-def _crossing(powers: NDArray[np.int64], coefficients: Array, level: float, rays: Array) -> Array:
-    radii, along = np.zeros(len(rays)), np.zeros(MAX_STORED_DEGREE + 1)
-    for ray in range(len(rays)):
-        top = 1
-        for term in range(len(powers)):
-            degree, value = 0, coefficients[term]
-            for i in range(rays.shape[1]):
-                for _ in range(powers[term, i]):
-                    degree, value = degree + 1, value * rays[ray, i]
-            along[degree] += value
-            top = max(top, degree)
-        low = np.inf  # up to here, no term exceeds its share of the level
-        for degree in range(1, top + 1):
-            if along[degree] != 0:
-                low = min(low, (level / (top + 1) / abs(along[degree])) ** (1 / degree))
-        step, passed = 0.1 * low, False
-        while 1e-10 * low < step < 1e100:
-            value = 0.0
-            for degree in range(top, -1, -1):
-                value = value * (low + step) + along[degree]
-            if value < level:
-                low += step
-            passed = passed or not value < level
-            step = step / 2 if passed else 0.1 * low
-        radii[ray] = low
-        for degree in range(top + 1):
-            along[degree] = 0.0
+    rays, radii = np.ascontiguousarray(rays, dtype=float), np.empty(len(rays))
+    if rays.shape[1:] != (lyapunov.variables,) or lyapunov.degree > MAX_STORED_DEGREE:
+        raise ValueError(f"expected rays with {lyapunov.variables} coordinates, and degree {MAX_STORED_DEGREE} at most")
+    terms = len(lyapunov.terms), address(lyapunov.powers), address(lyapunov.coefficients)
+    library().crossings(lyapunov.variables, *terms, level, len(rays), address(rays), address(radii))
     return radii
 
 

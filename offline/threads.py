@@ -1,4 +1,7 @@
-"""Upright's matrices are small or thin, so BLAS threads only cost time. One thread also makes every run the same."""
+"""Most of Upright's matrices are small or thin, so BLAS threads only cost time.
+
+The number of threads decides the order of sums. So it never follows the machine's cores, and every run is the same.
+"""
 
 import contextlib
 import functools
@@ -13,4 +16,10 @@ _pools = functools.cache(ThreadpoolController)
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
     with _pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+@contextlib.contextmanager
+def two_blas_threads() -> Iterator[None]:
+    with _pools().limit(limits=2, user_api="blas"):
         yield

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,14 +11,26 @@ from offline.polynomial import Array
 from offline.sos.form import Form, Indices, degree_of, product_table, scatter
 from offline.sos.layout import Basis, Condition, Fact, Products, choose_bases, products
 
+_LEAST_PINNED_ENTRIES = 70  # with fewer, the solver is as quick if it factors their equations with the rest
+
 
 @dataclass(frozen=True)
 class Block:
-    """A Gram matrix. Its entry `[i, j]` adds `values[t]` times itself to equation `rows[index[i, j], t]`."""
+    """A Gram matrix. Its entry `[i, j]` adds `values[t]` times itself to equation `rows[index[i, j], t]`.
+
+    In a main block that equation is `index[i, j]` itself. Each entry in its first `pinned` rows and columns has an
+    equation to itself among the main blocks, and those are the identity's first equations.
+    """
 
     index: Indices
     rows: Indices
     values: Array
+    is_main: bool = False
+    pinned: int = 0
+
+    @staticmethod
+    def main(index: Indices, equations: int, pinned: int) -> Block:
+        return Block(index, np.arange(equations)[:, None], np.ones(1), is_main=True, pinned=pinned)
 
     def apply(self, gram: Array, equations: int) -> Array:
         coefficients = scatter(self.index, gram, len(self.rows))
@@ -31,6 +44,12 @@ class Identity:
     blocks: tuple[Block, ...]
     target: Array
     gains: Array
+    parities: Indices | None = None  # of the degrees of the first block's basis, where a disturbance counts as 1
+
+    @property
+    def unpinned_rows(self) -> int:
+        pinned = sum(block.pinned * (2 * len(block.index) - block.pinned + 1) // 2 for block in self.blocks)
+        return len(self.target) - pinned
 
 
 @dataclass(frozen=True)
@@ -70,7 +89,7 @@ def assemble(condition: Condition, variables: int, extra: Form | float = 0.0) ->
         return None
     while len(main):
         rows = products(main)
-        blocks = [Block(rows.index, np.arange(len(rows.codes))[:, None], np.ones(1))]
+        blocks = [Block.main(rows.index, len(rows.codes), _pinned(main))]
         blocks += [_multiplier_block(fact.form, basis, rows) for fact, basis in multipliers]
         data = _coefficients(condition.form + extra, rows, variables)
         if data is None or any(block.rows.min() < 0 for block in blocks):
@@ -78,7 +97,7 @@ def assemble(condition: Condition, variables: int, extra: Form | float = 0.0) ->
         dropped = _forced_to_zero(blocks, data)
         if not any(dropped):
             facts, bases = tuple(fact for fact, _ in multipliers), [basis for _, basis in multipliers]
-            identity = Identity(tuple(blocks), data[:, 0] / unit, data[:, 1:] / unit)
+            identity = Identity(tuple(blocks), data[:, 0] / unit, data[:, 1:] / unit, rows.parities)
             return Assembly(identity, facts, (main, *bases), (unit, *(unit / fact.form.norm() for fact in facts)))
         main = main.without(dropped[0])
         multipliers = [
@@ -86,6 +105,12 @@ def assemble(condition: Condition, variables: int, extra: Form | float = 0.0) ->
         ]
         multipliers = [(fact, basis) for fact, basis in multipliers if len(basis)]
     return None
+
+
+def _pinned(basis: Basis) -> int:
+    """How many disturbances stand alone at the head of the basis, if that is enough to treat them apart."""
+    lone = len(list(itertools.takewhile(lambda group: group[0] and len(group[1]) == 1, basis.groups)))
+    return lone if lone * len(basis) >= _LEAST_PINNED_ENTRIES and lone < len(basis) else 0
 
 
 def _rows_at(rows: Products, key: tuple[int, ...], positions: Indices) -> Indices:

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from offline.jit import compiled
+from offline.native import address, library
 from offline.polynomial import Array, Polynomial, monomials
 
 Indices = NDArray[np.int64]
@@ -53,35 +53,32 @@ def scatter(places: Indices, values: Array, length: int = 0) -> Array:
 def substitution(frame: Array, degree: int) -> Array:
     """The matrix that takes the coefficients of `p(x)` to those of `p(frame @ y)`."""
     n = len(frame)
-    return _substitution(np.ascontiguousarray(frame), product_table(n, max(degree - 1, 0), 1), count(n, degree))
-
-
-@compiled
-def _substitution(frame: Array, table: Indices, size: int) -> Array:
-    matrix = np.zeros((size, size))
-    matrix[0, 0] = 1.0
-    done = 1
-    for parent in range(len(table)):
-        for i in range(len(frame)):
-            if table[parent, i + 1] == done and done < size:  # monomials first appear in their own order
-                for term in range(len(table)):
-                    for j in range(len(frame)):
-                        matrix[table[term, j + 1], done] += matrix[term, parent] * frame[i, j]
-                done += 1
+    frame, table = np.ascontiguousarray(frame, dtype=float), product_table(n, max(degree - 1, 0), 1)
+    matrix = np.zeros((count(n, degree),) * 2)
+    library().substitution(n, address(frame), len(table), address(table), len(matrix), address(matrix))
     return matrix
 
 
-@compiled
-def _product(a: Array, b: Array, table: Indices, size: int) -> Array:
+def _product(n: int, a: Array, b: Array) -> Array:
+    """To first order in the decision variables."""
+    if a.size == 1 or b.size == 1:
+        return a * b
+    degrees = degree_of(n, len(a)), degree_of(n, len(b))
+    table, size = product_table(n, *degrees), count(n, sum(degrees))
+    if a.shape[1] == b.shape[1] == 1:
+        return scatter(table, a * b.T, size)[:, None]
     result = np.zeros((size, max(a.shape[1], b.shape[1])))
-    for i in range(len(a)):
-        for j in range(len(b)):
-            row = table[i, j]
-            for column in range(a.shape[1]):
-                result[row, column] += a[i, column] * b[j, 0]
-            for column in range(1, b.shape[1]):
-                result[row, column] += a[i, 0] * b[j, column]
+    result[:, : a.shape[1]] = _multiplication(table, b[:, 0], size) @ a
+    if b.shape[1] > 1:
+        result[:, 1 : b.shape[1]] += _multiplication(table.T, a[:, 0], size) @ b[:, 1:]
     return result
+
+
+def _multiplication(table: Indices, factor: Array, size: int) -> Array:
+    """The matrix that multiplies a polynomial by `factor`."""
+    matrix = np.zeros((size, len(table)))
+    matrix[table, np.arange(len(table))[:, None]] = factor
+    return matrix
 
 
 def _sum(a: Array, b: Array) -> Array:
@@ -165,13 +162,7 @@ class Form:
         parts: dict[Key, Array] = {}
         for a, left in self.parts.items():
             for b, right in other.parts.items():
-                degrees, key = (self.degree(a), other.degree(b)), tuple(sorted(a + b))
-                product = _product(
-                    np.ascontiguousarray(left),
-                    np.ascontiguousarray(right),
-                    product_table(self.n, *degrees),
-                    count(self.n, sum(degrees)),
-                )
+                key, product = tuple(sorted(a + b)), _product(self.n, left, right)
                 parts[key] = _sum(parts[key], product) if key in parts else product
         return Form(self.n, parts)
 

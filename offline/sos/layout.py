@@ -67,6 +67,7 @@ class Products:
     codes: Indices  # of the distinct products, in order
     index: Indices  # [i, j]: which of them basis[i] * basis[j] is
     row_of_code: Indices  # -1 for a monomial that is no product
+    parities: Indices  # of the degrees of the basis, where a disturbance counts as 1
 
 
 @functools.lru_cache(maxsize=512)
@@ -83,7 +84,9 @@ def products(basis: Basis) -> Products:
     codes, index = np.unique(np.block(grid), return_inverse=True)
     row_of_code = np.full(sum(lengths.values()), -1)
     row_of_code[codes] = np.arange(len(codes))
-    return Products(starts, lengths, codes, index.reshape(len(basis), len(basis)), row_of_code)
+    degrees_in_all = [len(key) + degree_of(n, p + 1) for key, positions in basis.groups for p in positions]
+    parities = np.array(degrees_in_all) % 2
+    return Products(starts, lengths, codes, index.reshape(len(basis), len(basis)), row_of_code, parities)
 
 
 def choose_bases(condition: Condition) -> tuple[Basis, list[tuple[Fact, Basis]]]:
@@ -109,7 +112,10 @@ def choose_bases(condition: Condition) -> tuple[Basis, list[tuple[Fact, Basis]]]
             return span(0, halves[fact.about])
         return span(0, min(halves[fact.about], (high + halves[fact.about] - fact.form.degree((fact.about,))) // 2))
 
-    main = Basis(n, (((), span(low, high)), *(((number,), span(0, halves[number])) for number in sorted(halves))))
+    # The disturbances that stand alone come first, where the solver can eliminate their equations.
+    lone = [((number,), span(0, 0)) for number in sorted(halves) if not halves[number]]
+    others = [((number,), span(0, halves[number])) for number in sorted(halves) if halves[number]]
+    main = Basis(n, (*lone, ((), span(low, high)), *others))
     return main, [(fact, Basis(n, (((), multiplier(fact)),))) for fact in facts]
 
 

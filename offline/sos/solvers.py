@@ -12,6 +12,7 @@ from offline.polynomial import Array
 from offline.problems.expression import suggestion
 from offline.sos.conic import Program, Solution
 from offline.sos.interior import solve_interior
+from offline.sos.symmetry import solve_halved
 
 # None means that the solver failed, which says nothing about whether the program is feasible.
 Solver = Callable[[Program], Solution | None]
@@ -39,10 +40,10 @@ def find_solver(name: str) -> Solver:
 
 def _guarded(solve: Callable[[Program], Solution], program: Program) -> Solution | None:
     try:
-        solution = solve(program)
+        solution = solve_halved(solve, program)
     except BaseException as error:  # a panic in Clarabel is not an Exception
         cause: BaseException | None = error
-        while cause:  # numba wraps a Ctrl-C in a SystemError
+        while cause:  # compiled code may wrap a Ctrl-C in a SystemError
             if isinstance(cause, KeyboardInterrupt | SystemExit | MemoryError):
                 raise cause from None
             cause = cause.__cause__

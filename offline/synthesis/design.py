@@ -96,6 +96,18 @@ class Forms:
     severity: Form
 
 
+def is_odd(design: Design, bounds: Bounds) -> bool:
+    """Whether the machine, its limits and the design are the same when all states and inputs change sign."""
+    inclusion, room = bounds.inclusion, design.setting.room
+    odd_terms = [*(law.terms for law in design.controller), *(mean.monoms() for mean in inclusion.mean)]
+    even_terms = [design.lyapunov.terms, *(spread.monoms() for spread in inclusion.spread)]
+    return (
+        np.array_equal(room[:, 0], -room[:, 1])
+        and all(sum(powers) % 2 == 1 for terms in odd_terms for powers in terms)
+        and all(sum(powers) % 2 == 0 for terms in even_terms for powers in terms)
+    )
+
+
 def chart_for(setting: Setting, lyapunov: Polynomial, level: float) -> Chart:
     # Monomials missing from a function are what lets its Gram basis shrink, and a rotation would bring them back.
     has_no_mixed_terms = np.count_nonzero(lyapunov.powers, axis=1).max() == 1

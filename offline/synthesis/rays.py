@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from offline.jit import compiled
+from offline.native import address, library
 from offline.polynomial import Array, monomial_values
 from offline.region import crossing, directions
 from offline.sos.form import Form, Indices, Key, degree_of, powers
@@ -20,19 +20,6 @@ def _directions(n: int) -> Array:
 @functools.lru_cache(maxsize=32)
 def _monomials(n: int, degree: int) -> tuple[Array, Indices]:
     return np.ascontiguousarray(monomial_values(powers(n, degree), _directions(n))), powers(n, degree).sum(axis=1)
-
-
-@compiled(fastmath={"reassoc", "contract"})
-def _values(monomials: Array, degrees: Indices, coefficients: Array, radii: Array) -> Array:
-    result, along = np.zeros(radii.shape), np.zeros((degrees[-1] + 1, len(monomials)))
-    for ray in range(len(monomials)):
-        for term in range(len(degrees)):
-            along[degrees[term], ray] += coefficients[term] * monomials[ray, term]
-    for ring in range(len(radii)):
-        for degree in range(len(along) - 1, -1, -1):
-            for ray in range(len(monomials)):
-                result[ring, ray] = result[ring, ray] * radii[ring, ray] + along[degree, ray]
-    return result
 
 
 class Rays:
@@ -51,7 +38,14 @@ class Rays:
         return values * (radii[:, None] ** np.arange(degree + 1))[:, degrees]
 
     def values(self, part: Array, radii: Array) -> Array:
-        return _values(*_monomials(self.n, degree_of(self.n, len(part))), np.ascontiguousarray(part[:, 0]), radii)
+        degree = degree_of(self.n, len(part))
+        monomials, degrees = _monomials(self.n, degree)
+        by_degree = np.zeros((degree + 1, len(part)))
+        by_degree[degrees, np.arange(len(part))] = part[:, 0]
+        along, radii, values = by_degree @ monomials.T, np.ascontiguousarray(radii), np.empty(radii.shape)
+        assert radii.shape[1] == len(monomials)
+        library().values_along(degree, *radii.shape, address(along), address(radii), address(values))
+        return values
 
     def points(self, radii: Array) -> Array:
         """The states' offsets."""

@@ -13,10 +13,10 @@ import numpy as np
 from scipy import linalg
 
 from offline.polynomial import Array
-from offline.sos.form import Form, count
+from offline.sos.form import Form, powers
 from offline.sos.programs import Multipliers, best_step
 from offline.synthesis import conditions
-from offline.synthesis.design import Bounds, Design, Forms
+from offline.synthesis.design import Bounds, Design, Forms, is_odd
 from offline.synthesis.merit import merit_gradient
 from offline.synthesis.rays import Rays
 
@@ -35,7 +35,7 @@ class Move:
 def propose(design: Design, bounds: Bounds, multipliers: Multipliers, trust: float) -> Move | None:
     """None if the solver failed."""
     rays, setting = Rays(design), design.setting
-    forms, metric = _free_forms(rays)
+    forms, metric = _free_forms(rays, is_odd(design, bounds))
     gain = merit_gradient(rays, forms)
     is_fixed = setting.problem.synthesis.lyapunov is not None
     every = [conditions.decrease(design, forms, bounds), *conditions.limits(design, forms, bounds)]
@@ -60,7 +60,7 @@ def propose(design: Design, bounds: Bounds, multipliers: Multipliers, trust: flo
     return Move(along, found[1], float(gain @ move))
 
 
-def _free_forms(rays: Rays) -> tuple[Forms, Array]:
+def _free_forms(rays: Rays, stays_odd: bool) -> tuple[Forms, Array]:
     """The design's forms with a decision variable for each coefficient, and a metric for the size of a move."""
     design, setting, n = rays.design, rays.design.setting, rays.n
     metrics: list[Array] = []
@@ -77,12 +77,12 @@ def _free_forms(rays: Rays) -> tuple[Forms, Array]:
 
     now, degree, radii = design.forms, setting.lyapunov_degree, _RINGS * rays.edge
     own = now.lyapunov.parts[()]
-    directions = own if setting.problem.synthesis.lyapunov else design.level * np.eye(count(n, degree))[:, n + 1 :]
+    directions = own if setting.problem.synthesis.lyapunov else design.level * _terms(n, 2, degree, stays_odd)
     lyapunov = freed(now.lyapunov, directions, relative(degree, directions, rays.values(own, radii)))
     controller, degree = [], setting.controller_degree
     for k, law in enumerate(now.controller):
         size = max(np.abs(rays.values(law.parts[()], rays.edge[None])).max(), 0.3 * _input_size(design, k))
-        directions = size * np.eye(count(n, degree))[:, 1:]
+        directions = size * _terms(n, 1, degree, stays_odd)
         controller.append(freed(law, directions, relative(degree, directions, size * radii / rays.edge)))
     inner, severity = now.inner, now.severity
     if design.severity < 1:
@@ -93,6 +93,12 @@ def _free_forms(rays: Rays) -> tuple[Forms, Array]:
     widen = Form(n, {(): np.zeros((1, 1 + len(metric)))})
     severity += widen if design.severity < 1 else 0.0
     return Forms(lyapunov + widen, tuple(controller), inner, severity), metric
+
+
+def _terms(n: int, low: int, high: int, keeps_parity: bool) -> Array:
+    """A column for each monomial of degree `low` to `high`."""
+    degrees = powers(n, high).sum(axis=1)
+    return np.eye(len(degrees))[:, np.isin(degrees, range(low, high + 1, 2 if keeps_parity else 1))]
 
 
 def _input_size(design: Design, k: int) -> float:
