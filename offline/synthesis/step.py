@@ -13,7 +13,7 @@ import numpy as np
 from scipy import linalg
 
 from offline.polynomial import Array
-from offline.sos.form import Form, powers
+from offline.sos.form import Form, degree_of, powers
 from offline.sos.programs import Multipliers, best_step
 from offline.synthesis import conditions
 from offline.synthesis.design import Bounds, Design, Forms, is_odd
@@ -70,20 +70,21 @@ def _free_forms(rays: Rays, stays_odd: bool) -> tuple[Forms, Array]:
         metrics.append(metric + 1e-4 * np.trace(metric) / len(metric) * np.eye(len(metric)))
         return form + Form(n, {(): columns})
 
-    def relative(degree: int, directions: Array, sizes: Array) -> Array:
+    def relative(directions: Array, sizes: Array) -> Array:
         """The mean square of a change on the rings, as a share of `sizes[ring, ray]`."""
+        degree = degree_of(n, len(directions))
         changes = np.vstack([rays.monomials(degree, ring) @ directions for ring in radii]) / sizes.reshape(-1, 1)
         return changes.T @ changes / len(changes)
 
     now, degree, radii = design.forms, setting.lyapunov_degree, _RINGS * rays.edge
     own = now.lyapunov.parts[()]
     directions = own if setting.problem.synthesis.lyapunov else design.level * _terms(n, 2, degree, stays_odd)
-    lyapunov = freed(now.lyapunov, directions, relative(degree, directions, rays.values(own, radii)))
+    lyapunov = freed(now.lyapunov, directions, relative(directions, rays.values(own, radii)))
     controller, degree = [], setting.controller_degree
     for k, law in enumerate(now.controller):
         size = max(np.abs(rays.values(law.parts[()], rays.edge[None])).max(), 0.3 * _input_size(design, k))
         directions = size * _terms(n, 1, degree, stays_odd)
-        controller.append(freed(law, directions, relative(degree, directions, size * radii / rays.edge)))
+        controller.append(freed(law, directions, relative(directions, size * radii / rays.edge)))
     inner, severity = now.inner, now.severity
     if design.severity < 1:
         severity = freed(severity, np.array([[design.severity]]), np.array([[0.5]]))
@@ -97,8 +98,9 @@ def _free_forms(rays: Rays, stays_odd: bool) -> tuple[Forms, Array]:
 
 def _terms(n: int, low: int, high: int, keeps_parity: bool) -> Array:
     """A column for each monomial of degree `low` to `high`."""
-    degrees = powers(n, high).sum(axis=1)
-    return np.eye(len(degrees))[:, np.isin(degrees, range(low, high + 1, 2 if keeps_parity else 1))]
+    wanted = range(low, high + 1, 2 if keeps_parity else 1)
+    degrees = powers(n, wanted[-1]).sum(axis=1)
+    return np.eye(len(degrees))[:, np.isin(degrees, wanted)]
 
 
 def _input_size(design: Design, k: int) -> float:
