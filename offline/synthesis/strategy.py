@@ -1,98 +1,154 @@
 """Which searches to run, from which starts, and which of their designs to prove."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from offline.certificate import Certificate
 from offline.synthesis.design import Chart, Design
+from offline.synthesis.ladder import at_degrees, rungs, spare_rungs
 from offline.synthesis.merit import merit
-from offline.synthesis.search import first_iterate, improve
+from offline.synthesis.search import FINE, ROUGH, first_iterate, improve
 from offline.synthesis.setting import Setting
-from offline.synthesis.start import first_designs, lifted, resumed, withstanding
+from offline.synthesis.start import earlier_design, first_designs, lifted, resumed, withstanding
+from offline.synthesis.watch import Watch
 
-Progress = Callable[[str], None]
 _FEW_STATES = 3  # beyond which a step under sampled control takes seconds
 _REHEARSED_INNER_SHARE = 0.1  # a wider inner set would cost steps to shrink again
-_HOPELESS_AT_ANY_DEGREE = 0.1
+_HOPELESS_AT_ANY_DEGREE = 0.1  # of the disturbances: no higher degree has been seen to make up for so much
 _HOPELESS = 0.8  # a rehearsal is kinder than the sampled loop, so one that withstands less has no chance there
+_PAYS = 0.03  # in merit, or about 3% of the radius: a degree that gains less is the last
+_FALLBACKS = (1, 2, 4, 8, 16, 32)  # places from the best design: its neighbours would fail as it did
+_LAST_RESORTS = (0.5, 1e-2, 1e-4)  # shares of the worst design's level
 
 
-def find_designs(setting: Setting, start: Certificate | None, report: Progress) -> list[Design]:
-    """The search's designs, each better than the one before."""
-    is_quadratic = (setting.lyapunov_degree, setting.controller_degree) == (2, 1)
-    setting = replace(setting, is_shifted=setting.estimates and is_quadratic)
-    is_large = setting.n >= _FEW_STATES if setting.lyapunov_degree > 2 else setting.n > _FEW_STATES
-    is_slow = bool(setting.hardware) and is_large
-    earlier = start and resumed(start, setting)
-    if earlier and (designs := _search([earlier], report, rough=is_slow)) and designs[-1].severity == 1:
-        return designs
-    fixed = setting.problem.synthesis.lyapunov
-    if fixed and not setting.model.inputs and not setting.has_inner_set:
+def find_designs(setting: Setting, start: Certificate | None, watch: Watch) -> list[Design]:
+    """The searches' designs, from the worst to the best."""
+    if setting.problem.synthesis.lyapunov and not setting.model.inputs and not setting.has_inner_set:
         return first_designs(setting)  # only the level is free, and proving finds it
-    if fixed or setting.lyapunov_degree == 2:
-        return _from_scratch(setting, report, rough=is_slow)
-    # A quadratic V is cheap to search, and gets the region's proportions right.
-    simple = replace(setting, lyapunov_degree=2, controller_degree=1)
-    if setting.hardware and setting.n >= _FEW_STATES and (designs := _from_full_rehearsal(setting, report)):
-        return designs
-    quadratic = _from_scratch(simple, report, rough=True)
-    if quadratic and quadratic[-1].severity < _HOPELESS_AT_ANY_DEGREE:
-        return quadratic
-    higher = _search([lifted(design, setting) for design in quadratic[-1:]], report)
-    designs = quadratic + higher
-    if setting.estimates and not any(design.severity == 1 for design in designs):
-        designs += _from_scratch(replace(simple, is_shifted=True), report, rough=False)
-    return sorted(designs, key=merit)
+    setting = at_degrees(replace(setting, is_shifted=setting.estimates), setting.lyapunov_degree, setting.controller_degree)
+    designs = _from_earlier(setting, start, watch) if start else []
+    if not _holds(designs):
+        designs = _from_scratch(setting, watch)
+    return sorted(_raised(designs, spare_rungs(setting), watch), key=merit)
 
 
-def _from_scratch(setting: Setting, report: Progress, rough: bool) -> list[Design]:
-    """A step under sampled control is slow, and cannot see that the region must outgrow the sensors' errors."""
-    if setting.hardware is None or setting.problem.synthesis.lyapunov:
-        return _search(first_designs(setting), report, rough)
-    is_large = setting.n > _FEW_STATES
-    for rehearsed in _search(first_designs(setting.rehearsal), report, rough=True)[-1:]:
-        if rehearsed.severity < (_HOPELESS if is_large else _HOPELESS_AT_ANY_DEGREE):
-            return [rehearsed]
-        designs: list[Design] = []
-        for each in [setting, replace(setting, is_shifted=False)] if setting.is_shifted else [setting]:
-            if design := withstanding(replace(rehearsed, chart=Chart(each, rehearsed.chart.frame), bounds=None)):
-                designs += _search([design], report, rough)
-                if is_large:  # else the shift is not always a gain, and both are quick
-                    break
-        if designs:
-            return sorted(designs, key=merit)
-    return [] if is_large else _search(first_designs(setting), report, rough)
-
-
-def _from_full_rehearsal(setting: Setting, report: Progress) -> list[Design]:
-    """With three states a sampled step at full degree is too slow to shape V, so it only makes the last repairs."""
-    full = replace(
-        setting.rehearsal, lyapunov_degree=setting.lyapunov_degree, controller_degree=setting.controller_degree
-    )
-    quadratic = _search(first_designs(setting.rehearsal), report, rough=True)
-    for rehearsed in _search([lifted(design, full) for design in quadratic[-1:]], report, rough=True)[-1:]:
-        sampled = replace(rehearsed, chart=Chart(setting, rehearsed.chart.frame), bounds=None)
-        if rehearsed.severity == 1 and (design := withstanding(sampled, _REHEARSED_INNER_SHARE)):
-            designs = _search([design], report, rough=True)
-            return designs if designs and designs[-1].severity == 1 else []
+def _from_earlier(setting: Setting, start: Certificate, watch: Watch) -> list[Design]:
+    """From the rung that the certificate is on."""
+    ladder = rungs(setting)
+    for height, rung in enumerate([*ladder, *spare_rungs(setting)]):
+        if earlier := earlier_design(start, rung):
+            design, above = resumed(earlier), ladder[height + 1 :]
+            designs = _search([design] if design else [], watch, ROUGH if above else _last_stall(rung))
+            return _climbed(designs, above, watch) if _holds(designs) else []
     return []
 
 
-def _search(starts: list[Design], report: Progress, rough: bool = False) -> list[Design]:
-    for design in sorted(starts, key=merit, reverse=True):
-        if first := first_iterate(design):
-            designs = [first.design]
-            for better in improve(first, design.setting.problem.synthesis.iterations, rough):
-                designs.append(better)
-                aim = "growing the region" if better.severity == 1 else "looking for a first region"
-                report(f"{aim}, with V of degree {better.lyapunov.degree}: step {len(designs) - 1}")
+def _from_scratch(setting: Setting, watch: Watch) -> list[Design]:
+    """A quadratic V is cheap to search, and gets the region's proportions right."""
+    lowest, *higher = rungs(setting)
+    stall = ROUGH if higher else _last_stall(setting)
+    if setting.hardware is None or setting.problem.synthesis.lyapunov:
+        return _climbed(_search(first_designs(lowest), watch, stall), higher, watch)
+
+    # A step under sampled control is slow, and cannot see that the region must outgrow the sensors' errors.
+    rehearsed = _search(first_designs(setting.rehearsal), watch, ROUGH)[-1:]
+    if higher and setting.n >= _FEW_STATES and _holds(designs := _from_full_rehearsal(setting, rehearsed, watch)):
+        return designs
+    designs = _climbed(_sampled(lowest, rehearsed, watch, stall), higher, watch)
+    if higher and setting.estimates and _has_hope(designs) and not _holds(designs):
+        designs += _sampled(replace(lowest, is_shifted=True), rehearsed, watch, FINE)
+    return designs
+
+
+def _sampled(setting: Setting, rehearsed: list[Design], watch: Watch, stall: float) -> list[Design]:
+    """From the rehearsal's best design, if it has one."""
+    is_large, designs = setting.n > _FEW_STATES, []
+    for design in rehearsed:
+        if design.severity < (_HOPELESS if is_large else _HOPELESS_AT_ANY_DEGREE):
+            return rehearsed
+        for each in [setting, replace(setting, is_shifted=False)] if setting.is_shifted else [setting]:
+            if start := withstanding(_moved_to(each, design)):
+                designs += _search([start], watch, stall)
+                if is_large:  # else the shift is not always a gain, and both are quick
+                    break
+    if designs or is_large:
+        return sorted(designs, key=merit)
+    return _search(first_designs(setting), watch, stall)
+
+
+def _from_full_rehearsal(setting: Setting, quadratic: list[Design], watch: Watch) -> list[Design]:
+    """With three states a sampled step at full degree is too slow to shape V, so it only makes the last repairs."""
+    full = at_degrees(setting.rehearsal, setting.lyapunov_degree, setting.controller_degree)
+    designs = _climbed(quadratic, rungs(full)[1:], watch)
+    if not _holds(designs) or designs[-1].lyapunov.degree < setting.lyapunov_degree:
+        return []
+    start = withstanding(_moved_to(setting, designs[-1]), _REHEARSED_INNER_SHARE)
+    return _search([start], watch, ROUGH) if start else []
+
+
+def _climbed(designs: list[Design], ladder: Sequence[Setting], watch: Watch) -> list[Design]:
+    """With those of each higher rung."""
+    for rung in ladder:
+        if _has_hope(designs) and designs:
+            higher = _search([lifted(designs[-1], rung)], watch, FINE if rung is ladder[-1] else ROUGH)
+            designs = sorted(designs + higher, key=merit)
+    return designs
+
+
+def _raised(designs: list[Design], ladder: Sequence[Setting], watch: Watch) -> list[Design]:
+    """With those of higher rungs, for as long as each pays."""
+    for rung in ladder:
+        if not _holds(designs):
+            break
+        best = max(designs, key=merit)
+        lower = [merit(design) for design in designs if design.lyapunov.degree < best.lyapunov.degree]
+        if rung.lyapunov_degree <= best.lyapunov.degree:
+            continue
+        if rung.lyapunov_degree > best.lyapunov.degree + 2 or (lower and merit(best) < max(lower) + _PAYS):
+            break
+        designs = designs + _search([lifted(best, rung)], watch, FINE)
+    return designs
+
+
+def _search(starts: list[Design], watch: Watch, stall: float) -> list[Design]:
+    """From the best start that has witnesses."""
+    for start in sorted(starts, key=merit, reverse=True):
+        if first := first_iterate(start):
+            designs, setting = [first.design], start.setting
+            watch.step(setting, first.design)
+            for better in improve(first, setting.problem.synthesis.iterations, stall):
+                if better:
+                    designs.append(better)
+                watch.step(setting, better)
             return designs
     return []
 
 
+def _last_stall(setting: Setting) -> float:
+    is_large = setting.n >= _FEW_STATES if setting.lyapunov_degree > 2 else setting.n > _FEW_STATES
+    return ROUGH if setting.hardware and is_large else FINE
+
+
+def _moved_to(setting: Setting, design: Design) -> Design:
+    return replace(design, chart=Chart(setting, design.chart.frame), bounds=None)
+
+
+def _holds(designs: list[Design]) -> bool:
+    return any(design.severity == 1 for design in designs)
+
+
+def _has_hope(designs: list[Design]) -> bool:
+    return not designs or max(design.severity for design in designs) >= _HOPELESS_AT_ANY_DEGREE
+
+
 def fallbacks(designs: list[Design]) -> Iterable[Design]:
     """The best design, and ever safer ones in case its proof fails."""
-    yield from (designs[-k] for k in (1, 2, 4, 8, 16, 32) if k < len(designs))
-    for share in (1.0, 0.5, 1e-2, 1e-4) if designs else ():
-        design = replace(designs[0], level=share * designs[0].level, inner=share * designs[0].inner)
-        yield design if share == 1 else replace(design, bounds=None).rounded()
+    if not designs:
+        return
+    for place in _FALLBACKS:
+        if place < len(designs):
+            yield designs[-place]
+    worst = designs[0]
+    yield worst
+    for share in _LAST_RESORTS:
+        yield replace(worst, level=share * worst.level, inner=share * worst.inner, bounds=None).rounded()

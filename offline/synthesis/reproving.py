@@ -3,44 +3,42 @@
 from dataclasses import replace
 
 import numpy as np
-from flint import ctx
 
 from offline.certificate import Certificate
-from offline.checker.arithmetic import PRECISION
 from offline.checker.proof import first_loop
 from offline.checker.squares import Rejected
-from offline.checker.verdict import verify
 from offline.problems.model import Model
 from offline.problems.problem import Problem
+from offline.synthesis.checking import checked_proof, numeric_context
 from offline.synthesis.design import Bounds, Chart, Design
-from offline.synthesis.proving import prove
+from offline.synthesis.ladder import rungs, spare_rungs
 from offline.synthesis.setting import make_setting
-from offline.synthesis.start import resumed
-from offline.threads import one_blas_thread
+from offline.synthesis.start import DAMAGE, earlier_design, resumed
 
 _HEADROOM = 1.0011  # `prove` starts 0.1% below a design's level, and the region should not shrink for that alone
 
 
 def proven_again(problem: Problem, model: Model, old: Certificate) -> Certificate | None:
     """At the old level if `model` allows it, else lower. The exact checker has accepted the result."""
-    with one_blas_thread(), np.errstate(all="ignore"), ctx.workprec(PRECISION):
+    with numeric_context():
         setting = replace(make_setting(problem, model), is_shifted=old.proof.get("shift") is not None)
-        design = resumed(old, setting)
-        if design is None or design.severity < 1:
-            return None
-        design = _with_old_bounds(design, replace(old, model=model))
-        certificate = prove(replace(design, level=_HEADROOM * design.level))
-        return certificate if certificate and verify(certificate) else None
+        for rung in (*rungs(setting), *spare_rungs(setting)):
+            if earlier := earlier_design(old, rung):
+                design = resumed(_with_old_bounds(earlier, replace(old, model=model)))
+                if design is None or design.severity < 1:
+                    return None
+                return checked_proof(replace(design, level=_HEADROOM * design.level))
+    return None
 
 
 def _with_old_bounds(design: Design, old: Certificate) -> Design:
     """The level is only just provable with the domain and observer that it was found with, so keep those."""
-    if old.format == 1 or not old.sampling or list(design.setting.degrees) != old.proof["degrees"]:
+    if old.format == 1 or not old.sampling or list(design.setting.degrees) != old.proof.get("degrees"):
         return design
     try:
         loop = first_loop(old, old.sampling)
         _ = loop.estimator.errors
-    except Rejected:
+    except (Rejected, *DAMAGE):
         return design
     setting = replace(design.setting, channels=np.array(old.proof["channels"]), precision=old.proof["precision"])
     bounds = Bounds(loop.estimator.tick.flow.inclusion, old.input_limits, loop, old.sampling)
