@@ -1,19 +1,17 @@
 """The core's C sources, OSQP's generated ones, and the compiler that pip installed."""
 
 import functools
-import os
 import re
 import shutil
-import subprocess
-import sys
 import sysconfig
 import tempfile
-from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 
-from offline.cache import built_once, cache_dir
-from offline.errors import InputError
+from offline.cache import built_once
+from offline.compiler import LIBRARY_FLAGS, LIBRARY_SUFFIX
+from offline.compiler import WARNINGS as WARNINGS
+from offline.compiler import zig_cc as zig_cc
 
 C_SOURCES = Path(__file__).parent / "c"
 
@@ -21,7 +19,6 @@ C_SOURCES = Path(__file__).parent / "c"
 C_FLAGS = ("-std=c99", "-ffp-contract=off", "-fno-math-errno")
 # For the core and OSQP, on every target. OSQP's last double literals would cost a Cortex-M4F 4,000 instructions a tick.
 CORE_FLAGS = (*C_FLAGS, "-cl-single-precision-constant")
-WARNINGS = ("-Wall", "-Wextra", "-Werror")
 
 # Each workspace's name, inputs, iterations and rho. The iterations bound the tick; an unfinished answer is repaired.
 # With one input and a small rho, the iterates overshoot the row, from where the repair gives the exact optimum.
@@ -44,17 +41,6 @@ developers, under the Apache License 2.0 below. Upright removed the time of gene
 and made the constants in auxil.c, vector.c and osqp_api_constants.h float.
 
 """
-
-
-def zig_cc(arguments: Sequence[str | Path], cwd: Path | None = None) -> None:
-    command = [sys.executable, "-m", "ziglang", "cc", *map(str, arguments)]
-    zig_cache = str(cache_dir() / "zig")
-    environment = {"ZIG_GLOBAL_CACHE_DIR": zig_cache, "ZIG_LOCAL_CACHE_DIR": zig_cache, **os.environ}
-    done = subprocess.run(command, cwd=cwd, env=environment, capture_output=True, text=True, errors="replace")
-    if done.returncode:
-        raise InputError(
-            f"The C compiler failed. If it is missing or damaged, reinstall the ziglang package.\n{done.stderr[-4000:]}"
-        )
 
 
 def write_core(folder: Path) -> list[Path]:
@@ -115,12 +101,10 @@ def _tidied(source: Path) -> bytes:
 def host_library() -> Path:
     """The core, OSQP and the host board as a shared library, which serves every rig."""
     core, own = core_folder(), sorted((C_SOURCES / "host").glob("*.[ch]"))
-    name = "upright" + {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
+    name = f"upright{LIBRARY_SUFFIX}"
 
     def build(folder: Path) -> None:
         sources = [*(path for path in own if path.suffix == ".c"), *sorted(core.glob("*.c"))]
-        # The baseline processor, as a home folder and its cache may be shared between machines.
-        options = ["-O2", "-mcpu=baseline", "-shared", "-fPIC", "-fvisibility=hidden", "-s", "-w"]
-        zig_cc([*CORE_FLAGS, *options, "-I", core, *sources, "-o", folder / name])
+        zig_cc([*CORE_FLAGS, *LIBRARY_FLAGS, "-w", "-I", core, *sources, "-o", folder / name])
 
     return built_once("host", [core.name, *(path.read_bytes() for path in own), sysconfig.get_platform()], build) / name

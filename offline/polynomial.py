@@ -124,6 +124,10 @@ class Polynomial:
         return isinstance(other, Polynomial) and (self.variables, self._terms) == (other.variables, other._terms)
 
     def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
         return hash(frozenset(self._terms.items()))
 
     def __repr__(self) -> str:

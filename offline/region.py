@@ -58,10 +58,14 @@ def rounding(lyapunov: Polynomial, level: float, frame: Array) -> Array:
     return vectors * np.sqrt(np.maximum(values, 1e-6 * values[-1])) @ vectors.T
 
 
+def ball_volume(dimension: int) -> float:
+    return math.pi ** (dimension / 2) / math.gamma(dimension / 2 + 1)
+
+
 def set_volume(lyapunov: Polynomial, level: float) -> float:
     n, frame = lyapunov.variables, frame_of(lyapunov, level)
     radii = crossing(lyapunov, level, directions(n, 1000 * n) @ frame.T)
-    return float(math.pi ** (n / 2) / math.gamma(n / 2 + 1) * abs(np.linalg.det(frame)) * np.mean(radii**n))
+    return float(ball_volume(n) * abs(np.linalg.det(frame)) * np.mean(radii**n))
 
 
 def volume(certificate: Certificate) -> float:

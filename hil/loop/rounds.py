@@ -16,7 +16,6 @@ from firmware_bridge.bundles.trial import trial_bundle
 from hil.bringup.rest_test import require_sound_zero
 from hil.loop.exploring import Exploration, describe_health, rows_of
 from hil.loop.narrowing import narrower_limits
-from hil.loop.reproving import proven_again
 from hil.loop.shaking import Miswired, Shaking, why_not_shaken
 from hil.loop.standing import judged, standing
 from hil.progress import Progress, Watcher
@@ -31,6 +30,7 @@ from offline.log import Log
 from offline.problems.model import Model
 from offline.region import volume
 from offline.synthesis import certify, is_better
+from offline.synthesis.reproving import proven_again
 
 MOST_WIDENINGS = 3  # for one log
 MOST_TRIALS = 3  # of certificates that were each to be the last

@@ -1,9 +1,11 @@
 """A problem: the believed model, its uncertainty, the limits and the settings. It never holds the true plant."""
 
 import math
+import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
+from offline.errors import InputError
 from offline.polynomial import Polynomial
 from offline.problems.hardware import Hardware
 from offline.problems.log_table import LogTable
@@ -35,6 +37,7 @@ class Synthesis:
     solver: str = "auto"
     iterations: int = 60
     reach_weight: float = 0.35
+    time: float | None = None  # seconds for a search; from `--time`, and never from a file
 
 
 @dataclass(frozen=True)
@@ -74,3 +77,12 @@ class Problem:
     def __repr__(self) -> str:
         names = f"states={list(self.states)}, inputs={list(self.inputs)}, unknown={list(self.priors)}"
         return f"Problem({self.name!r}, {names})"
+
+
+def with_time(problem: Problem, seconds: float | None) -> Problem:
+    """The problem, with so long for each of its searches."""
+    if seconds is None:
+        return problem
+    if isinstance(seconds, bool) or not (isinstance(seconds, numbers.Real) and 0 <= float(seconds) < math.inf):
+        raise InputError(f"--time is {seconds!r}. Make it a number of seconds, 0 or more.")
+    return replace(problem, synthesis=replace(problem.synthesis, time=float(seconds)))

@@ -32,6 +32,11 @@ def powers(n: int, degree: int) -> Indices:
 
 
 @functools.cache
+def _parity_signs(n: int, degree: int) -> Array:
+    return (-1.0) ** powers(n, degree).sum(axis=1, keepdims=True)
+
+
+@functools.cache
 def _positions(n: int, degree: int) -> dict[tuple[int, ...], int]:
     return {monomial: i for i, monomial in enumerate(monomials(n, 0, degree))}
 
@@ -135,6 +140,16 @@ class Form:
 
     def norm(self) -> float:
         return math.sqrt(sum(part[:, 0] @ part[:, 0] for part in self.parts.values()))
+
+    def mirrors(self, other: Form) -> bool:
+        """Whether it is `other` with the signs of all states and disturbances changed."""
+        if self.parts.keys() != other.parts.keys():
+            return False
+        for key, part in self.parts.items():
+            signs = _parity_signs(self.n, self.degree(key)) * (-1) ** len(key)
+            if not np.array_equal(part * signs, other.parts[key]):
+                return False
+        return True
 
     def transformed(self, matrix: Array) -> Form:
         """After the change of coordinates whose `substitution` matrix is given."""

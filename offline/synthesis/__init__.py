@@ -4,27 +4,22 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 
-import numpy as np
-from flint import ctx
-
 from offline.certificate import Certificate
-from offline.checker.arithmetic import PRECISION
-from offline.checker.verdict import verify
 from offline.errors import InputError, Refusal
 from offline.log import Log
 from offline.problems.model import Model
-from offline.problems.problem import Problem
+from offline.problems.problem import Problem, with_time
 from offline.region import volume
 from offline.synthesis.advice import Attempt, advised_refusal, plain_refusal
+from offline.synthesis.checking import checked_proof, numeric_context
 from offline.synthesis.design import Design, chart_for
 from offline.synthesis.merit import merit
-from offline.synthesis.proving import prove
 from offline.synthesis.setting import Setting, make_setting
 from offline.synthesis.size import require_affordable
-from offline.synthesis.strategy import Progress, fallbacks, find_designs
-from offline.threads import one_blas_thread
+from offline.synthesis.strategy import fallbacks, find_designs
+from offline.synthesis.watch import Interrupted, Progress, TimeIsUp, Watch
 
-_LEAST_GAIN = 5e-4
+_LEAST_GAIN = 5e-4  # in merit: less is within the tolerance of a proof's level
 
 
 def synthesize(
@@ -33,15 +28,17 @@ def synthesize(
     *,
     start: Certificate | None = None,
     progress: Progress | None = None,
+    time: float | None = None,
 ) -> Certificate:
     """Learn from `logs`, then prove a controller and as large a safe region as can be found.
 
     `start` is an earlier certificate to search from. `progress` is called with a line of text at each step.
-    Raises Refusal if the logs refute the model, or if nothing can be certified.
+    After `time` seconds the search ends, as soon as it has a region. Ctrl-C ends it too, and raises `Interrupted` with
+    the best certificate so far. Raises Refusal if the logs refute the model, or if nothing can be certified.
     """
     if not isinstance(problem, Problem):
         raise InputError(f"synthesize: got a {type(problem).__name__}. Read a file with load_problem first.")
-    model = problem.model
+    problem, model = with_time(problem, time), problem.model
     if logs:
         from offline.learning import fit
 
@@ -62,8 +59,7 @@ def certify(
 ) -> Certificate:
     """`synthesize`, for a model that is already fitted. Without `advise`, a refusal tries no changes."""
     report = progress or (lambda line: None)
-    # A wild step may overflow; it is then rejected like any other that fails.
-    with one_blas_thread(), np.errstate(all="ignore"), ctx.workprec(PRECISION):
+    with numeric_context():
         setting = make_setting(problem, model)
         attempt = _attempt(setting, start, report)
         if attempt.certificate:
@@ -86,13 +82,26 @@ def is_better(problem: Problem, new: Certificate, old: Certificate) -> bool:
 def _attempt(setting: Setting, start: Certificate | None, report: Progress) -> Attempt:
     require_affordable(setting)
     report("choosing a start")
-    designs = find_designs(setting, start, report)
-    for design in fallbacks([design for design in designs if design.severity == 1]):
+    watch = Watch(setting, report)
+    try:
+        try:
+            designs = find_designs(setting, start, watch)
+        except TimeIsUp:
+            designs = watch.designs
         report("proving")
-        certificate = prove(design)
-        if certificate and verify(certificate):
-            return Attempt(certificate, 1.0)
-    return Attempt(None, max((design.severity for design in designs), default=0.0))
+        certificate = _best_certificate(designs)
+    except KeyboardInterrupt:
+        if certificate := _best_certificate(watch.designs):
+            raise Interrupted(certificate) from None
+        raise
+    return Attempt(certificate, max((design.severity for design in designs), default=0.0))
+
+
+def _best_certificate(designs: list[Design]) -> Certificate | None:
+    for design in fallbacks(sorted((design for design in designs if design.severity == 1), key=merit)):
+        if certificate := checked_proof(design):
+            return certificate
+    return None
 
 
 def _quiet_attempt(problem: Problem, model: Model) -> Attempt:

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, wraps
+from typing import TypeVar
 
 import numpy as np
 
@@ -12,11 +15,17 @@ from offline.checker.claims import Sampled
 from offline.checker.inclusion import Inclusion
 from offline.polynomial import Array, Polynomial
 from offline.problems.problem import Interval
-from offline.region import crossing, frame_of
+from offline.region import crossing, directions, frame_of
 from offline.sos.form import Form, substitution
 from offline.synthesis.setting import Setting
 
 FARTHEST = 100.0  # in natural units: where nothing else ends a region, it ends about here
+_RAYS, _MOST_RAYS = {2: 180, 3: 600}, 1500  # by the number of states: enough for a volume to about 1%
+Result = TypeVar("Result")
+
+
+def ray_directions(n: int) -> Array:
+    return directions(n, _RAYS.get(n, _MOST_RAYS))
 
 
 class Chart:
@@ -25,16 +34,28 @@ class Chart:
     def __init__(self, setting: Setting, frame: Array) -> None:
         self.setting, self.frame = setting, frame
         self.inverse = np.asarray(np.linalg.inv(frame), dtype=float)
-        self._substitution = np.ones((1, 1))
+        self._forward = self._backward = np.ones((1, 1))  # substitutions, of the highest degree that was needed
+        self._forms: dict[Polynomial, Form] = {}
+        self._radii: dict[tuple[Polynomial, float], Array] = {}
 
     def of(self, polynomial: Polynomial) -> Form:
-        form = Form.of(polynomial)
-        if len(form.parts[()]) > len(self._substitution):
-            self._substitution = substitution(self.frame, form.degree())
-        return form.transformed(self._substitution)
+        if polynomial not in self._forms:
+            form = Form.of(polynomial)
+            if len(form.parts[()]) > len(self._forward):
+                self._forward = substitution(self.frame, form.degree())
+            self._forms[polynomial] = form.transformed(self._forward)
+        return self._forms[polynomial]
 
     def to_user(self, form: Form) -> Polynomial:
-        return form.transformed(substitution(self.inverse, form.degree())).polynomial()
+        if len(form.parts[()]) > len(self._backward):
+            self._backward = substitution(self.inverse, form.degree())
+        return form.transformed(self._backward).polynomial()
+
+    def radii(self, lyapunov: Polynomial, level: float) -> Array:
+        """At which V reaches the level, along each of `ray_directions`."""
+        if (lyapunov, level) not in self._radii:
+            self._radii[lyapunov, level] = crossing(lyapunov, level, ray_directions(self.setting.n) @ self.frame.T)
+        return self._radii[lyapunov, level]
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +113,20 @@ class Forms:
 
     lyapunov: Form
     controller: tuple[Form, ...]
-    inner: Form
-    severity: Form
+    inner: Form = field(compare=False)  # no claim depends on these two, so equal forms have equal claims
+    severity: Form = field(compare=False)
+
+
+def once_for_each_design(function: Callable[[Design], Result]) -> Callable[[Design], Result]:
+    results: weakref.WeakKeyDictionary[Design, Result] = weakref.WeakKeyDictionary()
+
+    @wraps(function)
+    def remembering(design: Design) -> Result:
+        if design not in results:
+            results[design] = function(design)
+        return results[design]
+
+    return remembering
 
 
 def is_odd(design: Design, bounds: Bounds) -> bool:

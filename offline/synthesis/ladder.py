@@ -32,7 +32,9 @@ def spare_rungs(setting: Setting) -> list[Setting]:
     options, found = setting.problem.synthesis, []
     if options.lyapunov or options.lyapunov_degree or (setting.hardware and options.time is None):
         return []  # a sampled search is slow at any degree, and `learn` runs one in each round
-    highest, largest = (_QUICK_DEGREE, _QUICK_GRAM_SIZE) if options.time is None else (MAX_LYAPUNOV_DEGREE, MAX_GRAM_SIZE)
+    highest, largest = (
+        (_QUICK_DEGREE, _QUICK_GRAM_SIZE) if options.time is None else (MAX_LYAPUNOV_DEGREE, MAX_GRAM_SIZE)
+    )
     for degree in range(setting.lyapunov_degree + 2, highest + 1, 2):
         rung = at_degrees(setting, degree, options.controller_degree or setting.usual_controller_degree(degree))
         monomials = math.comb(setting.n + max(degree, rung.controller_degree), setting.n)

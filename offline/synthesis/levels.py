@@ -12,7 +12,9 @@ from offline.synthesis.search import LEAST_INNER_SHARE
 from offline.synthesis.survey import survey
 from offline.synthesis.witnesses import Stored, witnessed
 
-_INNER_TOLERANCE = 0.1
+_INNER_TOLERANCE = 0.1  # of the inner level, and so about 5% of its radius
+_ABOVE_SURVEY = 1.04  # samples are optimistic, so the level that they give is not worth a try
+_WIDENING = 4  # of the distance from the start, after each failure
 Found = TypeVar("Found")
 
 
@@ -23,7 +25,7 @@ def nearest(attempt: Callable[[float], Found | None], start: float, end: float, 
     while not (found := attempt(start * math.exp(math.copysign(min(distance, abs(span)), span)))):
         if distance >= abs(span):
             return None
-        failed, distance = distance, 4 * distance
+        failed, distance = distance, _WIDENING * distance
     distance = min(distance, abs(span))
     while distance - failed > tolerance:
         middle = (failed + distance) / 2
@@ -42,5 +44,5 @@ def lowest_inner(design: Design, bounds: Bounds, falling: Condition) -> tuple[De
         found = witnessed([conditions.decrease(trial, trial.forms, bounds, falling)], trial)
         return (trial, found) if found else None
 
-    start = max(survey(design, bounds, falling).inner, LEAST_INNER_SHARE * design.level) * 1.04
+    start = max(survey(design, bounds).inner, LEAST_INNER_SHARE * design.level) * _ABOVE_SURVEY
     return nearest(attempt, start, design.inner, _INNER_TOLERANCE) if start < design.inner else None

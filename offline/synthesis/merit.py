@@ -10,9 +10,9 @@ import math
 import numpy as np
 
 from offline.polynomial import Array, monomial_values
-from offline.region import crossing
+from offline.region import ball_volume, crossing
 from offline.sos.form import Form, powers
-from offline.synthesis.design import Design, Forms
+from offline.synthesis.design import Design, Forms, once_for_each_design
 from offline.synthesis.rays import Rays
 
 _INNER_WEIGHT = 4.0  # times the cube of the inner set's mean radius over the region's
@@ -23,6 +23,7 @@ _UNPROVEN = -1e3  # so that any design at full severity beats any other
 _SIZE_WHILE_UNPROVEN = 0.25  # a larger region drowns the sensors' errors, which a step cannot see
 
 
+@once_for_each_design
 def merit(design: Design) -> float:
     rays, (weight, ends) = Rays(design), _ends_from_rest(design)
     log_volume = math.log(np.mean(rays.edge**rays.n)) + np.linalg.slogdet(design.chart.frame)[1]
@@ -31,6 +32,11 @@ def merit(design: Design) -> float:
     if design.severity < 1:
         return _UNPROVEN + math.log(max(design.severity, 1e-300)) + _size_weight(design) * log_size
     return log_size - _inner_penalty(rays)[0]
+
+
+def estimated_volume(design: Design) -> float:
+    n = design.setting.n
+    return float(ball_volume(n) * np.mean(Rays(design).edge ** n) * abs(np.linalg.det(design.chart.frame)))
 
 
 def merit_gradient(rays: Rays, forms: Forms) -> Array:

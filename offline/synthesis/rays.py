@@ -7,19 +7,14 @@ import numpy as np
 
 from offline.native import address, library
 from offline.polynomial import Array, monomial_values
-from offline.region import crossing, directions
 from offline.sos.form import Form, Indices, Key, degree_of, powers
 from offline.sos.layout import Fact
-from offline.synthesis.design import Design
-
-
-def _directions(n: int) -> Array:
-    return directions(n, {2: 180, 3: 600}.get(n, 1500))
+from offline.synthesis.design import Design, ray_directions
 
 
 @functools.lru_cache(maxsize=32)
 def _monomials(n: int, degree: int) -> tuple[Array, Indices]:
-    return np.ascontiguousarray(monomial_values(powers(n, degree), _directions(n))), powers(n, degree).sum(axis=1)
+    return np.ascontiguousarray(monomial_values(powers(n, degree), ray_directions(n))), powers(n, degree).sum(axis=1)
 
 
 class Rays:
@@ -30,7 +25,7 @@ class Rays:
         self.edge = self.radii_at(design.level)
 
     def radii_at(self, level: float) -> Array:
-        return crossing(self.design.lyapunov, level, _directions(self.n) @ self.design.chart.frame.T)
+        return self.design.chart.radii(self.design.lyapunov, level)
 
     def monomials(self, degree: int, radii: Array) -> Array:
         """As `[ray, monomial]`, on one ring."""
@@ -49,7 +44,7 @@ class Rays:
 
     def points(self, radii: Array) -> Array:
         """The states' offsets."""
-        return _directions(self.n) * radii[..., None] @ self.design.chart.frame.T
+        return ray_directions(self.n) * radii[..., None] @ self.design.chart.frame.T
 
     def worst_case(self, form: Form, facts: Sequence[Fact], radii: Array) -> tuple[Array, Array]:
         """A form's value without disturbances, and about how far down they can push it."""

@@ -18,7 +18,8 @@ from offline.synthesis import approximation
 from offline.synthesis.scaling import natural_units
 
 _NO_WRAP = 3.0  # rad: an angle's region must stop short of half a turn
-_RESERVE = 0.05
+_FEW_STATES = 3  # up to which a quartic V and a cubic controller take only seconds
+_RESERVE = 0.05  # of the radius: about what ordinary encoders and a tick of delay cost
 _FAST_MODE, _FAST_MODE_ROOM = 0.2, 1.3  # of the tick rate; and times as far as the inputs can drive it
 _RAMP_TICKS = 20  # with input_as_state, the input takes at least this long to go from zero to its limit
 
@@ -58,6 +59,9 @@ class Setting:
         return approximation.degrees(
             self.model, self.room, self.lyapunov_degree, self.controller_degree, bool(self.hardware)
         )
+
+    def usual_controller_degree(self, lyapunov_degree: int) -> int:
+        return _usual_controller_degree(self.model, _sizes(self.units, self.room), lyapunov_degree)
 
     @property
     def is_exact(self) -> bool:
@@ -141,10 +145,11 @@ def make_setting(problem: Problem, model: Model) -> Setting:
             for (low, high), at, unit in zip(input_limits, point[n:], units[n:], strict=True)
         )
 
-    lyapunov_degree = options.lyapunov.degree if options.lyapunov else options.lyapunov_degree or (4 if n <= 3 else 2)
-    sizes = np.minimum(units, np.abs(room).min(axis=1))
+    lyapunov_degree = (
+        options.lyapunov.degree if options.lyapunov else options.lyapunov_degree or (4 if n <= _FEW_STATES else 2)
+    )
+    sizes = _sizes(units, room)
     precision = approximation.precision(model)
-    is_rich = n <= 3 and lyapunov_degree > 2 and approximation.is_affine(model, sizes)
     return Setting(
         problem=problem,
         model=model,
@@ -153,7 +158,7 @@ def make_setting(problem: Problem, model: Model) -> Setting:
         units=units,
         rate=rate,
         lyapunov_degree=lyapunov_degree,
-        controller_degree=options.controller_degree or (3 if is_rich else 1),
+        controller_degree=options.controller_degree or _usual_controller_degree(model, sizes, lyapunov_degree),
         channels=approximation.channels(model, sizes),
         precision=precision,
         has_inner_set=hardware is not None or approximation.is_pushed_at_rest(model, sizes, precision),
@@ -161,3 +166,13 @@ def make_setting(problem: Problem, model: Model) -> Setting:
         encoders=encoders(problem),
         solve=solve,
     )
+
+
+def _sizes(units: Array, room: Array) -> Array:
+    return np.minimum(units, np.abs(room).min(axis=1))
+
+
+def _usual_controller_degree(model: Model, sizes: Array, lyapunov_degree: int) -> int:
+    """A cubic can flatten out towards an input's limit."""
+    is_rich = len(model.states) <= _FEW_STATES and lyapunov_degree > 2 and approximation.is_affine(model, sizes)
+    return 3 if is_rich else 1

@@ -9,13 +9,23 @@ MAX_GRAM_SIZE = 170
 _SECONDS_AT_SIZE_100 = 30.0  # for a whole search; the cost grows about as the fourth power
 
 
-def require_affordable(setting: Setting) -> None:
-    n, model, degrees, lyapunov = setting.n, setting.model, setting.degrees, setting.lyapunov_degree
+def gram_size(setting: Setting) -> int:
+    """About that of the largest Gram matrix."""
+    n, model = setting.n, setting.model
+    disturbances = len(model.unknown) + len(model.atoms) + (len(model.inputs) if setting.hardware else 0)
+    return math.comb(n + _basis_degree(setting), n) + (n + 1) * min(disturbances, n + len(model.inputs))
+
+
+def _basis_degree(setting: Setting) -> int:
+    degrees, lyapunov = setting.degrees, setting.lyapunov_degree
     half = max((lyapunov + degrees.mean) // 2, degrees.rows, lyapunov // 2 + 1)
     if setting.hardware:
         half = max(half, lyapunov // 2 - 1 + degrees.controller)
-    disturbances = len(model.unknown) + len(model.atoms) + (len(model.inputs) if setting.hardware else 0)
-    size = math.comb(n + half, n) + (n + 1) * min(disturbances, n + len(model.inputs))
+    return half
+
+
+def require_affordable(setting: Setting) -> None:
+    n, half, size = setting.n, _basis_degree(setting), gram_size(setting)
     if size > MAX_GRAM_SIZE:
         minutes = _SECONDS_AT_SIZE_100 * (size / 100) ** 4 / 60
         raise InputError(

@@ -8,10 +8,10 @@ import numpy as np
 from scipy import linalg
 
 from offline.certificate import Certificate
-from offline.checker.verdict import verify
 from offline.errors import InputError, Refusal
-from offline.polynomial import Array, Polynomial
+from offline.polynomial import Array, Polynomial, finite
 from offline.region import directions
+from offline.synthesis import conditions
 from offline.synthesis.bounds import find_bounds
 from offline.synthesis.design import FARTHEST, Chart, Design, chart_for
 from offline.synthesis.merit import merit
@@ -21,6 +21,13 @@ from offline.synthesis.survey import Survey, nominal_level, survey
 _FIRST_SHARE, _FIRST_INNER_SHARE = 0.8, 0.6
 _NEARLY_ENOUGH = 0.8  # a step or two make up the rest, and a region that was shrunk regrows slowly
 _MOST_SHRINKINGS = 14  # to a thirtieth of the radius
+_LIFTED_SHARE = 0.01  # of V at the edge, for its new terms: enough for a margin, and within a start's first retreat
+
+DAMAGE = (KeyError, TypeError, IndexError, ValueError, ArithmeticError)  # what reading a damaged proof can raise
+_INNER_ROOM = 1.2  # a certificate's inner level is only just provable, and a search needs room
+_RESUMED_INNER_SHARES = (0.02, 0.8)  # of the level
+_KEPT_SHARE, _KEPT_INNER_SHARE = 0.8, 0.7  # of the level: an earlier design that does worse is sized anew
+_LEAST_RESUMED_SEVERITY = 0.5  # below this, a start from scratch does better
 
 
 def first_designs(setting: Setting) -> list[Design]:
@@ -105,16 +112,23 @@ def _grown(design: Design, first_failure: Callable[[Design], float]) -> Design |
 
 
 def lifted(design: Design, setting: Setting) -> Design:
-    """A design with quadratic V as a start for `setting`: `V + V^k` has the same level sets, and is of full degree."""
-    power, level = setting.lyapunov_degree // 2, design.level
-    lyapunov = design.lyapunov * (1 / level)
-    inner = design.inner / level
-    chart = Chart(setting, design.chart.frame)
-    return Design(chart, lyapunov + lyapunov**power, design.controller, 2.0, inner + inner**power, design.severity)
+    """The design as a start for `setting`, with about the same region and a V of full degree."""
+    chart, level, missing = (
+        Chart(setting, design.chart.frame),
+        design.level,
+        setting.lyapunov_degree - design.lyapunov.degree,
+    )
+    lyapunov, inner = design.lyapunov * (1 / level), design.inner / level
+    if lyapunov.degree == 2:  # V + V^k has the same level sets
+        power = setting.lyapunov_degree // 2
+        return Design(chart, lyapunov + lyapunov**power, design.controller, 2.0, inner + inner**power, design.severity)
+    radius_squared = sum((Polynomial.linear(row) ** 2 for row in chart.inverse), Polynomial(setting.n))
+    lyapunov *= 1 + _LIFTED_SHARE * radius_squared ** (missing // 2)
+    return Design(chart, lyapunov, design.controller, 1.0, inner * (1 + _LIFTED_SHARE), design.severity)
 
 
-def resumed(certificate: Certificate, setting: Setting) -> Design | None:
-    """An earlier certificate as a start, if it is of the same kind and about holds under this model."""
+def earlier_design(certificate: Certificate, setting: Setting) -> Design | None:
+    """If the certificate is of the same kind. Only its functions and levels are read, and nothing rests on them."""
     fixed, lyapunov = setting.problem.synthesis.lyapunov, certificate.lyapunov.local
     controller = tuple(law.local for law in certificate.controller.values())
     if (
@@ -122,20 +136,31 @@ def resumed(certificate: Certificate, setting: Setting) -> Design | None:
         or fixed not in (None, lyapunov)
         or lyapunov.degree != setting.lyapunov_degree
         or any(law.degree > setting.controller_degree for law in controller)
-        or not verify(certificate)
     ):
         return None
-    proof = certificate.proof["stages"][0] if certificate.format == 1 else certificate.proof
-    level = proof["level"]
-    inner = max(min(proof["inner_level"] * 1.2, 0.8 * level), 0.02 * level) * setting.has_inner_set
-    design = Design(chart_for(setting, lyapunov, level), lyapunov, controller, level, inner)
-    bounds = find_bounds(design)
-    if bounds:
+    try:
+        proof = certificate.proof["stages"][0] if certificate.format == 1 else certificate.proof
+        level, inner = finite(proof["level"]), finite(proof["inner_level"])
+        design = Design(chart_for(setting, lyapunov, level), lyapunov, controller, level)
+    except DAMAGE:
+        return None
+    if not (level > 0 and conditions.is_positive(design)):
+        return None
+    if not setting.has_inner_set:
+        return design
+    least, most = _RESUMED_INNER_SHARES
+    return replace(design, inner=float(np.clip(_INNER_ROOM * inner, least * level, most * level)))
+
+
+def resumed(design: Design) -> Design | None:
+    """An earlier design as a start, if it about holds under this model."""
+    if bounds := design.bounds or find_bounds(design):
         seen = survey(design, bounds)
-        if seen.level > 0.8 * level and seen.inner < 0.7 * level:
-            return replace(design, level=min(level, seen.level), inner=max(inner, 1.2 * seen.inner), bounds=bounds)
-    resized = sized(design)
-    return resized if resized and resized.severity > 0.5 else None
+        if seen.level > _KEPT_SHARE * design.level and seen.inner < _KEPT_INNER_SHARE * design.level:
+            level, inner = min(design.level, seen.level), max(design.inner, _INNER_ROOM * seen.inner)
+            return replace(design, level=level, inner=inner, bounds=bounds)
+    resized = sized(replace(design, bounds=None))
+    return resized if resized and resized.severity > _LEAST_RESUMED_SEVERITY else None
 
 
 def _candidates(setting: Setting) -> Iterator[tuple[Polynomial, Array]]:

@@ -25,7 +25,9 @@ def find_designs(setting: Setting, start: Certificate | None, watch: Watch) -> l
     """The searches' designs, from the worst to the best."""
     if setting.problem.synthesis.lyapunov and not setting.model.inputs and not setting.has_inner_set:
         return first_designs(setting)  # only the level is free, and proving finds it
-    setting = at_degrees(replace(setting, is_shifted=setting.estimates), setting.lyapunov_degree, setting.controller_degree)
+    setting = at_degrees(
+        replace(setting, is_shifted=setting.estimates), setting.lyapunov_degree, setting.controller_degree
+    )
     designs = _from_earlier(setting, start, watch) if start else []
     if not _holds(designs):
         designs = _from_scratch(setting, watch)

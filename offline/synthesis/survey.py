@@ -1,15 +1,19 @@
 """Estimates from sample points where a design's conditions end, so that the level step needs a solve and no search."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from offline.polynomial import Array
-from offline.sos.layout import Condition
 from offline.synthesis import conditions
 from offline.synthesis.design import Bounds, Design
 from offline.synthesis.rays import Rays
 
+_AT_THE_EDGE = 1.001  # takes in the ring at 1, whatever its rounding
+_NEXT_TO_REST = 1e-6  # of the first ring: dry friction has its sign there, and nothing else acts
+_HUGE = 1e100  # stands for infinity, where two slacks are interpolated
+# Shares of the way to the edge: in proportion near the origin, where inner sets lie, and evenly beyond.
 _RINGS = np.concatenate([np.geomspace(0.003, 0.25, 12), np.linspace(0.3, 1.1, 17)])[:, None]
 
 
@@ -37,46 +41,54 @@ def nominal_level(design: Design) -> float:
     centre, held = np.split(model.operating_point, [n])
     rates = model.mean(centre + offsets, held + inputs)
     if design.setting.has_inner_set:
-        rates -= model.mean(centre + 1e-6 * offsets[0], held)
+        rates -= model.mean(centre + _NEXT_TO_REST * offsets[0], held)
     slopes = [design.forms.lyapunov.derivative(column) for column in design.chart.inverse.T]
     fall = -sum(rays.values(slope.parts[()], radii) * rates[..., i] for i, slope in enumerate(slopes))
-    return float(np.concatenate([*_limit_ends(design, None, rays, heights), _failures(fall / heights, heights)]).min())
+    return float(_failures(fall / heights, heights).min(initial=_limit_end(design, None, rays, heights)))
 
 
-def _limit_ends(design: Design, bounds: Bounds | None, rays: Rays, heights: Array) -> list[Array]:
-    ends = [heights[-1]]
-    for limit in conditions.limits(design, design.forms, bounds):
-        room, push = rays.worst_case(limit.form, limit.facts, _RINGS * rays.edge)
-        ends.append(_failures(room - push, heights))
-    return ends
+def _limit_end(design: Design, bounds: Bounds | None, rays: Rays, heights: Array) -> float:
+    """The lowest value of V at which a limit fails, or where the rings end."""
+    radii, end = _RINGS * rays.edge, float(heights[-1].min())
+    # The rays come in opposite pairs, so a limit's mirror image ends where it does.
+    for limit in conditions.without_mirrors(conditions.limits(design, design.forms, bounds)):
+        if limit.form.parts.keys() == {()} and limit.form.degree() == 1:
+            if rays.values(limit.form.parts[()], np.vstack([radii[0], radii[-1]])).min() > 0:
+                continue  # what is linear along a ray and holds at both ends holds between them
+        room, push = rays.worst_case(limit.form, limit.facts, radii)
+        end = float(_failures(room - push, heights).min(initial=end))
+    return end
 
 
-def survey(design: Design, bounds: Bounds, falling: Condition | None = None) -> Survey:
+@functools.lru_cache(maxsize=2)  # a step surveys its design, and so does the level step after it
+def survey(design: Design, bounds: Bounds) -> Survey:
     rays = Rays(design)
     radii = _RINGS * rays.edge
     heights = rays.values(design.forms.lyapunov.parts[()], radii)
     if not heights.min() > 0:
         return Survey(0.0, 0.0, design.level, 0.0, 0.0)
-    condition = falling or conditions.fall(design, design.forms, bounds)
+    condition = conditions.fall(design, design.forms, bounds)
     fall, push = rays.worst_case(condition.form, condition.facts, radii)
     failures = _failures((fall - design.severity * push) / heights, heights)
     middle = (design.inner + design.level) / 2 if design.inner else 0.0
-    ends = _limit_ends(design, bounds, rays, heights)
+    room = _limit_end(design, bounds, rays, heights)
     with np.errstate(over="ignore"):
         ratios = fall / np.maximum(push, 1e-300)
     return Survey(
-        level=float(np.concatenate([*ends, failures[failures > middle]]).min()),
-        room=float(np.concatenate(ends).min()),
+        level=float(failures[failures > middle].min(initial=room)),
+        room=room,
         inner=float(failures[failures <= middle].max(initial=0.0)),
-        severity=float(ratios[(heights >= design.inner) & (_RINGS < 1.001)].min()),
+        severity=float(ratios[(heights >= design.inner) & (_RINGS < _AT_THE_EDGE)].min()),
         severity_at_origin=float(ratios[0].min()),
     )
 
 
 def _failures(slack: Array, heights: Array) -> Array:
     """The values of V at points where the slack is not positive, and where it changes sign along a ray."""
-    slack = np.nan_to_num(slack, nan=-1e100, neginf=-1e100, posinf=1e100)  # the model may be undefined out there
-    fails = slack <= 0
+    fails = ~(slack > 0)  # the model may be undefined out there, which gives NaN
+    failing = np.flatnonzero(fails.any(axis=0))
+    slack, heights, fails = slack[:, failing], heights[:, failing], fails[:, failing]
+    slack = np.fmin(np.fmax(slack, -_HUGE), _HUGE)
     turns = fails[1:] != fails[:-1]
     before, after = slack[:-1][turns], slack[1:][turns]
     low, high = np.sqrt(heights[:-1][turns]), np.sqrt(heights[1:][turns])

@@ -15,7 +15,7 @@ import hil.loop.standing
 import offline
 from firmware_bridge import Mode, load_bundle
 from hil.cli.learning import _explored_line
-from hil.loop.reproving import proven_again
+from offline.synthesis.reproving import proven_again
 from hil.loop.standing import Candidate, lies_within, standing
 from hil.report.summary import state_table
 from hil.runs import evidence
