@@ -9,15 +9,20 @@ from flint import arb, arb_series, ctx, fmpq
 
 from offline.checker.arithmetic import middle, upper
 from offline.checker.domain import terms_of
+from offline.checker.saturation import secant_curve, secant_errors
 from offline.checker.series import Series, Space, power_series, total
 from offline.checker.squares import require
 from offline.problems.expression import Call, Expression, Number, fold
 
 # How many switches one call may need.
-SWITCHES = {"sign": 1, "abs": 1, "min": 1, "max": 1, "clip": 2, "tanh": 1, "atan": 1, "atan2": 1}
+SWITCHES = {"sign": 1, "abs": 1, "min": 1, "max": 1, "clip": 2, "tanh": 1, "atan": 1, "atan2": 1, "sin": 1, "cos": 1}
 _LEAST_ORDER, _MOST_ORDER = 5, 40
 _SMOOTH_SHARE = fmpq(6, 10)  # of its radius of convergence: beyond it, a sigmoid is put in a sector
 _STEP_SLOPE = fmpq(1, 4)  # a sigmoid whose last secant is flatter than this is taken for a step
+_WIDE_ANGLE = fmpq(4)  # rad: beyond it, the terms that a proof must leave out of a sine are wider than its sector
+_LEAST_SINE_SLOPE, _MOST_VERSINE_SLOPE = fmpq(-218, 1000), fmpq(725, 1000)  # bound sin(t)/t and |1 - cos t|/|t|
+_MOST_STATES_FOR_A_CURVE = 2  # with more, a proof cannot afford to keep a saturation's terms of degree 5
+_LEAST_CORNER = fmpq(1, 4)  # of the range: a sharper saturation is not followed by so low a degree
 
 Tail = Callable[[int], arb]  # bounds the terms from this order on
 
@@ -61,7 +66,9 @@ def operate(space: Space, function: str, arguments: list[Series]) -> Series:
             return _power(a, b)
         case "sqrt":
             return _root(a, fmpq(1, 2))
-        case "sin" | "cos" | "exp":
+        case "sin" | "cos":
+            return _entire(function, a) if a.reach <= _WIDE_ANGLE else _wave(function, a)
+        case "exp":
             return _entire(function, a)
         case "tan":
             return _entire("sin", a) * _reciprocal(_entire("cos", a))
@@ -132,6 +139,16 @@ def _entire(function: str, a: Series) -> Series:
     """Lagrange's remainder."""
     steepest = arb(a.centre + a.reach).exp() if function == "exp" else arb(1)
     return _taylor(a, _library(function, a.centre), lambda k: steepest * arb(a.reach) ** k / math.factorial(k))
+
+
+def _wave(function: str, a: Series) -> Series:
+    """sin or cos, in a sector. With t the offset, f(c + t) - f(c) = f'(c) sin t - f(c) (1 - cos t)."""
+    value, slope = _library(function, a.centre)(2)
+    middle_slope = slope * (1 + _LEAST_SINE_SLOPE) / 2
+    half_width = abs(slope) * (1 - _LEAST_SINE_SLOPE) / 2 + abs(value) * _MOST_VERSINE_SLOPE
+    centre = middle(middle_slope)
+    width = upper(half_width + abs(middle_slope - centre))
+    return a.space.constant(value) + _sector(a, centre - width, centre + width)
 
 
 def _reciprocal(a: Series) -> Series:
@@ -206,13 +223,17 @@ def _sector(a: Series, low: fmpq, high: fmpq) -> Series:
     return slope * _offset(a)
 
 
+def _is_linear(a: Series) -> bool:
+    """Exactly, and in the states alone."""
+    states = len(a.space.domain.frame)
+    return a.is_exact and all(sum(powers) == 1 == sum(powers[:states]) for powers, _ in terms_of(a.polynomial))
+
+
 def _sign(a: Series, smooth: bool = False) -> Series:
     """Anything from -1 to 1 that does not oppose `a`. A `smooth` one is not 1 merely because `a` is positive."""
     if abs(a.centre) > a.reach and not smooth:
         return a.space.constant(1 if a.centre > 0 else -1)
-    states = len(a.space.domain.frame)
-    is_linear = all(sum(powers) == 1 == sum(powers[:states]) for powers, _ in terms_of(a.polynomial))
-    if is_linear and a.is_exact and not a.polynomial.is_zero():
+    if _is_linear(a) and not a.polynomial.is_zero():
         return a.space.sign_of(a.polynomial)
     return a.space.switch()
 
@@ -232,4 +253,16 @@ def _clip(a: Series, low: Series, high: Series) -> Series:
     if low.reach != 0 or high.reach != 0 or room <= 0:
         raised = low + _ramp(a - low)
         return raised - _ramp(raised - high)
-    return a if a.reach <= room else a.space.constant(a.centre) + _sector(a, room / a.reach, fmpq(1))
+    if a.reach <= room:
+        return a
+    is_curved = len(a.space.domain.frame) <= _MOST_STATES_FOR_A_CURVE and room >= _LEAST_CORNER * a.reach
+    if not (is_curved and _is_linear(_offset(a))):
+        return a.space.constant(a.centre) + _sector(a, room / a.reach, fmpq(1))
+    # The flattest secant holds only at the end of the range. A curve keeps the steeper ones nearer the centre.
+    farther = min(max(a.centre - low.centre, high.centre - a.centre), a.reach)
+    curve, share = secant_curve(room / a.reach), _offset(a).times(1 / a.reach)
+    least, most = secant_errors(curve, room / a.reach)[0], secant_errors(curve, farther / a.reach)[1]
+    slope = a.space.constant(0)
+    for coefficient in reversed(curve.coeffs()):
+        slope = slope * share + a.space.constant(coefficient)
+    return a.space.constant(a.centre) + (slope * _offset(a) + _sector(a, least, most)).tidied()

@@ -112,11 +112,11 @@ class Form:
         return Form(n, {key: np.array([[float(value)]])})
 
     @staticmethod
-    def of(polynomial: Polynomial, key: Key = ()) -> Form:
-        positions = _positions(polynomial.variables, polynomial.degree)
+    def of(polynomial: Polynomial, least_degree: int = 0) -> Form:
+        positions = _positions(polynomial.variables, max(polynomial.degree, least_degree))
         part = np.zeros((len(positions), 1))
         part[[positions[monomial] for monomial in polynomial.terms], 0] = polynomial.coefficients
-        return Form(polynomial.variables, {key: part})
+        return Form(polynomial.variables, {(): part})
 
     @staticmethod
     def total(n: int, forms: Iterable[Form]) -> Form:

@@ -1,7 +1,9 @@
 """Synthesis: from a problem and logs to a certificate that the exact checker has accepted."""
 
+import math
 import warnings
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 
 from offline.certificate import Certificate
@@ -20,6 +22,7 @@ from offline.synthesis.strategy import fallbacks, find_designs
 from offline.synthesis.watch import Interrupted, Progress, TimeIsUp, Watch
 
 _LEAST_GAIN = 5e-4  # in merit: less is within the tolerance of a proof's level
+_WORTH_A_PROOF = 0.02  # in merit: for less, a second design is not proven
 
 
 def synthesize(
@@ -98,10 +101,17 @@ def _attempt(setting: Setting, start: Certificate | None, report: Progress) -> A
 
 
 def _best_certificate(designs: list[Design]) -> Certificate | None:
+    """A proof may have to lower its design's level far, and then a lesser design can do better."""
+    best, to_beat = None, -math.inf
     for design in fallbacks(sorted((design for design in designs if design.severity == 1), key=merit)):
+        if merit(design) < to_beat + _WORTH_A_PROOF:
+            break
         if certificate := checked_proof(design):
-            return certificate
-    return None
+            top = certificate.proof["level"]
+            proven = merit(replace(design, level=top, inner=design.inner * top / design.level))
+            if proven > to_beat:
+                best, to_beat = certificate, proven
+    return best
 
 
 def _quiet_attempt(problem: Problem, model: Model) -> Attempt:

@@ -35,16 +35,17 @@ class Chart:
         self.setting, self.frame = setting, frame
         self.inverse = np.asarray(np.linalg.inv(frame), dtype=float)
         self._forward = self._backward = np.ones((1, 1))  # substitutions, of the highest degree that was needed
-        self._forms: dict[Polynomial, Form] = {}
+        self._forms: dict[tuple[Polynomial, int], Form] = {}
         self._radii: dict[tuple[Polynomial, float], Array] = {}
 
-    def of(self, polynomial: Polynomial) -> Form:
-        if polynomial not in self._forms:
-            form = Form.of(polynomial)
+    def of(self, polynomial: Polynomial, degree: int = 0) -> Form:
+        """With room for terms up to `degree`, by which a condition's bases are chosen."""
+        if (polynomial, degree) not in self._forms:
+            form = Form.of(polynomial, degree)
             if len(form.parts[()]) > len(self._forward):
                 self._forward = substitution(self.frame, form.degree())
-            self._forms[polynomial] = form.transformed(self._forward)
-        return self._forms[polynomial]
+            self._forms[polynomial, degree] = form.transformed(self._forward)
+        return self._forms[polynomial, degree]
 
     def to_user(self, form: Form) -> Polynomial:
         if len(form.parts[()]) > len(self._backward):
@@ -88,7 +89,7 @@ class Design:
     def forms(self) -> Forms:
         n, chart = self.setting.n, self.chart
         return Forms(
-            chart.of(self.lyapunov),
+            chart.of(self.lyapunov, self.setting.lyapunov_degree),
             tuple(map(chart.of, self.controller)),
             Form.constant(n, self.inner),
             Form.constant(n, self.severity),

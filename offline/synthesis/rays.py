@@ -20,22 +20,24 @@ def _monomials(n: int, degree: int) -> tuple[Array, Indices]:
 class Rays:
     """Points are given by `radii[ring, ray]`, in the design's chart."""
 
-    def __init__(self, design: Design) -> None:
-        self.design, self.n = design, design.setting.n
+    def __init__(self, design: Design, is_halved: bool = False) -> None:
+        """The second half of the rays is opposite to the first, so what is even needs only the first."""
+        self.design, self.n, self.is_halved = design, design.setting.n, is_halved
+        self._used = slice(len(ray_directions(self.n)) // 2 if is_halved else None)
         self.edge = self.radii_at(design.level)
 
     def radii_at(self, level: float) -> Array:
-        return self.design.chart.radii(self.design.lyapunov, level)
+        return self.design.chart.radii(self.design.lyapunov, level)[self._used]
 
     def monomials(self, degree: int, radii: Array) -> Array:
         """As `[ray, monomial]`, on one ring."""
         values, degrees = _monomials(self.n, degree)
-        return values * (radii[:, None] ** np.arange(degree + 1))[:, degrees]
+        return values[self._used] * (radii[:, None] ** np.arange(degree + 1))[:, degrees]
 
     def values(self, part: Array, radii: Array) -> Array:
         degree = degree_of(self.n, len(part))
         monomials, degrees = _monomials(self.n, degree)
-        by_degree = np.zeros((degree + 1, len(part)))
+        monomials, by_degree = monomials[self._used], np.zeros((degree + 1, len(part)))
         by_degree[degrees, np.arange(len(part))] = part[:, 0]
         along, radii, values = by_degree @ monomials.T, np.ascontiguousarray(radii), np.empty(radii.shape)
         assert radii.shape[1] == len(monomials)
@@ -44,7 +46,7 @@ class Rays:
 
     def points(self, radii: Array) -> Array:
         """The states' offsets."""
-        return ray_directions(self.n) * radii[..., None] @ self.design.chart.frame.T
+        return ray_directions(self.n)[self._used] * radii[..., None] @ self.design.chart.frame.T
 
     def worst_case(self, form: Form, facts: Sequence[Fact], radii: Array) -> tuple[Array, Array]:
         """A form's value without disturbances, and about how far down they can push it."""

@@ -116,9 +116,15 @@ def _follow(start: Iterate, move: Move) -> tuple[Iterate | None, float]:
         design = design.rounded()
         if design.reached > max(FARTHEST, start.design.reached):
             continue
+        allowed = _MOST_ERROR if share <= 1 else _SMALL_ERROR
         error = _error(design, start.bounds)
-        if error < (_MOST_ERROR if share <= 1 else _SMALL_ERROR) and (bounds := find_bounds(design, start.bounds)):
-            factor *= _IF_ACCURATE if error < _SMALL_ERROR else _IF_INACCURATE
+        if not (error < allowed and (bounds := find_bounds(design, start.bounds))):
+            continue
+        # The step could not see that a larger domain loosens the bounds.
+        with_own_bounds = _error(design, bounds)
+        if with_own_bounds < allowed + max(_error(start.design, start.bounds), 0.0):
+            is_accurate = max(error, with_own_bounds) < _SMALL_ERROR
+            factor *= _IF_ACCURATE if is_accurate else _IF_INACCURATE
             return Iterate(design, bounds, _blend(start, move, min(share, 1.0), design)), factor
     return None, _IF_LOST
 

@@ -13,6 +13,7 @@ from offline.problems.expression import calls_in
 from offline.problems.hardware import Encoder, Hardware, encoders
 from offline.problems.model import Model
 from offline.problems.problem import Interval, Problem
+from offline.problems.problem_file import MAX_LYAPUNOV_DEGREE
 from offline.sos.solvers import Solver, find_solver
 from offline.synthesis import approximation
 from offline.synthesis.scaling import natural_units
@@ -61,7 +62,9 @@ class Setting:
         )
 
     def usual_controller_degree(self, lyapunov_degree: int) -> int:
-        return _usual_controller_degree(self.model, _sizes(self.units, self.room), lyapunov_degree)
+        return _usual_controller_degree(
+            self.model, _sizes(self.units, self.room), lyapunov_degree, bool(self.problem.hardware)
+        )
 
     @property
     def is_exact(self) -> bool:
@@ -158,7 +161,8 @@ def make_setting(problem: Problem, model: Model) -> Setting:
         units=units,
         rate=rate,
         lyapunov_degree=lyapunov_degree,
-        controller_degree=options.controller_degree or _usual_controller_degree(model, sizes, lyapunov_degree),
+        controller_degree=options.controller_degree
+        or _usual_controller_degree(model, sizes, lyapunov_degree, bool(hardware)),
         channels=approximation.channels(model, sizes),
         precision=precision,
         has_inner_set=hardware is not None or approximation.is_pushed_at_rest(model, sizes, precision),
@@ -172,7 +176,11 @@ def _sizes(units: Array, room: Array) -> Array:
     return np.minimum(units, np.abs(room).min(axis=1))
 
 
-def _usual_controller_degree(model: Model, sizes: Array, lyapunov_degree: int) -> int:
-    """A cubic can flatten out towards an input's limit."""
-    is_rich = len(model.states) <= _FEW_STATES and lyapunov_degree > 2 and approximation.is_affine(model, sizes)
-    return 3 if is_rich else 1
+def _usual_controller_degree(model: Model, sizes: Array, lyapunov_degree: int, is_sampled: bool) -> int:
+    """Higher terms let the controller flatten out towards an input's limit, which is what most often ends a region."""
+    n = len(model.states)
+    if not model.inputs or n > _FEW_STATES or lyapunov_degree == 2 or not approximation.is_affine(model, sizes):
+        return 1
+    if is_sampled or lyapunov_degree == 4:
+        return 3
+    return min(lyapunov_degree + 1 if n < _FEW_STATES else lyapunov_degree - 1, MAX_LYAPUNOV_DEGREE)

@@ -21,7 +21,6 @@ from offline.synthesis.survey import Survey, nominal_level, survey
 _FIRST_SHARE, _FIRST_INNER_SHARE = 0.8, 0.6
 _NEARLY_ENOUGH = 0.8  # a step or two make up the rest, and a region that was shrunk regrows slowly
 _MOST_SHRINKINGS = 14  # to a thirtieth of the radius
-_LIFTED_SHARE = 0.01  # of V at the edge, for its new terms: enough for a margin, and within a start's first retreat
 
 DAMAGE = (KeyError, TypeError, IndexError, ValueError, ArithmeticError)  # what reading a damaged proof can raise
 _INNER_ROOM = 1.2  # a certificate's inner level is only just provable, and a search needs room
@@ -112,19 +111,17 @@ def _grown(design: Design, first_failure: Callable[[Design], float]) -> Design |
 
 
 def lifted(design: Design, setting: Setting) -> Design:
-    """The design as a start for `setting`, with about the same region and a V of full degree."""
-    chart, level, missing = (
-        Chart(setting, design.chart.frame),
-        design.level,
-        setting.lyapunov_degree - design.lyapunov.degree,
+    """The design as a start for `setting`, with the same region. The first step adds the terms that V lacks."""
+    chart = Chart(setting, design.chart.frame)
+    if design.lyapunov.degree > 2:
+        return replace(design, chart=chart, bounds=None)
+    # From a quadratic that step would be short. `V + V^k` has the same level sets, and is of full degree.
+    power, lyapunov, inner = (
+        setting.lyapunov_degree // 2,
+        design.lyapunov * (1 / design.level),
+        design.inner / design.level,
     )
-    lyapunov, inner = design.lyapunov * (1 / level), design.inner / level
-    if lyapunov.degree == 2:  # V + V^k has the same level sets
-        power = setting.lyapunov_degree // 2
-        return Design(chart, lyapunov + lyapunov**power, design.controller, 2.0, inner + inner**power, design.severity)
-    radius_squared = sum((Polynomial.linear(row) ** 2 for row in chart.inverse), Polynomial(setting.n))
-    lyapunov *= 1 + _LIFTED_SHARE * radius_squared ** (missing // 2)
-    return Design(chart, lyapunov, design.controller, 1.0, inner * (1 + _LIFTED_SHARE), design.severity)
+    return Design(chart, lyapunov + lyapunov**power, design.controller, 2.0, inner + inner**power, design.severity)
 
 
 def earlier_design(certificate: Certificate, setting: Setting) -> Design | None:

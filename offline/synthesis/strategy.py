@@ -7,6 +7,7 @@ from offline.certificate import Certificate
 from offline.synthesis.design import Chart, Design
 from offline.synthesis.ladder import at_degrees, rungs, spare_rungs
 from offline.synthesis.merit import merit
+from offline.synthesis.race import rough_ends
 from offline.synthesis.search import FINE, ROUGH, first_iterate, improve
 from offline.synthesis.setting import Setting
 from offline.synthesis.start import earlier_design, first_designs, lifted, resumed, withstanding
@@ -16,6 +17,7 @@ _FEW_STATES = 3  # beyond which a step under sampled control takes seconds
 _REHEARSED_INNER_SHARE = 0.1  # a wider inner set would cost steps to shrink again
 _HOPELESS_AT_ANY_DEGREE = 0.1  # of the disturbances: no higher degree has been seen to make up for so much
 _HOPELESS = 0.8  # a rehearsal is kinder than the sampled loop, so one that withstands less has no chance there
+_USUAL_STARTS = 2  # one for each core
 _PAYS = 0.03  # in merit, or about 3% of the radius: a degree that gains less is the last
 _FALLBACKS = (1, 2, 4, 8, 16, 32)  # places from the best design: its neighbours would fail as it did
 _LAST_RESORTS = (0.5, 1e-2, 1e-4)  # shares of the worst design's level
@@ -50,15 +52,30 @@ def _from_scratch(setting: Setting, watch: Watch) -> list[Design]:
     lowest, *higher = rungs(setting)
     stall = ROUGH if higher else _last_stall(setting)
     if setting.hardware is None or setting.problem.synthesis.lyapunov:
-        return _climbed(_search(first_designs(lowest), watch, stall), higher, watch)
+        return _climbed(_search(_starts(lowest, watch), watch, stall), higher, watch)
 
     # A step under sampled control is slow, and cannot see that the region must outgrow the sensors' errors.
-    rehearsed = _search(first_designs(setting.rehearsal), watch, ROUGH)[-1:]
+    rehearsed = _search(_starts(setting.rehearsal, watch), watch, ROUGH)[-1:]
     if higher and setting.n >= _FEW_STATES and _holds(designs := _from_full_rehearsal(setting, rehearsed, watch)):
         return designs
     designs = _climbed(_sampled(lowest, rehearsed, watch, stall), higher, watch)
     if higher and setting.estimates and _has_hope(designs) and not _holds(designs):
         designs += _sampled(replace(lowest, is_shifted=True), rehearsed, watch, FINE)
+    return designs
+
+
+def _starts(setting: Setting, watch: Watch) -> list[Design]:
+    """The first designs, and before them where a rough search from each of the best ends, if that is worth its time.
+
+    The start matters most where functions are approximated, since a step cannot see what a larger domain costs.
+    """
+    designs, problem = sorted(first_designs(setting), key=merit, reverse=True), setting.problem
+    if problem.synthesis.lyapunov or (setting.lyapunov_degree, setting.controller_degree) != (2, 1):
+        return designs
+    if problem.synthesis.time:
+        return rough_ends(designs, watch) + designs
+    if setting.n > _FEW_STATES and not setting.is_exact and not problem.hardware:
+        return rough_ends(designs[:_USUAL_STARTS], watch) + designs
     return designs
 
 

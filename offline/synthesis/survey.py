@@ -7,14 +7,15 @@ import numpy as np
 
 from offline.polynomial import Array
 from offline.synthesis import conditions
-from offline.synthesis.design import Bounds, Design
+from offline.synthesis.design import Bounds, Design, is_odd
 from offline.synthesis.rays import Rays
 
-_AT_THE_EDGE = 1.001  # takes in the ring at 1, whatever its rounding
 _NEXT_TO_REST = 1e-6  # of the first ring: dry friction has its sign there, and nothing else acts
 _HUGE = 1e100  # stands for infinity, where two slacks are interpolated
-# Shares of the way to the edge: in proportion near the origin, where inner sets lie, and evenly beyond.
-_RINGS = np.concatenate([np.geomspace(0.003, 0.25, 12), np.linspace(0.3, 1.1, 17)])[:, None]
+# Shares of the way to the edge. They are dense near the edge, and near the origin too if an inner set lies there.
+_OUTER_RINGS = (0.35, 0.45, 0.55, 0.65, 0.73, 0.8, 0.86, 0.91, 0.96, 1.0, 1.05, 1.1)
+_RINGS = np.array([0.003, 0.05, 0.15, 0.25, *_OUTER_RINGS])[:, None]
+_RINGS_WITH_INNER_SET = np.array([*np.geomspace(0.003, 0.25, 12), 0.3, 0.35, 0.4, *_OUTER_RINGS[1:]])[:, None]
 
 
 @dataclass(frozen=True)
@@ -28,10 +29,14 @@ class Survey:
     severity_at_origin: float
 
 
+def _rings(design: Design) -> Array:
+    return _RINGS_WITH_INNER_SET if design.inner else _RINGS
+
+
 def nominal_level(design: Design) -> float:
     """`Survey.level` for the model's mean under continuous control, without what pushes at the equilibrium too."""
     rays, model, n = Rays(design), design.setting.model, design.setting.n
-    radii = _RINGS * rays.edge
+    radii = _rings(design) * rays.edge
     heights, offsets = rays.values(design.forms.lyapunov.parts[()], radii), rays.points(radii)
     if not heights.min() > 0:
         return 0.0
@@ -49,21 +54,22 @@ def nominal_level(design: Design) -> float:
 
 def _limit_end(design: Design, bounds: Bounds | None, rays: Rays, heights: Array) -> float:
     """The lowest value of V at which a limit fails, or where the rings end."""
-    radii, end = _RINGS * rays.edge, float(heights[-1].min())
-    # The rays come in opposite pairs, so a limit's mirror image ends where it does.
-    for limit in conditions.without_mirrors(conditions.limits(design, design.forms, bounds)):
-        if limit.form.parts.keys() == {()} and limit.form.degree() == 1:
-            if rays.values(limit.form.parts[()], np.vstack([radii[0], radii[-1]])).min() > 0:
-                continue  # what is linear along a ray and holds at both ends holds between them
+    radii, end = _rings(design) * rays.edge, float(heights[-1].min())
+    limits = conditions.limits(design, design.forms, bounds)
+    # Where the rays come in opposite pairs, a limit's mirror image ends where it does.
+    for limit in limits if rays.is_halved else conditions.without_mirrors(limits):
+        is_linear = limit.form.parts.keys() == {()} and limit.form.degree() == 1
+        if is_linear and rays.values(limit.form.parts[()], radii[[0, -1]]).min() > 0:
+            continue  # what is linear along a ray and holds at both ends holds between them
         room, push = rays.worst_case(limit.form, limit.facts, radii)
         end = float(_failures(room - push, heights).min(initial=end))
     return end
 
 
-@functools.lru_cache(maxsize=2)  # a step surveys its design, and so does the level step after it
+@functools.lru_cache(maxsize=8)  # a step surveys its design, and so does the level step after it
 def survey(design: Design, bounds: Bounds) -> Survey:
-    rays = Rays(design)
-    radii = _RINGS * rays.edge
+    rays = Rays(design, is_halved=is_odd(design, bounds))
+    radii = _rings(design) * rays.edge
     heights = rays.values(design.forms.lyapunov.parts[()], radii)
     if not heights.min() > 0:
         return Survey(0.0, 0.0, design.level, 0.0, 0.0)
@@ -73,12 +79,12 @@ def survey(design: Design, bounds: Bounds) -> Survey:
     middle = (design.inner + design.level) / 2 if design.inner else 0.0
     room = _limit_end(design, bounds, rays, heights)
     with np.errstate(over="ignore"):
-        ratios = fall / np.maximum(push, 1e-300)
+        ratios = fall / np.maximum(push, np.finfo(float).tiny)
     return Survey(
         level=float(failures[failures > middle].min(initial=room)),
         room=room,
         inner=float(failures[failures <= middle].max(initial=0.0)),
-        severity=float(ratios[(heights >= design.inner) & (_RINGS < _AT_THE_EDGE)].min()),
+        severity=float(ratios[(heights >= design.inner) & (_rings(design) <= 1)].min()),
         severity_at_origin=float(ratios[0].min()),
     )
 

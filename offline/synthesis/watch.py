@@ -42,5 +42,9 @@ class Watch:
         else:
             aim = "looking for a first region"
         self._report(f"{aim}, with V of degree {setting.lyapunov_degree}: step {self._steps}")
+        self.require_time()
+
+    def require_time(self) -> None:
+        """Without a design to prove, the search goes on however late it is."""
         if self.designs and self._deadline is not None and time.monotonic() > self._deadline:
             raise TimeIsUp
