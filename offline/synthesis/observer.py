@@ -7,19 +7,16 @@ from scipy import linalg
 
 from offline.certificate import Matrix, Observer, Sampling
 from offline.checker.arithmetic import Numbers, rationals
-from offline.checker.domain import terms_of
 from offline.checker.estimator import Estimator
 from offline.checker.flow import Flow
 from offline.checker.squares import Rejected
 from offline.checker.tick import Tick
-from offline.polynomial import Array, Polynomial, Powers
+from offline.polynomial import Array, Polynomial
+from offline.synthesis.foresight import foreseen_terms
 
 _BOLDNESS = np.geomspace(0.03, 3e3, 11)  # the pushes' variance against their bound's square: they need not average out
-MAX_NONLINEAR_TERMS = 24
-_LEAST_TERM, _WORTH_FORESEEING = 0.01, 0.25  # of a channel's gamma
 _MOST_FEEDBACK = 0.6
-_NOISE_UNDER_SHIFT = 0.35  # a shift takes up most of what the readings' errors do, but not a lasting push
-_PRICE_OF_SHIFT = 1.0  # it widens the domain, and so all that the model misses
+_NOISE_UNDER_SHIFT = 0.25  # a shift takes up most of what the readings' errors do, but not a lasting push
 _LONGEST_RESPONSE = 2**12
 _MOST_TURN = 0.04  # rad, of the controller's gradient away from the axes
 
@@ -71,23 +68,11 @@ def design_observer(flow: Flow, sampling: Sampling, noise: Array, gradients: Arr
 
 
 def _nonlinear_terms(flow: Flow) -> tuple[Polynomial, ...]:
-    """The mean's largest ones, if they matter beside the doubt. Each costs the rig time in every tick."""
-    box, inclusion = flow.start_box.astype(float), flow.inclusion
-    gammas, count = flow.largest_gammas.astype(float), len(box)
-    channels: list[dict[Powers, float]] = [
-        {powers[:count]: float(value) for powers, value in terms_of(each) if not any(powers[count:])}
-        for each in flow.nonlinear
-    ]
-    shares: dict[Powers, float] = {}
-    for terms, gamma in zip(channels, gammas, strict=True):
-        for powers, value in terms.items():
-            shares[powers] = shares.get(powers, 0.0) + abs(value) * np.prod(box ** np.array(powers)) / gamma
-    chosen = sorted((p for p in shares if shares[p] > _LEAST_TERM and sum(p) > 1), key=lambda p: -shares[p])
-    if flow.jumps or sum(shares[powers] for powers in chosen) < _WORTH_FORESEEING:
+    monomials, table = foreseen_terms(flow)
+    if not monomials:
         return ()
-    table = np.array([[terms.get(powers, 0.0) for powers in chosen[:MAX_NONLINEAR_TERMS]] for terms in channels])
-    rows = _singles((flow.steady @ inclusion.channels).astype(float) @ table)
-    return tuple(Polynomial(count, dict(zip(chosen, row, strict=False))) for row in rows)
+    rows = _singles((flow.steady @ flow.inclusion.channels).astype(float) @ table)
+    return tuple(Polynomial(len(flow.start_box), dict(zip(monomials, row, strict=True))) for row in rows)
 
 
 def _response(step: Array, inputs: Array) -> Array:
@@ -125,32 +110,6 @@ def error_axes(estimator: Estimator, gradients: Array) -> Array:
 def is_aligned(estimator: Estimator, gradients: Array) -> bool:
     along = np.abs(gradients @ estimator.steps.astype(float)) * estimator.error[: estimator.n].astype(float)
     return bool(np.all(along[:, len(gradients) :].sum(axis=1) <= _MOST_TURN * along.sum(axis=1)))
-
-
-def best_shift(estimator: Estimator, gains: Array, shape: Array) -> Array:
-    """The shift that least lets the observer's errors raise `z @ shape @ z`, at a price for its own size.
-
-    With no price and no other sources, it would solve Sylvester's equation and free z of the observer's error.
-    """
-    tick, n, axes = estimator.tick, estimator.n, np.linalg.cholesky(shape).T
-    steps, sizes = (estimator.steps * estimator.error[:n]).astype(float), estimator.sizes.astype(float)
-    (decay, driven), (of_error, of_noise) = (
-        [each.astype(float) for each in pair] for pair in (estimator.dynamics, estimator.modelled)
-    )
-    fed_back, frame = tick.gain.astype(float) @ gains, np.linalg.inv(axes)
-    closed = axes @ (tick.step.astype(float) + fed_back) @ frame
-    # A jolt j can raise V at the edge if |weight @ j| > 1.
-    falls, directions = np.linalg.eigh(np.eye(n) - closed.T @ closed)
-    falls = np.maximum(falls, 1 - np.abs(np.linalg.eigvals(closed)).max().clip(max=1 - 1e-6) ** 2)
-    weight = 2 * (directions / np.sqrt(falls * falls.min())).T
-    # The unknown is the shift of y for unit steps of the error.
-    sources, own = np.linalg.solve(steps, driven * sizes), np.zeros_like(driven)
-    own[:, :n], own[:, n : -2 * n] = fed_back @ of_noise, -driven[:, n : -2 * n]
-    coupling = np.kron(weight, np.linalg.solve(steps, decay @ steps).T) - np.kron(weight @ closed, np.eye(n))
-    operator = np.vstack([coupling, np.kron(weight, sources.T), _PRICE_OF_SHIFT * np.eye(n * n)])
-    forcing = [weight @ axes @ fed_back @ of_error @ steps, weight @ axes @ own * sizes, np.zeros((n, n))]
-    shift = np.linalg.lstsq(operator, -np.concatenate([each.ravel() for each in forcing]))[0].reshape(n, n)
-    return frame @ shift @ np.linalg.inv(steps)
 
 
 def guessed_sums(step: Numbers, inputs: Numbers, outputs: Numbers, scales: Numbers) -> Numbers:
