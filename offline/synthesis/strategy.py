@@ -8,7 +8,7 @@ from offline.synthesis.design import Chart, Design
 from offline.synthesis.ladder import at_degrees, rungs, spare_rungs
 from offline.synthesis.merit import merit
 from offline.synthesis.race import rough_ends
-from offline.synthesis.search import FINE, ROUGH, first_iterate, improve
+from offline.synthesis.search import FINE, FINEST, ROUGH, first_iterate, improve
 from offline.synthesis.setting import Setting
 from offline.synthesis.start import earlier_design, first_designs, lifted, resumed, withstanding
 from offline.synthesis.watch import Watch
@@ -109,7 +109,7 @@ def _climbed(designs: list[Design], ladder: Sequence[Setting], watch: Watch) -> 
     """With those of each higher rung."""
     for rung in ladder:
         if _has_hope(designs) and designs:
-            higher = _search([lifted(designs[-1], rung)], watch, FINE if rung is ladder[-1] else ROUGH)
+            higher = _search([lifted(designs[-1], rung)], watch, _last_stall(rung) if rung is ladder[-1] else ROUGH)
             designs = sorted(designs + higher, key=merit)
     return designs
 
@@ -144,8 +144,11 @@ def _search(starts: list[Design], watch: Watch, stall: float) -> list[Design]:
 
 
 def _last_stall(setting: Setting) -> float:
+    """The cheaper a step, the less it need gain."""
     is_large = setting.n >= _FEW_STATES if setting.lyapunov_degree > 2 else setting.n > _FEW_STATES
-    return ROUGH if setting.hardware and is_large else FINE
+    if setting.hardware and is_large:
+        return ROUGH
+    return FINEST if setting.is_exact and setting.n < _FEW_STATES else FINE
 
 
 def _moved_to(setting: Setting, design: Design) -> Design:
