@@ -5,57 +5,48 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from offline.jit import compiled
+from offline.native import address, library
 from offline.polynomial import Array, monomial_values
-from offline.region import crossing, directions
 from offline.sos.form import Form, Indices, Key, degree_of, powers
 from offline.sos.layout import Fact
-from offline.synthesis.design import Design
-
-
-def _directions(n: int) -> Array:
-    return directions(n, {2: 180, 3: 600}.get(n, 1500))
+from offline.synthesis.design import Design, ray_directions
 
 
 @functools.lru_cache(maxsize=32)
 def _monomials(n: int, degree: int) -> tuple[Array, Indices]:
-    return np.ascontiguousarray(monomial_values(powers(n, degree), _directions(n))), powers(n, degree).sum(axis=1)
-
-
-@compiled(fastmath={"reassoc", "contract"})
-def _values(monomials: Array, degrees: Indices, coefficients: Array, radii: Array) -> Array:
-    result, along = np.zeros(radii.shape), np.zeros((degrees[-1] + 1, len(monomials)))
-    for ray in range(len(monomials)):
-        for term in range(len(degrees)):
-            along[degrees[term], ray] += coefficients[term] * monomials[ray, term]
-    for ring in range(len(radii)):
-        for degree in range(len(along) - 1, -1, -1):
-            for ray in range(len(monomials)):
-                result[ring, ray] = result[ring, ray] * radii[ring, ray] + along[degree, ray]
-    return result
+    return np.ascontiguousarray(monomial_values(powers(n, degree), ray_directions(n))), powers(n, degree).sum(axis=1)
 
 
 class Rays:
     """Points are given by `radii[ring, ray]`, in the design's chart."""
 
-    def __init__(self, design: Design) -> None:
-        self.design, self.n = design, design.setting.n
+    def __init__(self, design: Design, is_halved: bool = False) -> None:
+        """The second half of the rays is opposite to the first, so what is even needs only the first."""
+        self.design, self.n, self.is_halved = design, design.setting.n, is_halved
+        self._used = slice(len(ray_directions(self.n)) // 2 if is_halved else None)
         self.edge = self.radii_at(design.level)
 
     def radii_at(self, level: float) -> Array:
-        return crossing(self.design.lyapunov, level, _directions(self.n) @ self.design.chart.frame.T)
+        return self.design.chart.radii(self.design.lyapunov, level)[self._used]
 
     def monomials(self, degree: int, radii: Array) -> Array:
         """As `[ray, monomial]`, on one ring."""
         values, degrees = _monomials(self.n, degree)
-        return values * (radii[:, None] ** np.arange(degree + 1))[:, degrees]
+        return values[self._used] * (radii[:, None] ** np.arange(degree + 1))[:, degrees]
 
     def values(self, part: Array, radii: Array) -> Array:
-        return _values(*_monomials(self.n, degree_of(self.n, len(part))), np.ascontiguousarray(part[:, 0]), radii)
+        degree = degree_of(self.n, len(part))
+        monomials, degrees = _monomials(self.n, degree)
+        monomials, by_degree = monomials[self._used], np.zeros((degree + 1, len(part)))
+        by_degree[degrees, np.arange(len(part))] = part[:, 0]
+        along, radii, values = by_degree @ monomials.T, np.ascontiguousarray(radii), np.empty(radii.shape)
+        assert radii.shape[1] == len(monomials)
+        library().values_along(degree, *radii.shape, address(along), address(radii), address(values))
+        return values
 
     def points(self, radii: Array) -> Array:
         """The states' offsets."""
-        return _directions(self.n) * radii[..., None] @ self.design.chart.frame.T
+        return ray_directions(self.n)[self._used] * radii[..., None] @ self.design.chart.frame.T
 
     def worst_case(self, form: Form, facts: Sequence[Fact], radii: Array) -> tuple[Array, Array]:
         """A form's value without disturbances, and about how far down they can push it."""
