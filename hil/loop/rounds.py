@@ -6,7 +6,7 @@ The run on disk is up to date after every step.
 import contextlib
 import functools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -27,13 +27,15 @@ from offline.certificate import Certificate
 from offline.errors import Refusal, UprightError
 from offline.learning import Check, Finding, Fit
 from offline.log import Log
-from offline.problems.model import Model
+from offline.problems.problem import Interval
 from offline.region import volume
 from offline.synthesis import certify, is_better
 from offline.synthesis.reproving import proven_again
 
 MOST_WIDENINGS = 3  # for one log
 MOST_TRIALS = 3  # of certificates that were each to be the last
+_AS_LARGE = 0.995  # of a region's volume: a smaller loss is not worth a note
+_WORTH_A_SEARCH = 0.75  # of it: after a greater loss, another V may well do better
 _HINT = "hint"  # the name of a finding that only helps to explain a failure
 _FAULT = "fault"  # the name of the finding that the rig itself made
 _STANDING = "standing"  # the name of the finding that no certificate was left to stand
@@ -209,25 +211,31 @@ class Loop:
                 notes = (self._fallback_note(amended, certificate),)
             self.run, self._amendments = amended, {}
         else:
-            certificate = self._search(fitted.model, None, advise)
+            certificate = self._search(fitted, None, advise)
             if found := objections(certificate, self.run, fitted):
                 raise _Contradicted(f"{' '.join(found)} Only if something did disturb it, add --disturbed.")
+        if fitted.trusted_limits:
+            kept = _kept_within(certificate, fitted.trusted_limits)
+            notes += (f"The data show a force that the model lacks, so {headline(certificate)} is certified{kept}.",)
         new = Round(number, certificate, outcome, round(time.perf_counter() - began, 3), notes)
         self.run = run_folder.add_round(replace(self.run, _fit=fitted), new)
         self._note(notes[0] if notes else f"Certified {headline(certificate)}.")
 
     def _fallback_note(self, amended: Run, certificate: Certificate) -> str:
-        limits = amended.rounds[-1].narrowed
-        kept = "".join(f", with {name} kept within {range_text(certificate, limits, name)}" for name in limits)
+        kept = _kept_within(certificate, amended.rounds[-1].narrowed)
         return (
             f"The certificate of round {self._last.number} did not stand after its trial, so the run fell back to "
             f"what the data support: {headline(certificate)}{kept}."
         )
 
-    def _search(self, model: Model, start: Certificate | None, advise: bool) -> Certificate:
-        number = len(self.run.rounds)
+    def _search(self, fitted: Fit, start: Certificate | None, advise: bool) -> Certificate:
+        number, problem = len(self.run.rounds), fitted.trusted(self._prior)
         certificate = certify(
-            self._prior, model, start, lambda step: self._watcher(Progress(number, "certifying", step)), advise=advise
+            problem,
+            fitted.model,
+            start,
+            lambda step: self._watcher(Progress(number, "certifying", step)),
+            advise=advise,
         )
         self._bundle(certificate)
         return certificate
@@ -235,9 +243,9 @@ class Loop:
     def _successor(self, fitted: Fit, run: Run) -> tuple[Certificate, Outcome, tuple[str, ...]]:
         """The certificate that stands under the newest model. If none does, the last one falls too, with a Refusal."""
         old, refuted, better = self._last.certificate, self._last.refuted, functools.partial(is_better, self._prior)
-        model, new, why = fitted.model, None, "the new region was no better"
+        new, why = None, "the new region was no better"
         try:
-            new = self._search(model, old, advise=refuted)
+            new = self._search(fitted, old, advise=refuted)
         except Refusal as refusal:
             if refuted:
                 raise
@@ -249,7 +257,7 @@ class Loop:
         if not refuted:
             candidates.insert(0, judged(old, run, fitted))
             # An honest fit often sticks out of the last one a little, which should not cost a better region.
-            if not (candidates[0].covered or improves) and (again := self._proven_again(model, old)):
+            if not (candidates[0].covered or improves) and (again := self._proven_again(fitted, old)):
                 candidates.insert(1, judged(again, run, fitted))
 
         chosen = standing(candidates, better)
@@ -270,10 +278,10 @@ class Loop:
         note = f"The newest data no longer support the last certificate. Certified {headline(chosen)} in its place."
         return chosen, "replaced", (note,)
 
-    def _proven_again(self, model: Model, old: Certificate) -> Certificate | None:
+    def _proven_again(self, fitted: Fit, old: Certificate) -> Certificate | None:
         self._watcher(Progress(len(self.run.rounds), "certifying", "proving the last region again"))
         with contextlib.suppress(Refusal):
-            if again := proven_again(self._prior, model, old):
+            if again := proven_again(fitted.trusted(self._prior), fitted.model, old):
                 self._bundle(again)
                 return again
         return None
@@ -331,12 +339,14 @@ class Loop:
         certificate: Certificate | None = old
         if not judged(old, self.run, fitted).covered:
             # The trial is data too. The same V and controller, at the same level or lower, need no trial of their own.
-            certificate = self._proven_again(fitted.model, old)
+            certificate = self._proven_again(fitted, old)
+        if certificate and volume(certificate) < _WORTH_A_SEARCH * volume(old) and self._trials < MOST_TRIALS:
+            certificate = None
         if certificate is None or not standing([judged(certificate, self.run, fitted)], lambda *_: False):
             self._certify(fitted)
             return
         passed = replace(self._last, certificate=certificate, tried=True)
-        if volume(certificate) < volume(old):
+        if volume(certificate) < _AS_LARGE * volume(old):
             note = f"After the trial the data support only {headline(certificate)}, so the region was cut to that."
             passed = replace(passed, notes=(*passed.notes, note))
             self._note(note)
@@ -452,6 +462,10 @@ class Loop:
 
     def _note(self, text: str) -> None:
         self._watcher(Progress(self._last.number if self.run.rounds else None, note=text))
+
+
+def _kept_within(certificate: Certificate, limits: Mapping[str, Interval]) -> str:
+    return "".join(f", with {name} kept within {range_text(certificate, limits, name)}" for name in limits)
 
 
 def _may_widen(fitted: Fit) -> bool:
