@@ -49,7 +49,7 @@ def synthesize(
         fitted.require_unrefuted()
         for warning in fitted.warnings:
             warnings.warn(warning, stacklevel=2)
-        model = fitted.model
+        problem, model = fitted.trusted(problem), fitted.model
     return certify(problem, model, start, progress)
 
 
