@@ -15,13 +15,13 @@ import hil.loop.standing
 import offline
 from firmware_bridge import Mode, load_bundle
 from hil.cli.learning import _explored_line
-from offline.synthesis.reproving import proven_again
 from hil.loop.standing import Candidate, lies_within, standing
 from hil.report.summary import state_table
 from hil.runs import evidence
 from hil.runs.measures import range_text, reach_text
 from offline import Refusal, region
 from offline.problems.model import Deviations
+from offline.synthesis.reproving import proven_again
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
