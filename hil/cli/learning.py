@@ -103,13 +103,13 @@ def _closing(run: "hil.Run", error: str = "") -> Result:
     result = {"level": final.level, "inner_level": final.inner_level, **figures(final).to_json()} if final else {}
     warning = inner_warning(final) if final else ""
     text = lines(
-        f"{run.problem.name}{', on an emulated rig' * run.emulated}:",
+        f"{run.problem.name}, on an emulated rig:" if run.emulated else f"{run.problem.name}:",
         _rounds_table(run),
         _explored_line(run),
         *(f"Round {each.number}: {note}" for each in run.rounds for note in each.notes),
         _parameters_line(run),
         *run.notes,
-        warning and f"WARNING: {warning}",
+        f"WARNING: {warning}" if warning else "",
         f"Wrote {', '.join(filter(None, files.values()))}.",
     )
     data = {**run.to_json(), "folder": str(run.folder), **files, **result, "warnings": [warning] if warning else []}
@@ -174,17 +174,17 @@ def _samples(each: "hil.Round") -> str:
     if each.log is None:
         return "" if each.trial is None else f"{len(each.trial)} (trial)"
     lost, gaps = (each.health["lost_samples"], each.health["gaps"]) if each.health else (0, 0)
-    return f"{len(each.log)}" + f" (lost: {lost}, gaps: {gaps})" * bool(lost or gaps)
+    return f"{len(each.log)} (lost: {lost}, gaps: {gaps})" if lost or gaps else f"{len(each.log)}"
 
 
 def _how_to_go_on(run: "hil.Run") -> str:
     resume = command_text("--out", run.folder, "--resume")
     if run.status != "refuted":
-        return f"The data so far are kept. Once that is mended, run this again with {resume}."
+        return f"The data so far are kept. Once that is fixed, run this again with {resume}."
     causes = {finding.name for finding in run.rounds[-1].findings if not finding.ok}
     if "driver" in causes:
         return "Change the rig file so, and start anew."
     if "range" in causes:
         return f"Change the rig file so and start anew, or add {resume} to go on within those limits."
-    widen = f"Mend the rig file and start anew, or add {resume} --widen to go on with a wider prior."
+    widen = f"Fix the rig file and start anew, or add {resume} --widen to go on with a wider prior."
     return widen if run.fit and run.fit.refuted else f"{widen} Only if something disturbed the rig, add {resume}."

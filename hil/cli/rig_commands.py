@@ -42,7 +42,7 @@ def check(
         )
     subject = f"The rig on {port}" if port else "The emulated rig"
     error = "" if checkup.ok else " ".join([f"{subject} FAILED the check.", *(f.message for f in checkup.failures)])
-    text = lines(checkup.summary(), f"{subject} passed." * checkup.ok)
+    text = lines(checkup.summary(), f"{subject} passed." if checkup.ok else "")
     return Result({"emulated": port is None, "port": port, **checkup.to_json()}, text, int(not checkup.ok), error)
 
 
@@ -104,19 +104,12 @@ def run(
     from hil.loop.connection import note_if_balancing
     from hil.loop.exploring import describe_health
     from hil.loop.policy import describe_filter, filter_shares, read_task
-    from hil.runs import refutations
-    from offline.textfile import require_writable
 
     rig, name = sources.rig_and_controller(rig, certificate, named_certificate)
-    if log and (log.is_dir() or (log.exists() and not force)):
-        raise InputError(f"{log}: is already there. Name another file for --log, or add --force to replace one.")
     if log:
-        require_writable(log)  # before the motor is on, and the samples are lost
+        _require_room_for(log, force)
     task = read_task(policy, policy_hz, set_point or ())
-    controller = None if name is None else sources.load_controller(name)
-    if disturbed and controller and controller.folder:
-        refutations.set_aside(controller.path, controller.folder)
-        controller = sources.load_controller(str(controller.path))
+    controller = None if name is None else _controller_to_run(name, disturbed)
     proven, bundle = (controller.certificate, controller.bundle(rig=rig)) if controller else (None, None)
     with (
         reached(
@@ -159,6 +152,26 @@ def run(
             check=done.check and done.check.to_json(),
             log=log and str(log),
         )
+
+
+def _require_room_for(log: Path, force: bool) -> None:
+    """Before the motor is on, since a log that cannot be saved loses its samples."""
+    from offline.textfile import require_writable
+
+    if log.is_dir() or (log.exists() and not force):
+        raise InputError(f"{log}: is already there. Name another file for --log, or add --force to replace one.")
+    require_writable(log)
+
+
+def _controller_to_run(name: str, disturbed: bool) -> "Controller":
+    from hil.cli.sources import load_controller
+    from hil.runs import refutations
+
+    controller = load_controller(name)
+    if disturbed and controller.folder:
+        refutations.set_aside(controller.path, controller.folder)
+        return load_controller(str(controller.path))  # with its run's record as that now stands
+    return controller
 
 
 def _remember(client: "Client", controller: "Controller | None", port: str | None, found: str) -> str:

@@ -89,37 +89,17 @@ def learn(
     problem, text = offline.load_problem(path), read_text(path)
     read = read_logs(logs, problem)
     _require_learnable(problem, read)
-    given = {"rounds": rounds, "seed": seed, "board": board, "on": on, "seconds": seconds}
-    asked: dict[str, Any] = {}
-    for key, value in given.items():
-        if value is not None:
-            asked[key] = value.item() if hasattr(value, "item") else value  # JSON takes no numpy number
+    # What is left out here is the default, or with `resume` the run's own. So `disturbed`, once said, holds for the run.
+    asked = _given(rounds=rounds, seed=seed, board=board, on=on, seconds=seconds, disturbed=True if disturbed else None)
     asked.update(port=None if port is None else os.fspath(port), plant=plant, faults=faults, widen=widen)
-    if disturbed:  # once said, it holds for the run
-        asked.update(disturbed=True)
 
     with contextlib.ExitStack() as stack:
         out = run_folder.latest_folder(problem.name) if resume and out is None else out
         folder = stack.enter_context(run_folder.claimed(out, problem.name))
-        earlier = hil.load_run(folder) if resume else None
-        settings = dataclasses.replace(earlier.settings if earlier else Settings(DEFAULT_ROUNDS), **asked)
-        if earlier:
-            _require_same(earlier, path, settings)
-            _require_same_logs(earlier, read)
-        elif not force:
-            run_folder.require_vacant(
-                folder, "Add --resume to go on with it or --force to replace it, or give another --out."
-            )
+        earlier, settings = _earlier_and_settings(folder, path, read, asked, resume, force)
         link = stack.enter_context(_reach(problem, settings, running))
         _require_ready(link, settings, path)
-        if earlier:
-            run = _resumed(earlier, link, settings)
-        else:
-            notes = link.notes
-            if not problem.model.is_uncertain:
-                notes += ("The file has no [unknown] table and no [tolerances], so nothing can be learned.",)
-            run = Run(folder, "learn", link.problem, settings, notes=notes, given_logs=read)
-            run_folder.start(run, text)
+        run = _resumed(earlier, link, settings) if earlier else _started(folder, link, settings, read, text)
         for note in (_opening(run, bool(earlier)), *run.notes):
             watcher(Progress(note=note))
         run = _drive(run, link, watcher)
@@ -128,6 +108,40 @@ def learn(
             hil.write_report(run)
     if run.status != "finished":
         raise RunStopped(run)
+    return run
+
+
+def _given(**options: Any) -> dict[str, Any]:
+    """Those that are not None, as values that JSON takes."""
+    given = {}
+    for key, value in options.items():
+        if value is not None:
+            given[key] = value.item() if hasattr(value, "item") else value  # a numpy number
+    return given
+
+
+def _earlier_and_settings(
+    folder: Path, path: Path, logs: Sequence[Log], asked: dict[str, Any], resume: bool, force: bool
+) -> tuple[Run | None, Settings]:
+    """The run to go on with, if any. Refuses a folder that may be neither resumed nor replaced."""
+    if not resume:
+        if not force:
+            fix = "Add --resume to go on with it or --force to replace it, or give another --out."
+            run_folder.require_vacant(folder, fix)
+        return None, dataclasses.replace(Settings(DEFAULT_ROUNDS), **asked)
+    earlier = hil.load_run(folder)
+    settings = dataclasses.replace(earlier.settings, **asked)
+    _require_same(earlier, path, settings)
+    _require_same_logs(earlier, logs)
+    return earlier, settings
+
+
+def _started(folder: Path, link: Connection, settings: Settings, logs: tuple[Log, ...], file_text: str) -> Run:
+    notes = link.notes
+    if not link.problem.model.is_uncertain:
+        notes += ("The file has no [unknown] table and no [tolerances], so nothing can be learned.",)
+    run = Run(folder, "learn", link.problem, settings, notes=notes, given_logs=logs)
+    run_folder.start(run, file_text)
     return run
 
 
@@ -177,7 +191,7 @@ def _require_learnable(problem: offline.Problem, logs: Sequence[Log]) -> None:
         if why := why_not_shaken(problem):
             raise InputError(
                 f"{problem.source}: [exploration] from_rest is true, but this machine cannot be learned at rest: "
-                f"{why}. Mend that, or remove the line."
+                f"{why}. Fix that, or remove the line."
             )
 
 
@@ -224,8 +238,8 @@ def _require_same(earlier: Run, path: Path, settings: Settings) -> None:
     if earlier.kind != "learn":
         raise InputError(f"{folder}: was written by `upright synth`, which has nothing to resume. Give another --out.")
     if earlier.emulated != (settings.port is None):
-        was, mend = ("the emulated rig", "Leave out") if earlier.emulated else (f"the rig on {before.port}", "Give")
-        raise InputError(f"{folder}: its data came from {was}. {mend} --port, {anew}.")
+        was, fix = ("the emulated rig", "Leave out") if earlier.emulated else (f"the rig on {before.port}", "Give")
+        raise InputError(f"{folder}: its data came from {was}. {fix} --port, {anew}.")
     old, new = read_toml(earlier.problem_path), read_toml(path)
     unread = () if earlier.emulated else ("plant", "emulation")
     if changed := [key for key in {**old, **new} if old.get(key) != new.get(key) and key not in unread]:
@@ -263,8 +277,10 @@ def _resumed(earlier: Run, link: Connection, settings: Settings) -> Run:
 def _opening(run: Run, resumed: bool) -> str:
     settings = run.settings
     where = settings.port or "an EMULATED rig (no --port)"
-    where += f", board {settings.board}" * bool(settings.board) + ", controlled from the host" * (settings.on == "host")
-    return (
-        f"{'Resuming' if resumed else 'Learning'} {run.problem.name} on {where}"
-        f": {settings.rounds} round{'s' * (settings.rounds != 1)}, seed {settings.seed}, into {run.folder}."
-    )
+    if settings.board:
+        where += f", board {settings.board}"
+    if settings.on == "host":
+        where += ", controlled from the host"
+    doing = "Resuming" if resumed else "Learning"
+    rounds = "1 round" if settings.rounds == 1 else f"{settings.rounds} rounds"
+    return f"{doing} {run.problem.name} on {where}: {rounds}, seed {settings.seed}, into {run.folder}."

@@ -59,7 +59,7 @@ def plot_learned_term(
     row, x = fit.model.states.index(equation.state), grid * unit.scale
     mean, band, prior = _term(fit, row, on_line(grid))
     shown = [mean - band, mean + band]
-    ax.fill_between(x, -prior, prior, color=style.PALE_SAND, linewidth=0, label="prior band")
+    ax.fill_between(x, -prior, prior, color=style.PALE_SAND, linewidth=0, label="prior interval")
     if measured.size:
         ax.fill_between(x, mean - band, mean + band, color=style.PALE_BLUE, linewidth=0, label=_band_label(equation))
         kept = traces.evenly(len(measured), _MOST_DOTS)
@@ -123,9 +123,10 @@ def save_fit_plot(fit: Fit, path: str | Path, *, angles: Collection[str] = ()) -
                 axes.append(figure.add_subplot(cells[j]))
                 axes[-1].locator_params(axis="x", nbins=5)
                 plot_learned_term(axes[-1], fit, equation.state, against=name, angles=angles, legend=False)
-        keys = {
-            label: handle for ax in figure.axes for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)
-        }
+        keys = {}
+        for ax in figure.axes:
+            handles, labels = ax.get_legend_handles_labels()
+            keys.update(zip(labels, handles, strict=True))
         figure.legend(list(keys.values()), list(keys), loc="outside lower center", ncols=len(keys), frameon=False)
         if fit.refuted:
             figure.suptitle("The data refute this model", color=style.ALERT, weight="bold")
@@ -173,7 +174,7 @@ def _arguments(model: Model, points: Array) -> tuple[Array, Array | None]:
 
 
 def _term(fit: Fit, row: int, points: Array) -> tuple[Array, Array, Array]:
-    """What the fit adds to one equation of the file, its band, and the prior's band."""
+    """What the fit adds to one equation of the file, its confidence interval, and the prior's."""
     at = _arguments(fit.model, points)
     with np.errstate(all="ignore"):
         mean = fit.model.mean(*at) - fit.prior.mean(*at)
@@ -186,7 +187,7 @@ def _dots(ax: Axes, x: Array, y: Array) -> None:
 
 
 def _band_label(equation: EquationFit) -> str:
-    return f"band (±{equation.eta:.3g} standard deviations)"
+    return f"confidence interval (±{equation.eta:.3g}\N{GREEK SMALL LETTER SIGMA})"
 
 
 def term_label(fit: Fit, state: str) -> str:

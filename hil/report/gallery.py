@@ -34,9 +34,12 @@ def planes_of(certificate: Certificate) -> list[Plane]:
         planes.append((left.pop(0),))
     while left:
         # An input that is a state goes beside the leading state, never into a pair of physical ones.
-        paired = len(left) > 1 and left[1] not in certificate.inputs
-        planes.append(tuple(left[:2]) if paired else (*(planes[0][:1] if planes else ()), left[0]))
-        left = left[1 + paired :]
+        if len(left) > 1 and left[1] not in certificate.inputs:
+            planes.append((left.pop(0), left.pop(0)))
+        elif planes:
+            planes.append((planes[0][0], left.pop(0)))
+        else:
+            planes.append((left.pop(0),))
     return planes
 
 
@@ -45,7 +48,7 @@ def region_pictures(run: Run, true: TrueSets) -> list[Picture]:
     last, pictures = certificates[-1], []
     units, reach = units_of(last.model, last.angles), figures(last).reach
     rest = resting_place(last.model)
-    labels = [f"round {round_.number}{' (refuted)' * round_.refuted}" for round_ in run.rounds]
+    labels = [f"round {round_.number}{' (refuted)' if round_.refuted else ''}" for round_ in run.rounds]
     draw = partial(
         plot_regions, certificates=certificates, labels=labels if run.kind == "learn" else None, legend=False
     )
@@ -60,7 +63,8 @@ def region_pictures(run: Run, true: TrueSets) -> list[Picture]:
         whole = recoverable if len(run.problem.states) <= 2 else None
         shadow = partial(draw, logs=logs, states=plane, recoverable=whole)
         title = f"{on}, projected: any {others}" if others else on
-        pictures.append(picture(title, facts + " Logged motion is drawn over them." * any(logs), shadow, height))
+        description = f"{facts} Logged motion is drawn over them." if any(logs) else facts
+        pictures.append(picture(title, description, shadow, height))
         if others:
             cut = partial(draw, states=plane, view="slice", recoverable=recoverable)
             pictures.append(picture(f"{on}, sliced: {others} at {rest}", f"A slice through {facts}", cut, height))

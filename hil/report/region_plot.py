@@ -96,13 +96,14 @@ def _draw_on_plane(
     context = [_draw_true_set(ax, recoverable, scales)] if recoverable else []
     ax.fill(*edges[-1].T, color=colours[-1], alpha=0.07, linewidth=0)
     for k, edge in enumerate(edges):
-        look: dict[str, Any] = {"linewidth": 1.5, "linestyle": _DASHES[k % 3]} if k < len(edges) - 1 else {"lw": 1.8}
-        # Late rounds nearly coincide, so the broken lines lie over the solid one.
-        ax.plot(*edge.T, color=colours[k], label=labels[k], zorder=3 + (k < len(edges) - 1), **look)
+        if k == len(edges) - 1:
+            ax.plot(*edge.T, color=colours[k], label=labels[k], zorder=3, linewidth=1.8)
+        else:  # late rounds nearly coincide, so the broken lines lie over the solid one
+            ax.plot(*edge.T, color=colours[k], label=labels[k], zorder=4, linewidth=1.5, linestyle=_DASHES[k % 3])
     colours = colours if len(colours) > 1 else [style.SKY]
     drawn = [(colours[min(k, len(colours) - 1)], path) for k, path in enumerate(paths) if path is not None]
     for k, (colour, path) in enumerate(reversed(drawn)):  # the early, small ones on top
-        ax.plot(*path.T, color=colour, linewidth=0.6, alpha=0.7, label="_" * bool(k) + "trajectories")
+        ax.plot(*path.T, color=colour, linewidth=0.6, alpha=0.7, label=None if k else "trajectories")
         context.append(path)
     if (inner := inner_outline(last, plane, projected)) is not None:
         inner = inner * scales
@@ -159,7 +160,7 @@ def _draw_on_line(
     visited = [(k, np.array([np.nanmin(path), np.nanmax(path)])) for k, path in enumerate(paths) if path is not None]
     for count, (k, ends) in enumerate(visited):
         row = min(k, len(spans) - 1) + 0.36
-        ax.plot(ends, [row, row], color=style.INK, linewidth=1.2, marker="|", label="_" * bool(count) + "range visited")
+        ax.plot(ends, [row, row], color=style.INK, linewidth=1.2, marker="|", label=None if count else "range visited")
     low, high = np.array(certificates[-1].state_limits[index]) * unit.scale
     shown = style.view(
         spans, (low, high), np.array([*context, *(ends for _, ends in visited)]), unit.centre * unit.scale

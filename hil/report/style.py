@@ -70,7 +70,7 @@ def draw_limits(ax: Axes, interval: Interval, *, vertical: bool, label: str = "l
     for end in filter(math.isfinite, interval):
         named = any(line.get_label() == label for line in ax.lines)
         line = ax.axvline if vertical else ax.axhline
-        line(end, color=ALERT, linestyle="--", linewidth=1.2, label="_" * named + label)
+        line(end, color=ALERT, linestyle="--", linewidth=1.2, label=None if named else label)
 
 
 def padded(low: float, high: float, share: float = 0.06) -> Interval:

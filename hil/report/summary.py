@@ -107,15 +107,17 @@ def origin_of(run: Run) -> Notice:
     details = [
         f"Seed {settings.seed}.",
         f"The controller ran {'on the host' if settings.on == 'host' else 'in the firmware'}.",
-        f"Board: {settings.board}." * bool(settings.board),
-        f"Injected faults: {', '.join(map(str, settings.faults))}." * bool(settings.faults),
     ]
+    if settings.board:
+        details.append(f"Board: {settings.board}.")
+    if settings.faults:
+        details.append(f"Injected faults: {', '.join(map(str, settings.faults))}.")
     if run.emulated:
         physics = f"the simulator {settings.plant}" if settings.plant else "the equations in the rig file"
         lead = "The rig was emulated", f"No hardware took part: all data came from {physics}."
     else:
         lead = f"Rig on {settings.port}", "The data came from whatever answered on that port."
-    return Notice(lead[0], " ".join([lead[1], *filter(None, details)]))
+    return Notice(lead[0], " ".join([lead[1], *details]))
 
 
 def notes_of(run: Run) -> list[str]:
@@ -129,7 +131,7 @@ def headlines(run: Run, true: TrueSets) -> list[Headline]:
     plane = planes_of(last)[0]
     index, unit = last.states.index(plane[0]), units_of(last.model, last.angles)[plane[0]]
     now, before = (unit.show_reach(figures(certificate).reach[unit.name]) for certificate in (last, first))
-    rest = f", with all other states at {resting_place(last.model)}" * (len(last.states) > 1)
+    rest = f", with all other states at {resting_place(last.model)}" if len(last.states) > 1 else ""
     lines = [Headline(now, f"certified range of {unit.name}{rest}")]
     if len(run.rounds) > 1:
         growth = _growth(last, first) + "\N{MULTIPLICATION SIGN}"
@@ -137,10 +139,10 @@ def headlines(run: Run, true: TrueSets) -> list[Headline]:
         lines.append(Headline(growth, f"the region's {_size_word(run)} {when}, when it reached {before}"))
     if (whole := true.slices.get(plane)) and not isinstance(whole, tuple) and whole.area and not whole.cut_off:
         drawn = outline(last, (index, last.states.index(plane[1])), projected=False)
-        where = f", in the slice on {' and '.join(plane)}" * (len(last.states) > 2)
+        where = f", in the slice on {' and '.join(plane)}" if len(last.states) > 2 else ""
         lines.append(Headline(f"about {area(drawn) / whole.area:.0%}", f"of the true recoverable area{where}"))
     if last.inner_level > 0 or last.inner_set:
-        lines.append(Headline(inner_text(last, unit.name), f"range into which {unit.name} is proven to settle"))
+        lines.append(Headline(inner_text(last, unit.name), f"range into which {unit.name} is proven to settle (ultimate bound)"))
     return lines
 
 
@@ -153,9 +155,8 @@ def state_table(run: Run) -> Table:
         settled = inner_text(last, name)
         limit = unit.show_range(last.state_limits[i])
         rows.append([name, unit.show_reach(reach[name]), unit.show_reach(extent[name]), settled, limit])
-    caption = (
-        f"The region along each state, in the problem file's units{', with angles in degrees' * bool(last.angles)}."
-    )
+    degrees = ", with angles in degrees" if last.angles else ""
+    caption = f"The region of attraction along each state, in the problem file's units{degrees}."
     if last.model.operating_point.any():
         held = ", ".join(f"{name} = {unit.show(unit.centre)}" for name, unit in units.items() if unit.centre)
         caption += f" The equilibrium has {held}."
@@ -176,7 +177,7 @@ def round_table(run: Run) -> Table:
     rows = [
         [
             str(round_.number),
-            _OUTCOMES[round_.outcome] + ", refuted" * round_.refuted,
+            _OUTCOMES[round_.outcome] + (", refuted" if round_.refuted else ""),
             unit.show_reach(figures(round_.certificate).reach[name]),
             _growth(round_.certificate, first),
             _gathered(round_),
@@ -221,8 +222,10 @@ def health_table(run: Run) -> Table | None:
         return None
     caption = (
         f"{hardware.rate_hz:g} Hz (a tick of {_milliseconds(1 / hardware.rate_hz)}), a delay of {hardware.delay_ticks} "
-        f"tick(s), {hardware.baud:,} baud.{' The link and the clock were emulated.' * run.emulated}"
+        f"tick(s), {hardware.baud:,} baud."
     )
+    if run.emulated:
+        caption += " The link and the clock were emulated."
     return Table(caption, ["Round", *map(str, healths)], rows)
 
 

@@ -38,7 +38,8 @@ def true_rig(run: Run) -> "Rig | None":
 
 def true_sets(run: Run, rig: "Rig | None", planes: Sequence[Plane]) -> TrueSets:
     if rig is None:
-        return TrueSets(note="The true recoverable set is not known for another program's simulator." * run.emulated)
+        note = "The true recoverable set is not known for another program's simulator."
+        return TrueSets(note=note if run.emulated else "")
     certificate, states = run.rounds[-1].certificate, run.problem.states
     if len(states) == 1:
         reach = figures(certificate).reach[states[0]]

@@ -10,6 +10,7 @@ import numpy as np
 from hil.report.units import rates_of, units_of
 from offline import region
 from offline.certificate import Certificate
+from offline.polynomial import Array
 from offline.problems.problem import Interval
 
 
@@ -31,11 +32,12 @@ class Figures:
 def figures(certificate: Certificate) -> Figures:
     from_rest, sampled = region.reach_from_rest(certificate), region.extent(certificate)
     widest = np.column_stack([np.minimum(from_rest, sampled)[:, 0], np.maximum(from_rest, sampled)[:, 1]])
-    reach, inner, extent = (
-        {name: (low, high) for name, (low, high) in zip(certificate.states, ranges.tolist(), strict=True)}
-        for ranges in (from_rest, region.inner_set(certificate), widest)
-    )
-    return Figures(reach, inner, region.volume(certificate), extent)
+
+    def by_state(ranges: Array) -> dict[str, Interval]:
+        return {name: (low, high) for name, (low, high) in zip(certificate.states, ranges.tolist(), strict=True)}
+
+    inner = region.inner_set(certificate)
+    return Figures(by_state(from_rest), by_state(inner), region.volume(certificate), by_state(widest))
 
 
 def reach_text(certificate: Certificate, state: str) -> str:

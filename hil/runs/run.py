@@ -87,7 +87,7 @@ class Round:
 
     def __repr__(self) -> str:
         samples = "no log" if self.log is None else f"{len(self.log)} samples"
-        outcome = self.outcome + ", then refuted" * self.refuted
+        outcome = f"{self.outcome}, then refuted" if self.refuted else self.outcome
         return f"<Round {self.number}: {outcome}, {_headline(self.certificate)}, {samples}>"
 
 
@@ -188,7 +188,7 @@ class Run:
     def __repr__(self) -> str:
         result = f", {_headline(self.certificate)}" if self.certificate else ""
         return (
-            f"<Run of {self.problem.name!r}{' (emulated)' * self.emulated} in {str(self.folder)!r}: "
+            f"<Run of {self.problem.name!r}{' (emulated)' if self.emulated else ''} in {str(self.folder)!r}: "
             f"{self.status} at round {max(len(self.rounds) - 1, 0)}{result}>"
         )
 

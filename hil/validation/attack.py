@@ -31,18 +31,8 @@ CLAIMS = (Outcome.LEFT, Outcome.LIMIT, Outcome.ROSE, Outcome.TRIPPED)
 _MOST_STARTS = 1_000_000
 _CONFIRMED = 256  # suspects that are run again with more care
 _SHOWN = 3  # of each kind
-_SHELLS = (
-    1.0,
-    1.15,
-    1.4,
-    2.0,
-    3.0,
-    5.0,
-    10.0,
-    20.0,
-    40.0,
-    100.0,
-)  # multiples of the region, between which the true one is sought
+# Multiples of the region, between which the true one is sought.
+_SHELLS = (1.0, 1.15, 1.4, 2.0, 3.0, 5.0, 10.0, 20.0, 40.0, 100.0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,14 +71,11 @@ class Validation:
     def summary(self) -> str:
         verdict = "No counterexample" if self.ok else f"REFUTED: {self.failed_starts} failed"
         share = f"{'at most ' if self.share_is_upper_bound else ''}{100 * self.certified_share:.3g}%"
-        return "\n".join(
-            [
-                f"{verdict} in {self.starts} starts, under {'sampled' if self.sampled else 'continuous'} control.",
-                *(f"  {example}" for example in self.counterexamples),
-                *[f"The region holds {share} of the states that its controller recovers within the limits."] * self.ok,
-                *self.notes,
-            ]
-        )
+        lines = [f"{verdict} in {self.starts} starts, under {'sampled' if self.sampled else 'continuous'} control."]
+        lines += [f"  {example}" for example in self.counterexamples]
+        if self.ok:
+            lines.append(f"The region holds {share} of the states that its controller recovers within the limits.")
+        return "\n".join([*lines, *self.notes])
 
     def to_json(self) -> dict[str, Any]:
         return {"ok": self.ok, **dataclasses.asdict(self)}
@@ -118,16 +105,21 @@ def validate(
     examples = _confirm(certificate, loop, points[suspect], outcomes[suspect])
     share, is_bound = _certified_share(loop, max(starts // 4, 256), trusted=not examples)
     undecided = int(np.sum(outcomes == Outcome.UNDECIDED))
-    notes = [
-        f"{rig.path} has no [plant], so its [model] stood in: nothing that was learned was put to the test."
-        * rig.plant.from_model,
-        f"{undecided} starts were too slow to follow to the end; they broke no claim on the way." * bool(undecided),
-        "The certificate assumes continuous control, so the rig's [hardware] was left out."
-        * bool(rig.problem.hardware and not loop.sensors),
-    ]
+    notes = _notes(rig, loop, undecided)
     failed = int(suspect.sum()) if examples else 0
     sampled = loop.sensors is not None
-    return Validation(len(points), failed, undecided, examples, share, is_bound, sampled, tuple(filter(None, notes)))
+    return Validation(len(points), failed, undecided, examples, share, is_bound, sampled, notes)
+
+
+def _notes(rig: Rig, loop: ClosedLoop, undecided: int) -> tuple[str, ...]:
+    notes = []
+    if rig.plant.from_model:
+        notes.append(f"{rig.path} has no [plant], so its [model] stood in: nothing that was learned was put to the test.")
+    if undecided:
+        notes.append(f"{undecided} starts were too slow to follow to the end; they broke no claim on the way.")
+    if rig.problem.hardware and not loop.sensors:
+        notes.append("The certificate assumes continuous control, so the rig's [hardware] was left out.")
+    return tuple(notes)
 
 
 def simulation(loop: ClosedLoop, watched: Collection[Outcome], target: float, care: int = 1) -> Callable[[Array], Ends]:

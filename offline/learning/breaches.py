@@ -32,11 +32,12 @@ def certain_equations(motion: Motion, layout: Layout) -> list[Posterior]:
     names, count = (*layout.states, *model.inputs), model.known[0].variables
     features = tuple(Polynomial.variable(count, index) for index in range(len(names)))
     sizes = np.array([rms(column) or 1.0 for column in (*layout.wrapped(motion.states).T, *motion.inputs.T)])
-    return [
-        Posterior(state, names, features, np.zeros(len(names)), np.diag(sizes[state] / sizes / motion.time_scale), 0.0)
-        for state in range(len(layout.states))
-        if state not in positions and all(state != posterior.state for posterior in model.unknown)
-    ]
+    uncertain, equations = {posterior.state for posterior in model.unknown}, []
+    for state in range(len(layout.states)):
+        if state not in positions and state not in uncertain:
+            factor = np.diag(sizes[state] / sizes / motion.time_scale)
+            equations.append(Posterior(state, names, features, np.zeros(len(names)), factor, 0.0))
+    return equations
 
 
 def breaches(

@@ -69,5 +69,6 @@ def _tied_input(regression: Regression, layout: Layout, prior: Posterior, index:
     )
 
 
-def listed(names: list[str]) -> str:
-    return ", ".join(names[:6]) + f" and {len(names) - 6} more" * (len(names) > 6)
+def listed(names: list[str], most: int = 6) -> str:
+    shown = ", ".join(names[:most])
+    return f"{shown} and {len(names) - most} more" if len(names) > most else shown

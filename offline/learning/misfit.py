@@ -60,9 +60,9 @@ def candidates(layout: Layout, prior: Posterior, extent: Array) -> list[Candidat
             lacking.append(Candidate(label, offset))
     lacking += [of_state("sign", index) for index in sorted({prior.state, *layout.positions})]
     # In small swings these would only stand in for powers of the angle, and hide a drift that must be covered.
-    lacking += [
-        of_state(function, angle) for angle in layout.angles if extent[angle] > 1 for function in ("sin", "cos")
-    ]
+    for angle in layout.angles:
+        if extent[angle] > 1:
+            lacking += [of_state("sin", angle), of_state("cos", angle)]
     products: dict[Polynomial, list[tuple[int, Powers]]] = {}
     for short in monomials(len(physical), 1, 2):
         monomial = Polynomial(len(physical), {short: 1.0}).compose(offsets)

@@ -91,7 +91,7 @@ def lacking_advice(regression: Regression, state: str) -> str:
     large = {term.name: size for term, size in regression.lacking.items() if rms(size * windows.average(term)) > enough}
     if not large:
         return ""
-    seen = " ".join(f"{size:+.2g}" + f"*{name}" * (name != "1") for name, size in large.items())
+    seen = " ".join(f"{size:+.2g}" if name == "1" else f"{size:+.2g}*{name}" for name, size in large.items())
     entries = ", ".join(f'"{name}" = {abs(size):.2g}' for name, size in large.items())
     return f"The data show {seen} in {state}', which the prior lacks. Add {entries} to `terms` in [unknown.{state}]."
 

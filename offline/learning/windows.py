@@ -163,7 +163,10 @@ def _nodes(motion: Motion, layout: Layout, state: int, steps: Indices) -> tuple[
     inputs = motion.inputs[np.repeat(steps, 2) if motion.held else ends]
     nodes = layout.variables(layout.wrapped(motion.states[ends]), inputs)
     directions = [np.eye(len(model.states))[state]] if state in layout.positions else []
-    parts = [model.known[state], *(f for p in model.unknown if p.state == state for f in p.features)]
+    parts = [model.known[state]]
+    for posterior in model.unknown:
+        if posterior.state == state:
+            parts += posterior.features
     for column, atom in enumerate(model.atoms, len(model.states) + len(model.inputs)):
         if isinstance(atom, Atom) and atom.function == "sign" and any(part.powers[:, column].any() for part in parts):
             directions.append(np.array(atom.weights))

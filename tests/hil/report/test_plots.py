@@ -92,7 +92,7 @@ def test_the_learned_term_its_data_and_the_truth_agree_with_the_closed_form(ax, 
 def test_the_band_is_the_models_own_bound(ax, learned):
     fit = learned("pendulum").fit
     hil.plot_learned_term(ax, fit, against="theta", span=(-0.7, 0.7), angles=["theta"])
-    band = next(each for each in ax.collections if each.get_label().startswith("band")).get_paths()[0].vertices
+    band = next(each for each in ax.collections if each.get_label().startswith("confidence")).get_paths()[0].vertices
     assert ax.get_xlim() == pytest.approx(np.degrees([-0.7, 0.7]))
     assert np.ptp(band[band[:, 0] == band[:, 0].max(), 1]) == pytest.approx(2 * fit.model.bound([0.7, 0])[1])
 
