@@ -31,7 +31,7 @@ def test_a_float32_is_a_number():
 
 
 @pytest.mark.parametrize(
-    ("call", "mend"),
+    ("call", "fix"),
     [
         (lambda: offline.make_problem(model=control.tf([1], [1, 0, -1])), "control.ss"),
         (lambda: offline.make_problem(model=(A, B)), "control.ss"),
@@ -46,8 +46,8 @@ def test_a_float32_is_a_number():
         (lambda: rigs.EmulatedRig(PROBLEM), "a file is needed"),
     ],
 )
-def test_the_wrong_kind_of_value_is_answered_with_the_right_one(call, mend):
-    with pytest.raises(offline.InputError, match=mend):
+def test_the_wrong_kind_of_value_is_answered_with_the_right_one(call, fix):
+    with pytest.raises(offline.InputError, match=fix):
         call()
 
 

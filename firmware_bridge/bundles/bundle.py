@@ -95,7 +95,7 @@ class Bundle:
 
 
 def load_bundle(path: str | Path) -> Bundle:
-    mend = "Make it again with `upright export`."
+    fix = "Make it again with `upright export`."
     try:
         with open(path, "rb") as file:
             data = file.read(layout.MAX_BYTES + 1)
@@ -104,10 +104,10 @@ def load_bundle(path: str | Path) -> Bundle:
     if not data.startswith(layout.MAGIC):
         raise InputError(f"{path}: is not a controller bundle. Give the controller.bin of a run.")
     if len(data) < layout.HEADER.itemsize:
-        raise InputError(f"{path}: is cut short. {mend}")
+        raise InputError(f"{path}: is cut short. {fix}")
     bundle = Bundle(data)
     if bundle.format not in layout.FORMATS:
-        raise InputError(f"{path}: has format {bundle.format}, and the newest here is {layout.FORMATS[-1]}. {mend}")
+        raise InputError(f"{path}: has format {bundle.format}, and the newest here is {layout.FORMATS[-1]}. {fix}")
     if bundle.header["length"] != len(data) or bundle.crc != zlib.crc32(data[layout.CRC_FROM :]):
-        raise InputError(f"{path}: is damaged: its length or checksum is wrong. {mend}")
+        raise InputError(f"{path}: is damaged: its length or checksum is wrong. {fix}")
     return bundle

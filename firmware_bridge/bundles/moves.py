@@ -91,12 +91,28 @@ def candidate_moves(drift: Array, gain: Array, feedback: Array, segment_ticks: A
     """Of each of these lengths, the longest first. Their mirror images are left out."""
     corners = FULL_PUSH * np.array([way for way in itertools.product((1, 0, -1), repeat=len(feedback)) if any(way)])
     steady = np.repeat(corners[: len(corners) // 2, None], SEGMENTS, axis=1)
-    lengths = {min(math.ceil(length), 0xFFFF) for length in segment_ticks}  # the bundle has 16 bits for it
+    lengths = {min(math.ceil(length), 0xFFFF) for length in segment_ticks}  # the bundle has 16 bits for each
     moves = []
     for ticks in sorted(lengths, reverse=True):
         aimed = _aimed_pushes(drift, gain, feedback, ticks / rate_hz)
         moves += [Move(ticks, pushes) for pushes in (*steady, *aimed)]
     return moves
+
+
+def moves_to_bytes(moves: Sequence[Move]) -> bytes:
+    return b"".join(
+        layout.halves([move.segment_ticks])
+        + layout.halves(np.clip(np.round(move.pushes / layout.MOVE_UNIT), -32767, 32767) + 32768)
+        for move in moves
+    )
+
+
+def round_linearization(certificate: Certificate, survey: Survey) -> tuple[Array, Array, Array]:
+    """A, B and the controller's K, where the region is round and the inputs are in spans."""
+    a, b = certificate.model.linearization()
+    origin, inverse = np.zeros(len(a)), np.linalg.inv(survey.frame)
+    k = np.array([[certificate.controller[u].derivative(i)(origin) for i in range(len(a))] for u in certificate.inputs])
+    return inverse @ a @ survey.frame, inverse @ b * survey.span, k @ survey.frame / survey.span[:, None]
 
 
 def _aimed_pushes(drift: Array, gain: Array, feedback: Array, segment_s: float) -> Array:

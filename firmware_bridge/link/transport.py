@@ -180,5 +180,5 @@ class Link:
                 f"{self.name}: sent {bytes_read} bytes in {waited_s:.0f} s, but no answer of Upright's. Check that "
                 f"this is the rig's port, that it runs Upright's firmware at {bauds} baud, and the cable."
             )
-        mend = "its cable and power" if self._greeted else "that this is its port, that it has power, and is flashed"
-        return LinkLost(f"{self.name}: the rig did not answer in {waited_s:.0f} s. Check {mend}.")
+        fix = "its cable and power" if self._greeted else "that this is its port, that it has power, and is flashed"
+        return LinkLost(f"{self.name}: the rig did not answer in {waited_s:.0f} s. Check {fix}.")

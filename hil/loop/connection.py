@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from firmware_bridge.link.protocol import Status
     from offline.problems.problem import Problem
 
-CLEAR_HINT = "Once the cause is mended, clear the fault with `upright stop --clear --port PORT`."
+CLEAR_HINT = "Once the cause is fixed, clear the fault with `upright stop --clear --port PORT`."
 
 
 @dataclass(frozen=True)

@@ -204,7 +204,7 @@ def _information(slopes: Array, response: Array, signals: Array, step_s: float, 
 
 
 def doubt_upright(expected: Expectation, models: Sequence[Model]) -> Array:
-    """The band of each model about the equilibrium, which is what a proof pays for, against that of the first."""
+    """Each model's confidence interval about the equilibrium, which is what a proof pays for, against the first's."""
     layout, random = expected.layout, np.random.default_rng(0)
     sizes = np.minimum(0.5 * layout.reach, 0.3)
     for position, velocity in layout.velocities.items():

@@ -89,7 +89,7 @@ def learn(
     problem, text = offline.load_problem(path), read_text(path)
     read = read_logs(logs, problem)
     _require_learnable(problem, read)
-    # What is left out here is the default, or with `resume` the run's own. So `disturbed`, once said, holds for the run.
+    # What is left out here is the default, or with `resume` the run's own. So `disturbed` holds once it is said.
     asked = _given(rounds=rounds, seed=seed, board=board, on=on, seconds=seconds, disturbed=True if disturbed else None)
     asked.update(port=None if port is None else os.fspath(port), plant=plant, faults=faults, widen=widen)
 

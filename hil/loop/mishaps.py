@@ -52,7 +52,7 @@ def blocked(expected: Expectation, log: Log, step_s: float, enough: Mapping[int,
 
 
 def reversal(expected: Expectation, log: Log, rest: Array) -> str:
-    """What is the wrong way round, and the mend; or nothing."""
+    """What is the wrong way round, and the fix; or nothing."""
     layout, signs = expected.layout, gain_signs(expected)
     responses = {i: fit_response([log], layout, rest, i, expected.pulse_s) for i in moved(expected, log)}
     for index, name in enumerate(layout.inputs):

@@ -80,9 +80,9 @@ def term_pictures(run: Run, fit: Fit, state: str, truth: Rates | None) -> list[P
     for name in sorted(leading_variables(fit, state), key=[*last.states, *last.inputs].index):
         draw = partial(plot_learned_term, fit=fit, state=state, against=name, span=spans.get(name), legend=False)
         description = f"The {term_label(fit, state)} along {name}: " + (
-            f"its learned mean and band, among {equation.windows} measurements."
+            f"its learned mean and confidence interval, among {equation.windows} measurements."
             if equation.windows
-            else "its prior band."
+            else "its prior confidence interval."
         )
         pictures.append(picture(f"Along {name}", description, partial(draw, angles=last.angles, truth=truth)))
     if len(equation.data.time):

@@ -142,7 +142,9 @@ def headlines(run: Run, true: TrueSets) -> list[Headline]:
         where = f", in the slice on {' and '.join(plane)}" if len(last.states) > 2 else ""
         lines.append(Headline(f"about {area(drawn) / whole.area:.0%}", f"of the true recoverable area{where}"))
     if last.inner_level > 0 or last.inner_set:
-        lines.append(Headline(inner_text(last, unit.name), f"range into which {unit.name} is proven to settle (ultimate bound)"))
+        lines.append(
+            Headline(inner_text(last, unit.name), f"range into which {unit.name} is proven to settle (ultimate bound)")
+        )
     return lines
 
 

@@ -119,12 +119,12 @@ def claimed(out: str | Path | None, name: str) -> Iterator[Path]:
                     folder.rmdir()
 
 
-def require_vacant(folder: Path, mend: str) -> None:
+def require_vacant(folder: Path, fix: str) -> None:
     """Files that Upright would not write are no obstacle, and are never touched."""
     # Both of these alone are a run that ended before it had any result. One of them is somebody else's file.
     foreign = (folder / RUN_FILE).exists() != (folder / PROBLEM_FILE).exists()
     if foreign or any(any(folder.glob(pattern)) for pattern in _OURS):
-        raise InputError(f"{folder}: already holds a run, or files of the same names. {mend}")
+        raise InputError(f"{folder}: already holds a run, or files of the same names. {fix}")
 
 
 def start(run: Run, problem_text: str) -> None:

@@ -114,7 +114,9 @@ def validate(
 def _notes(rig: Rig, loop: ClosedLoop, undecided: int) -> tuple[str, ...]:
     notes = []
     if rig.plant.from_model:
-        notes.append(f"{rig.path} has no [plant], so its [model] stood in: nothing that was learned was put to the test.")
+        notes.append(
+            f"{rig.path} has no [plant], so its [model] stood in: nothing that was learned was put to the test."
+        )
     if undecided:
         notes.append(f"{undecided} starts were too slow to follow to the end; they broke no claim on the way.")
     if rig.problem.hardware and not loop.sensors:

@@ -1,4 +1,4 @@
-"""Where a log leaves an equation's band by more than sensor errors and noise can excuse."""
+"""Where a log leaves an equation's confidence interval by more than sensor errors and noise can excuse."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ _QUADRATURE = 1e-3  # of the state's rate: the least allowed for summing over st
 
 @dataclass(frozen=True)
 class Breaches:
-    """How many of the windows broke the band, and the worst of them."""
+    """How many of the windows broke the confidence interval, and the worst of them."""
 
     state: str
     count: int
@@ -27,7 +27,7 @@ class Breaches:
 
 
 def certain_equations(motion: Motion, layout: Layout) -> list[Posterior]:
-    """A band of no width for each equation without an unknown term. Its linear features tell error from noise."""
+    """An interval of no width for each equation with no unknown term. Its linear features tell error from noise."""
     model, positions = layout.model, [position for position, _ in layout.positions.values()]
     names, count = (*layout.states, *model.inputs), model.known[0].variables
     features = tuple(Polynomial.variable(count, index) for index in range(len(names)))

@@ -25,12 +25,12 @@ class Check:
 
     @property
     def has_slip(self) -> bool:
-        """Whether a log was misread, which no wider prior mends."""
+        """Whether a log was misread, which no wider prior fixes."""
         return any(finding.name in ("slip", "step") for finding in self.failures)
 
     @property
     def causes(self) -> tuple[Finding, ...]:
-        """The failures that name something in the rig, such as a deadband or a cable. No wider prior mends these."""
+        """The failures that name something in the rig, such as a deadband or a cable. No wider prior fixes these."""
         return tuple(finding for finding in self.failures if finding.name in ("driver", "range"))
 
     def __str__(self) -> str:

@@ -57,7 +57,7 @@ def choose_lengths(trials: Sequence[Trial]) -> dict[float, float]:
     """The lengths to use, each with its share in the result.
 
     A shorter window shows more of any misfit, so length has to earn its place. Where it barely does, the shorter one
-    keeps a share: an outright choice would flip with one row more or less, and the band would jump with it.
+    keeps a share: an outright choice would flip with one row more or less, and make the confidence interval jump.
     """
     best = min(trial.width for trial in trials)
     shares, taken = {}, 0.0

@@ -40,29 +40,32 @@ def check_size(regression: Regression, prior: Posterior, state: str) -> Finding:
 
 
 def check_kind(regression: Regression, data: RegressionData, model: Model, posterior: Posterior) -> Finding:
-    """Fails where the band that would be proven against does not hold the very data that it came from."""
+    """Fails where the confidence interval, which a proof would rest on, does not hold its own data."""
     state, offset = model.states[posterior.state], _uncovered_at_origin(regression, model, posterior)
     errors, band = np.abs(data.target - data.predicted)[data.used], data.band[data.used]
     allowed = 4 * regression.noise / regression.rows.scale[data.used] + 0.1 * regression.rows.negligible
     known = regression.rows.windows.rate - regression.rows.targets
     outside = errors > band + allowed
     if outside.mean() > _MOST_OUTSIDE and outside.sum() > 2:
-        cause = f"{outside.mean():.0%} of the data lie outside its band, by up to {(errors - band).max():.2g}"
+        excess = (errors - band).max()
+        cause = f"{outside.mean():.0%} of the data lie outside its confidence interval, by up to {excess:.2g}"
     elif regression.slow_noise > max(1.5 * rms(band), 0.1 * regression.rows.negligible):
-        cause = f"a slow error of {regression.slow_noise:.2g} remains, and the band is only {rms(band):.2g}"
+        cause = (
+            f"a slow error of {regression.slow_noise:.2g} remains, and the confidence interval is only {rms(band):.2g}"
+        )
     elif regression.lasting_noise > 2 * (expected := rms(known) + rms(band)):
         cause = f"it is off by {regression.lasting_noise:.2g}, where the model allows a rate of {expected:.2g} in all"
     elif offset > 0.25 * regression.rows.negligible:
         place = "equilibrium" if model.operating_point.any() else "origin"
-        cause = f"at the {place} it is off by {offset:.2g} more than its band allows"
+        cause = f"at the {place} it is off by {offset:.2g} more than its confidence interval allows"
     else:
-        return Finding("band", True, f"The band of {state}' holds the data.")
-    mend = lacking_advice(regression, state) or f"Correct [model], or give [unknown.{state}] more or wider terms."
-    return Finding("band", False, f"The data contradict the model of {state}': {cause}. {mend} {FOREIGN}")
+        return Finding("band", True, f"The confidence interval of {state}' holds the data.")
+    fix = lacking_advice(regression, state) or f"Correct [model], or give [unknown.{state}] more or wider terms."
+    return Finding("band", False, f"The data contradict the model of {state}': {cause}. {fix} {FOREIGN}")
 
 
 def _uncovered_at_origin(regression: Regression, model: Model, posterior: Posterior) -> float:
-    """A bias or dry friction is there at the origin too, where a band without such a term has no width."""
+    """A bias or dry friction is there at the origin too, where without such a term the interval has no width."""
     count = len(model.states)
     near = model.variables(model.operating_point[:count] + 1e-100 * np.outer([1, -1], np.linspace(1, 2, count)))
     lacking = sum((size * term(near) for term, size in regression.lacking.items()), np.zeros(2))

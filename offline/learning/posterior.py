@@ -15,7 +15,7 @@ from offline.polynomial import Array
 from offline.problems.model import Posterior
 
 _REACH_WITHOUT_LIMIT = 2.0  # times the largest value in the logs
-_UNSEEN_DRIFT = 0.05  # of the prior's band, for a limited state that is not an angle
+_UNSEEN_DRIFT = 0.05  # of the prior's confidence interval, for a limited state that is not an angle
 
 
 def posterior_of(prior: Posterior, regression: Regression, layout: Layout, limits: Array) -> Posterior:
@@ -24,8 +24,9 @@ def posterior_of(prior: Posterior, regression: Regression, layout: Layout, limit
     joint = dataclasses.replace(prior, mean=np.zeros(len(deviations)), factor=np.diag(deviations))
     columns = np.hstack([regression.design, regression.drift_design]) / np.where(deviations, deviations, 1.0)
     factor = condition(joint, columns, regression.targets, regression.variance).factor
-    # Systematic error is allowed for at its worst, which should widen the band but need not pull the mean as hard to
-    # the prior. At a quarter of the variance, the worst such error still moves the mean by less than the band.
+    # Systematic error is allowed for at its worst, which should widen the confidence interval but need not pull the
+    # mean as hard to the prior. At a quarter of the variance, the worst such error still moves the mean by less than
+    # that interval.
     mean = condition(joint, columns, regression.targets, regression.independent + regression.systematic / 4).mean
     plain = dataclasses.replace(prior, mean=mean[:count], factor=square_factor(factor[:count]))
     features = regression.rows.features[regression.kept]
@@ -64,15 +65,15 @@ def explain_widening(prior: Posterior, posterior: Posterior, regression: Regress
         return []
     if seen := [term.name for term in regression.drifting if term not in regression.faint]:
         cause = f"{', '.join(seen)}, which the data show and the prior lacks"
-        mend = "Check the sensor for distortion, add such terms to the prior, or set nearer [limits]."
+        fix = "Check the sensor for distortion, add such terms to the prior, or set nearer [limits]."
     elif regression.possible:
         cause = f"higher powers, such as {next(iter(regression.possible)).name}, that the logs do not rule out"
-        mend = "Larger motions or nearer [limits] narrow it."
+        fix = "Larger motions or nearer [limits] narrow it."
     else:
-        cause, mend = "the error of summing over steps as long as the log's", "A faster log narrows it."
+        cause, fix = "the error of summing over steps as long as the log's", "A faster log narrows it."
     return [
-        f"In {state}', the deviation of {listed(wider)} is above the prior's, because the band was widened to cover "
-        f"{cause}. {mend}"
+        f"In {state}', the deviation of {listed(wider)} is above the prior's, because the confidence interval was "
+        f"widened to cover {cause}. {fix}"
     ]
 
 

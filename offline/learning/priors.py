@@ -23,7 +23,7 @@ from offline.problems.problem_model import with_parameters, with_risk
 def widen_prior(problem: Problem, fitted: Fit) -> Problem:
     """The problem with a prior that holds what `fitted` saw: no deviation shrinks, and lacking terms are added.
 
-    Fit again with it, and look at `refuted` again: no widening mends logs that contradict each other.
+    Fit again with it, and look at `refuted` again: no widening fixes logs that contradict each other.
     """
     problem = _likeliest(problem, fitted, lowest=1.0)
     for equation in fitted.equations:

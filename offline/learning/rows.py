@@ -13,7 +13,7 @@ from offline.learning.windows import Windows, cut_windows
 from offline.polynomial import Array
 from offline.problems.model import Posterior
 
-SYSTEMATIC = 1.5  # the band allows for errors this many times the residual that all pull one way
+SYSTEMATIC = 1.5  # the confidence interval allows for errors this many times the residual that all pull one way
 TRIAL_WINDOWS = 600  # of each log, where only a choice is being made
 FEWEST_WINDOWS = 4
 _CLEARLY_BETTER = 0.8  # the residual under one timing of the inputs, against that under the other
@@ -127,7 +127,7 @@ def with_input_timing(motion: Motion, layout: Layout) -> Motion:
         ratios += found
     clearest = max(ratios, key=lambda ratio: abs(np.log(ratio)), default=1.0)
     if (better := min(clearest, 1 / clearest)) < _CLEARLY_BETTER:
-        # The doubt fades as the evidence grows. At a threshold, one row more could change the band many times over.
+        # The doubt fades as the evidence grows. At a threshold, one row more could change the interval manyfold.
         doubts = {state: doubt * (better / _CLEARLY_BETTER) ** 4 for state, doubt in doubts.items()}
         return dataclasses.replace(sampled if clearest < 1 else motion, timing_errors=doubts)
     for equation in breaches.certain_equations(motion, layout):

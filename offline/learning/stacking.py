@@ -64,8 +64,9 @@ class Stack:
 
 
 def blocks_of(model: Model, layout: Layout, regressions: Regressions) -> list[Block]:
-    """Errors that move the fit by the band's width in each equation would move it further together. So the equations
-    share that allowance, and it covers what they leave when they must agree on the parameters."""
+    """Errors that move the fit by the confidence interval's width in each equation would move it further together.
+
+    So the equations share that allowance, and it covers what they leave when they must agree on the parameters."""
     count, equations = len(ellipsoid_of(model)[0]), sum(bool(found) for found in regressions.values())
     blocks = []
     for prior in layout.model.unknown:

@@ -73,7 +73,7 @@ def test_a_fault_fails_its_own_finding_and_no_other(checked, name, fault, findin
     assert words in message
 
 
-def test_the_advice_is_the_mend(checked):
+def test_the_advice_is_the_fix(checked):
     zero = failures(checked("bench", "wrong-zero=theta:0.3")[0])["zero of theta"]
     assert float(re.search(r"encoder_zero = { theta = (\S+) }", zero)[1]) == pytest.approx(-0.3, abs=0.003)
     scale = failures(checked("bench", "wrong-scale=theta:4", edits=[("0.8*torque", "torque")])[0])["scale of theta"]

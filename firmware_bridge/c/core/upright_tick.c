@@ -65,7 +65,7 @@ void upright_start_exploring(upright_core *core) {
 void upright_latch(upright_core *core, upright_fault fault) {
     if (core->mode == UPRIGHT_FAULTED) return;
     core->fault = fault;
-    core->zero_tested = false; /* a lost count or a changed wire may be the cause, or the mend */
+    core->zero_tested = false; /* a lost count or a changed wire may be the cause, or the fix */
     upright_enter(core, UPRIGHT_FAULTED);
     if (core->push.stage == PUSH_TRIAL) core->push.stage = PUSH_REVERTING;
     if (core->push.stage == PUSH_PENDING) core->push.stage = PUSH_IDLE;

@@ -112,17 +112,17 @@ def _message(problem: Problem, log: Log, reading: Reading, after: Fit) -> str:
     changed = [name for name in reading if reading[name].entry != given[name].entry]
     causes = [cause for name in changed for cause in _causes(name, given[name].entry, reading[name], problem)]
     if log.columns:
-        mend = [f"Write this under [log] in {problem.source}:", *(f"  {_line(n, reading[n])}" for n in changed)]
+        fix = [f"Write this under [log] in {problem.source}:", *(f"  {_line(n, reading[n])}" for n in changed)]
     else:
-        mend = ["Convert the log so:", *(f"  {_formula(name, reading[name].entry)}" for name in changed)]
+        fix = ["Convert the log so:", *(f"  {_formula(name, reading[name].entry)}" for name in changed)]
     equations = equation_texts(after.model)
     learned = [equations[state] for state in uncertain_equations(after.model)]
     shown = "; ".join(equation for equation in learned if len(equation) < 160)
     outcome = "come far nearer to [model]" if after.refuted else "agree with [model]"
     return "\n".join(
         [
-            f"{log.source} seems to be misread: {'; '.join(causes)}. {mend[0]}",
-            *mend[1:],
+            f"{log.source} seems to be misread: {'; '.join(causes)}. {fix[0]}",
+            *fix[1:],
             f"The data then {outcome}{': ' + shown if shown else ''}. If the log was read rightly, correct [model].",
         ]
     )

@@ -107,7 +107,7 @@ def test_an_export_reads_a_state_directly_when_its_error_is_given():
         (lambda: pendulum(pins={"theta_a": "PA8", "u_pwm": "PA11"}), "another signal has"),
     ],
 )
-def test_a_rig_that_the_board_cannot_run_is_refused_with_the_mend(problem, words):
+def test_a_rig_that_the_board_cannot_run_is_refused_with_the_fix(problem, words):
     with pytest.raises(InputError, match=words):
         adapt_to_board(problem())
 

@@ -175,6 +175,6 @@ def test_nothing_is_written_while_it_is_unclear_which_board_is_meant(desk):
         ({"drive": ".", "method": "pyocd"}, "does not use one"),
     ],
 )
-def test_no_way_to_flash_gets_the_mend(options, words, desk):
+def test_no_way_to_flash_gets_the_fix(options, words, desk):
     with pytest.raises(InputError, match=words):
         desk.flash(**options)

@@ -216,7 +216,7 @@ def test_a_stepper_has_its_steps_in_the_proof_on_any_firmware(tmp_path):
     ],
     ids=lambda value: value[-20:],
 )
-def test_parts_that_do_not_go_together_get_the_mend_and_no_files(tmp_path, text, words):
+def test_parts_that_do_not_go_together_get_the_fix_and_no_files(tmp_path, text, words):
     with pytest.raises(InputError, match=words):
         exported(tmp_path, text)
     assert not (tmp_path / "sketch").exists()

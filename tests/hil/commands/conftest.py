@@ -39,7 +39,7 @@ class Ran(NamedTuple):
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("UPRIGHT_DEBUG", "1")  # so that a bug cannot pass for an honest no
+    monkeypatch.setenv("UPRIGHT_DEBUG", "1")  # so that a bug cannot pass for a refusal
 
 
 @pytest.fixture

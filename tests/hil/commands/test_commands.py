@@ -217,7 +217,7 @@ def test_report_goes_where_it_is_told(upright, learned):
     assert "<svg" in Path("r.html").read_text(encoding="utf-8")
 
 
-def test_check_names_the_mend(upright):
+def test_check_names_the_fix(upright):
     assert upright("check", "pendulum", "--json").json["emulated"]
     ran = upright("check", "pendulum", "--fault", "reversed-motor")
     assert ran.status == 1 and "motor_sign" in ran.out

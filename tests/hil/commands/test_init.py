@@ -93,6 +93,6 @@ def test_the_motors_work_goes_into_energy_and_a_stepper_moves_the_pendulum_alike
         (f"{BRIDGE} --driver odrive", "no use for"),
     ],
 )
-def test_options_that_do_not_go_together_get_the_mend(upright, options, message):
+def test_options_that_do_not_go_together_get_the_fix(upright, options, message):
     ran = upright("init", *options.split())
     assert ran.status == 2 and message in ran.err and not Path("rig.toml").exists()

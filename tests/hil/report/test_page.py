@@ -205,7 +205,7 @@ def test_an_interrupted_run_says_so_first(pages):
 
 def test_synth_pages_have_only_what_there_is(pages):
     assert "no unknown terms" in pages["no inputs"]["sections"]["learned"]
-    assert "prior band" in pages["no logs"]["sections"]["learned"]
+    assert "prior confidence interval" in pages["no logs"]["sections"]["learned"]
     assert "not checked against any data" in pages["no logs"]["sections"]["check"]
     assert "checks passed" in pages["given logs"]["sections"]["check"]
     for name in ("no inputs", "no logs", "given logs"):

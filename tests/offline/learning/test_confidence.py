@@ -1,4 +1,4 @@
-"""The band holds the truth: as often as promised under the prior, and still when the prior is slightly wrong."""
+"""The confidence interval holds the truth: as often as promised, and still when the prior is slightly wrong."""
 
 import math
 
@@ -14,7 +14,7 @@ KERNEL = {"variances": [0.075, 0.075, 1.5]}
 
 
 def failures_among_drawn_plants(plants, confidence, noise, seed=0):
-    """Draws plants from the prior, runs each in closed loop, learns it, and counts those that leave their band."""
+    """Draws plants from the prior, runs each in closed loop, learns it, and counts those outside their interval."""
     unknown = {"variances": [0.5, 0.3, 0.2], "terms": {"torque": 0.5}}
     problem = offline.make_problem(
         model={"theta": "omega", "omega": "10*theta - omega + 5*torque"},

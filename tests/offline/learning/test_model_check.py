@@ -1,4 +1,4 @@
-"""What `fit` says when the plant is not the one believed, and how the prior is mended."""
+"""What `fit` says when the plant is not the one believed, and how the prior is fixed."""
 
 import json
 import math
@@ -30,7 +30,7 @@ OUTSIDE_THE_PRIOR = {
 
 
 @pytest.mark.parametrize("name", OUTSIDE_THE_PRIOR)
-def test_a_plant_outside_the_prior_is_refused_and_widening_mends_it(name):
+def test_a_plant_outside_the_prior_is_refused_and_widening_fixes_it(name):
     plant, advice = OUTSIDE_THE_PRIOR[name]
     problem, log = pendulum_problem(), pendulum_log(0, 0.3, plant=plant)
     fitted = offline.fit(problem, log)
@@ -39,9 +39,9 @@ def test_a_plant_outside_the_prior_is_refused_and_widening_mends_it(name):
         fitted.require_unrefuted()
     wider = offline.widen_prior(problem, fitted)
     assert np.all(np.diag(wider.model.unknown[0].factor)[:9] >= np.diag(problem.model.unknown[0].factor))
-    mended = offline.fit(wider, log)
-    error, band = error_and_band(mended.model, plant, *box(0.5, 2, LIMIT))
-    assert not mended.refuted and np.all(error <= band)
+    fixed = offline.fit(wider, log)
+    error, band = error_and_band(fixed.model, plant, *box(0.5, 2, LIMIT))
+    assert not fixed.refuted and np.all(error <= band)
 
 
 def test_a_slow_force_that_no_state_explains_is_refused():

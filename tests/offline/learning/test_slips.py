@@ -1,4 +1,4 @@
-"""The usual mistakes in reading a log are named, and the lines that are offered do mend them."""
+"""The usual mistakes in reading a log are named, and the lines that are offered do fix them."""
 
 import functools
 import json
@@ -39,7 +39,7 @@ SLIPS = {
 
 
 @pytest.mark.parametrize("slip", SLIPS)
-def test_a_slip_is_named_and_its_lines_mend_it(tmp_path, slip):
+def test_a_slip_is_named_and_its_lines_fix_it(tmp_path, slip):
     """Even under a prior so wide that it allows the misread machine."""
     (change, words), terms = SLIPS[slip], WIDE
     time, angle, _, u = swing(amplitude=1.6)
@@ -47,9 +47,9 @@ def test_a_slip_is_named_and_its_lines_mend_it(tmp_path, slip):
     with pytest.raises(offline.Refusal, match=words) as refusal:
         offline.fit(swing_problem({}, terms), path).require_unrefuted()
     assert "widen" not in str(refusal.value)
-    mended = offline.fit(swing_problem(offered_lines(str(refusal.value)), terms), path)
-    assert not mended.refuted and not mended.warnings
-    assert np.hstack(mended.linearization())[1] == pytest.approx([40, -0.3, 10], abs=0.3)
+    fixed = offline.fit(swing_problem(offered_lines(str(refusal.value)), terms), path)
+    assert not fixed.refuted and not fixed.warnings
+    assert np.hstack(fixed.linearization())[1] == pytest.approx([40, -0.3, 10], abs=0.3)
 
 
 def test_the_lines_keep_what_the_table_already_says(tmp_path):

@@ -1,4 +1,4 @@
-"""Small changes in a log make small changes in the band, and a band above the prior's is explained."""
+"""Small changes in a log make small changes in the confidence interval, and one above the prior's is explained."""
 
 import math
 

@@ -84,7 +84,7 @@ def test_precedence_and_units(text, value):
     ],
     ids=lambda text: text[:20],
 )
-def test_refuses_with_the_mend(text, message):
+def test_refuses_with_the_fix(text, message):
     with pytest.raises(ExpressionError, match=message):
         parse(text, VALUES)
 

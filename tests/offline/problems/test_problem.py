@@ -86,7 +86,7 @@ def test_files_as_people_save_them(tmp_path, content):
     ],
     ids=lambda text: text[:20],
 )
-def test_bad_files_name_the_file_the_place_and_the_mend(tmp_path, old, new, message):
+def test_bad_files_name_the_file_the_place_and_the_fix(tmp_path, old, new, message):
     with pytest.raises(offline.InputError, match=f"mine.toml: .*{message}"):
         load(tmp_path, PENDULUM.replace(old, new, 1))
 

@@ -31,7 +31,7 @@ public:
         tooFast = tooFast && enabled;
     }
 
-    // A motor that has been free may have been moved, which only a reset mends.
+    // A motor that has been free may have been moved, which only a reset fixes.
     void loseCount() { started = false; }
 
     int32_t counts() const { return steps; }
