@@ -21,7 +21,7 @@ _MOST_GAIN = 2.5  # times the model's
 _NOISE_MARGIN = 3.0
 _LEAST_NOISE = 0.01  # of what the whole brake does within its lag, for sensors that are said to be exact
 _CALMING = 8.0  # time constants of the brake
-_LEAST_MARGIN, _MOST_MARGIN = 0.05, 0.35  # of the travel
+_MARGIN, _MOST_ROCKING = 0.05, 0.4  # of the travel
 
 
 def resolutions(problem: Problem, mechanics: Mechanics) -> Array:
@@ -44,7 +44,7 @@ def make_fence(
     mechanics: Mechanics,
     input_share: float = 1.0,
     sway: float = 1.0,
-    most_margin: float = _MOST_MARGIN,
+    most_rocking: float = _MOST_ROCKING,
 ) -> NDArray[Any]:
     """The brake uses `input_share` of the input's limit. `sway` is the largest sine of the pole's angle."""
     assert problem.hardware
@@ -52,13 +52,12 @@ def make_fence(
     window = int(np.clip(round(_WINDOW_S * rate_hz), 1, layout.MAX_WINDOW_TICKS))
     lag_s = (window / 2 + problem.hardware.delay_ticks + 1) / rate_hz + driver_lag_s(problem)
     limit = float(np.abs(problem.limits_of(problem.inputs)).min())
-    acceleration, low, high = input_share * limit * abs(mechanics.gain), -FAR, FAR
+    acceleration, low, high, rocking = input_share * limit * abs(mechanics.gain), -FAR, FAR, 0.0
     if shape.has_base:
         at = centre[shape.positions[BASE]]
         ends = np.clip(problem.limits_of([problem.states[shape.positions[BASE]]])[0], -FAR, FAR) - at
-        # Once it is braked, the base still rocks by this much as the pole swings.
-        margins = np.minimum(_LEAST_MARGIN + sway * abs(mechanics.coupling) / np.abs(ends), most_margin)
-        low, high = at + ends * (1 - margins)
+        low, high = at + ends * (1 - _MARGIN)
+        rocking = min(sway * abs(mechanics.coupling), most_rocking * np.abs(ends).min())
     resolution = resolutions(problem, mechanics)
     noise = (resolution[BASE] + abs(mechanics.coupling) * resolution[POLE]) * rate_hz / window
     noise += _LEAST_NOISE * acceleration * lag_s
@@ -74,6 +73,7 @@ def make_fence(
         "coupling": mechanics.coupling,
         "low": low,
         "high": high,
+        "rocking": rocking,
         "deceleration": _SURE_BRAKING * acceleration,
         "lag_s": 2 * lag_s,  # until the brake acts, the base may still gather speed
         "gain": _BRAKE_RATE / lag_s / mechanics.gain,

@@ -12,7 +12,7 @@ FENCE = np.dtype(
         *((name, "u1", 2) for name in ("position", "rate")),
         *((name, "u1") for name in ("has_base", "window_ticks")),
         ("calming_ticks", "<u2"),
-        *((name, "<f4") for name in ("upright", "spread", "coupling", "low", "high")),
+        *((name, "<f4") for name in ("upright", "spread", "coupling", "low", "high", "rocking")),
         *((name, "<f4") for name in ("deceleration", "lag_s", "gain", "most_input", "noise", "rise")),
     ]
 )

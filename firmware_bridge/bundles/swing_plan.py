@@ -20,7 +20,7 @@ from firmware_bridge.bundles.guards import observer_of
 from firmware_bridge.bundles.moves import SEGMENTS
 from firmware_bridge.bundles.packing import make_bundle
 from firmware_bridge.bundles.swing_layout import BASE, POLE, REHEARSAL, SWING
-from firmware_bridge.fence import FAR, driver_lag_s, make_fence, resolutions
+from firmware_bridge.fence import driver_lag_s, make_fence, resolutions
 from firmware_bridge.hanging import model_arguments
 from firmware_bridge.link.protocol import MAX_RUN_TICKS
 from firmware_bridge.mechanics import Mechanics, NeedsAHand, authority, fit_mechanics, shape_of
@@ -39,10 +39,13 @@ LEAST_SECONDS = 10.0
 _TIME_TO_SPARE = 1.5  # for each try, against the slowest rehearsal
 _LONGEST_SWINGS = 40  # periods, of a rehearsal
 _CANDIDATES, _FINALISTS, _MOST_BATCHES = 80, 12, 5
+_PATIENCE = 2.5  # times the quickest so far: a rehearsal that takes longer counts as failed
+_WORTH_GOING_ON = 0.9  # of the cost before it, that a batch must reach for another to follow
 _TOP_SPEED = 3.0  # times the pole's own rate. A pole that just reaches the top passes the bottom at 2
 _SPEED_SHARE = 0.95  # of a limit on a velocity
 _TRACKER_RATE = 12.0  # times the pole's own rate
 _MOST_RATE_NOISE = 0.03  # of the pole's own rate
+_AMPLE_TRAVEL = 4.0  # lengths of the pole: a swing needs no more, even where there is no limit
 _STRONGEST_PUSH = 3.0  # times gravity: more would only add to the wear
 _FAILED, _EXTRA_TRY, _WHOLE_TRAVEL = 1000.0, 30.0, 8.0  # costs, in periods of the pole
 
@@ -59,6 +62,7 @@ class _Trial:
 class _Outcome:
     cost: float
     seconds: float  # 0 if it did not get up
+    is_first_try: bool
 
 
 def require_swingable(problem: Problem) -> None:
@@ -128,13 +132,13 @@ class _Stage:
         )
         self._fence, self._resolution = make_fence(problem, mechanics), resolutions(problem, mechanics)
         centre = certificate.equilibrium[mechanics.shape.positions[-1]]
-        self.travel = np.array([self._fence["low"], self._fence["high"]], float) - centre
+        ample = _AMPLE_TRAVEL / abs(mechanics.pole_gain)
+        self.travel = np.clip(np.array([self._fence["low"], self._fence["high"]], float) - centre, -ample, ample)
         settling, top_speed = settling_ticks(certificate), self._top_speeds()
-        longest_s = problem.exploration.swing_seconds or _LONGEST_SWINGS * self.period_s + settling / self.rate_hz
+        self._longest_s = problem.exploration.swing_seconds or _LONGEST_SWINGS * self.period_s + settling / self.rate_hz
         self._fields = {
             "fence": self._fence,
             "plain_crc": bundle.crc,
-            "ticks": self.ticks_in(longest_s),
             "tries": problem.exploration.swing_tries,
             "settling_ticks": settling,
             "mechanics": mechanics.numbers,
@@ -165,15 +169,17 @@ class _Stage:
         body = data[layout.HEADER.itemsize : moves_at] + plan.tobytes() + data[moves_at:]
         return Bundle(layout.seal({name: header[name] for name in layout.HEADER.names or ()}, body))
 
-    def rehearse(self, settings: Settings, trials: list[_Trial]) -> list[_Outcome]:
-        data, outcomes = self.bundle(settings).data, []
+    def rehearse(self, settings: Settings, trials: list[_Trial], most_s: float) -> list[_Outcome]:
+        ticks = self.ticks_in(min(most_s, self._longest_s))
+        data, outcomes = self.bundle({**settings, "ticks": ticks}).data, []
         for trial in trials:
             run = layout.record(REHEARSAL, {**self._flaws, "machine": trial.machine.numbers, "position": trial.start})
             if not _library().upright_rehearse(self._core.ctypes.data, self._config, data, len(data), run.ctypes.data):
                 raise NeedsAHand("The firmware refuses its plan for the swing. Check the model's units")
             seconds, use = run["ticks"] / self.rate_hz, np.max([run["lowest"], run["highest"]] / self.travel)
             cost = seconds / self.period_s + _EXTRA_TRY * run["failed_tries"] + _WHOLE_TRAVEL * use**2
-            outcomes.append(_Outcome(float(cost), float(seconds)) if run["holds"] else _Outcome(_FAILED, 0.0))
+            succeeded = _Outcome(float(cost), float(seconds), not run["failed_tries"])
+            outcomes.append(succeeded if run["holds"] else _Outcome(_FAILED, 0.0, False))
         return outcomes
 
     def _top_speeds(self) -> Array:
@@ -218,14 +224,12 @@ def _chosen(stage: _Stage) -> Settings:
     random, trials = np.random.default_rng(0), _trials(stage)
     finals: list[tuple[float, Settings, list[_Outcome]]] = []
     for _ in range(_MOST_BATCHES):
-        candidates = [_candidate(stage, random) for _ in range(_CANDIDATES)]
-        costs = [stage.rehearse(each, trials[:1])[0].cost for each in candidates]
-        for k in np.argsort(costs, kind="stable")[:_FINALISTS]:
-            if costs[k] < _FAILED:
-                outcomes = stage.rehearse(candidates[k], trials)
-                finals.append((float(np.mean([each.cost for each in outcomes])), candidates[k], outcomes))
+        before = finals[0][0] if finals else math.inf
+        for settings, seconds in _finalists(stage, random, trials[0]):
+            outcomes = stage.rehearse(settings, trials, _PATIENCE * seconds)
+            finals.append((float(np.mean([each.cost for each in outcomes])), settings, outcomes))
         finals.sort(key=lambda final: final[0])
-        if finals and max(each.cost for each in finals[0][2]) < _EXTRA_TRY:
+        if finals and (all(each.is_first_try for each in finals[0][2]) or finals[0][0] > _WORTH_GOING_ON * before):
             break
     if not finals:
         raise NeedsAHand(
@@ -238,10 +242,23 @@ def _chosen(stage: _Stage) -> Settings:
     return {**settings, "ticks": stage.ticks_in(exploration.swing_seconds or max(enough_s, LEAST_SECONDS))}
 
 
+def _finalists(stage: _Stage, random: np.random.Generator, trial: _Trial) -> list[tuple[Settings, float]]:
+    """Of a batch of random settings, those that do best in one trial, with the seconds that each took."""
+    successes, quickest_s = [], math.inf
+    for _ in range(_CANDIDATES):
+        settings = _candidate(stage, random)
+        outcome = stage.rehearse(settings, [trial], _PATIENCE * quickest_s)[0]
+        if outcome.seconds:
+            successes.append((outcome, settings))
+            quickest_s = min(quickest_s, outcome.seconds)
+    successes.sort(key=lambda success: success[0].cost)
+    return [(settings, outcome.seconds) for outcome, settings in successes[:_FINALISTS]]
+
+
 def _trials(stage: _Stage) -> list[_Trial]:
     """The model's own machine first. Then others that are stronger, heavier or stiffer, and that start off centre."""
     gain, gravity = max(0.08, stage.doubt / 2), max(0.02, stage.doubt / 3)
-    aside = min(0.15 * np.abs(stage.travel).min(), 1 / abs(stage.mechanics.pole_gain)) * stage.has_base
+    aside = 0.15 * np.abs(stage.travel).min() * stage.has_base
     trials = [_Trial(stage.mechanics)]
     for side in (1, -1):
         trials.append(_Trial(stage.mechanics, (math.pi + 0.15 * side, aside * side)))
@@ -256,7 +273,7 @@ def _candidate(stage: _Stage, random: np.random.Generator) -> Settings:
         return float(np.exp(random.uniform(np.log(low), np.log(high))))
 
     centring = stage.mechanics.own_rate * between(0.1, 0.8)
-    room = np.clip(stage.travel * between(0.7, 0.95), -FAR, FAR)
+    room = stage.travel * between(0.4, 0.95)
     return {
         "push": stage.strongest * (between(0.15, 0.9) if stage.has_base else between(0.6, 1.0)),
         "energy_gain": between(1.0, 20.0),

@@ -28,7 +28,7 @@ _GENTLE = 1 / 9  # of the largest burst that is allowed
 _GROWTH = 3.0
 _WORTHWHILE = 0.85  # a full burst that leaves more than this share of the band is the last
 _CUT_SHARE = 0.9  # of the travel: there the host ends a burst
-_FENCE_MARGIN = 0.1  # of the travel, at most. A burst may use 70%, and the rig must not trip before the host cuts it
+_MOST_ROCKING = 0.1  # of the travel, that the fence allows for. A burst may use 70%
 _CUT_SWING = 2.5 * excitation.SWING
 _REACTION_S = 0.1  # from a sample to the cut
 _LOOK_S, _LOOK_TICKS = 0.06, 5
@@ -175,7 +175,7 @@ class Shaking:
             mechanics = fit_mechanics(problem, fitted.model, shape_of(problem))
         except NeedsAHand:
             return b""
-        fence = make_fence(problem, mechanics, excitation.INPUT_SHARE, math.sin(excitation.SWING), _FENCE_MARGIN)
+        fence = make_fence(problem, mechanics, excitation.INPUT_SHARE, math.sin(excitation.SWING), _MOST_ROCKING)
         return fence.tobytes() if mechanics.shape.has_base else b""
 
     def _state(self) -> Array:

@@ -48,7 +48,8 @@ bool upright_fence_is_reached(const upright_core *core) {
     float place = core->senses.values[fence->position[UPRIGHT_BASE]], sway, speed = drift(core, &sway);
     float stop = place + fence->coupling * upright_sine(pole_angle(core)) +
                  speed * (fence->lag_s + 0.5f * upright_abs(speed) / fence->deceleration);
-    return !(place >= fence->low && place <= fence->high && stop >= fence->low && stop <= fence->high);
+    return !(place >= fence->low && stop - fence->rocking >= fence->low && place <= fence->high &&
+             stop + fence->rocking <= fence->high);
 }
 
 /* Switches the actuator off, with the fault that the braking was for. */

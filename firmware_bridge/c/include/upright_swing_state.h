@@ -24,7 +24,7 @@ typedef struct {
     uint8_t has_base, window_ticks;
     uint16_t calming_ticks; /* that the brake needs once it is off its limit */
     float upright, spread, coupling;
-    float low, high;
+    float low, high, rocking;     /* a braked base still rocks by so much as the pole swings */
     float deceleration, lag_s;    /* that the brake is sure of, and after how long */
     float gain, most_input;       /* the brake's input is -gain * drift */
     float noise, rise;            /* of the drift; and what a unit of input adds to it within the lag */
