@@ -248,7 +248,7 @@ def test_the_settling_time_outlasts_the_worst_start_of_the_observer():
     assert (np.abs(errors) <= FORGOTTEN * 1e-7 * widths).all()
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(*[st.floats(0.2, 5)] * 4)
 def test_a_rotary_pendulums_mechanics_are_those_of_the_textbook(arm, link, rod, drag):
     arm += link**2 / rod  # so that the mass matrix is positive

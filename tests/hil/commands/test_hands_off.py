@@ -90,7 +90,9 @@ def test_the_report_plays_the_logged_swing_and_says_that_it_is_not_proven(hands_
 
     rod = next(ElementTree.fromstring(played).iter(f"{SVG}line"))
     tips = {each.get("attributeName"): np.array(each.get("values").split(";"), float) for each in rod}
-    heights = (float(rod.get("y1")) - tips["y2"]) / np.hypot(tips["x2"] - float(rod.get("x1")), tips["y2"] - float(rod.get("y1")))
+    heights = (float(rod.get("y1")) - tips["y2"]) / np.hypot(
+        tips["x2"] - float(rod.get("x1")), tips["y2"] - float(rod.get("y1"))
+    )
     log = run.swing_up.log
     logged = np.cos(log.states["theta"][:: round(250 / 50)])
     assert heights[150:][: len(logged) - 1] == pytest.approx(logged[:-1], abs=0.02)  # after 3 s of shaking
