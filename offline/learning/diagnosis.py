@@ -17,7 +17,6 @@ from offline.problems.problem import Problem
 
 _SETTLED = 0.02  # of what the effects do to the inputs: a second estimate that moves them less needs no further fit
 _SAME_RATE = 0.02
-_REACH_WITHOUT_LIMIT = 2.0  # times the farthest value in the logs
 
 
 def diagnosed(
@@ -25,7 +24,7 @@ def diagnosed(
 ) -> tuple[Sequence[Log], Fit]:
     """The logs with the inputs that acted, and their fit. `fitted` is that of the commands."""
     hardware, motions = problem.hardware, fitted._motions
-    if not (hardware and motions and fitted._layout):
+    if not (hardware and problem.inputs and motions and fitted._layout):
         return logs, fitted
     layout = fitted._layout
     signals = causes.Signals.of(motions, layout, problem.limits_of((*problem.states, *problem.inputs)))
@@ -53,8 +52,10 @@ def diagnosed(
         if rms(acting_inputs(signals, effects) - first) > _SETTLED * rms(first - signals.commands):
             fitted = refit(acted := with_effects(effects))
     # Another program may log a command when it is computed, where the rig logs it when it is due to act.
-    spare = 0 if np.all([log.held_inputs for log in logs]) else hardware.delay_ticks
-    effects = [_held_to_the_limit(each, signals, fitted) if each.kind == Kind.PULL else each for each in effects]
+    spare = 0 if all(log.held_inputs for log in logs) else hardware.delay_ticks
+    if any(each.kind in FORCES for each in effects):
+        view = dataclasses.replace(layout, model=linearised(fitted.model))
+        effects = [_extrapolated(each, signals, view, fitted) for each in effects]
     found, equations = causes.findings_of(problem, effects, spare), [each.state for each in fitted.equations]
     powers = [causes.power_advice(problem, each, equations) for each in effects if each.kind == Kind.POWER]
     others = fitted.check.findings
@@ -62,15 +63,24 @@ def diagnosed(
         others = tuple(each for each in others if each.ok or each.name == "step")
     limits = causes.trusted_limits(problem, effects)
     check, hints = Check((*found, *others)), (*powers, *fitted.hints)
-    return acted, dataclasses.replace(fitted, check=check, trusted_limits=limits, hints=hints)
+    notes = (*fitted.notes, *causes.limit_notes(problem, effects))
+    return acted, dataclasses.replace(fitted, check=check, trusted_limits=limits, hints=hints, notes=notes)
 
 
-def _held_to_the_limit(pull: Effect, signals: causes.Signals, fitted: Fit) -> Effect:
-    """A region reaches beyond the data, so a force that the band holds there may yet leave it further out."""
-    model, seen = fitted.model, (pull.side * signals.within_limits(pull.state)).max()
-    farthest = min(abs(signals.room[pull.state, int(pull.side > 0)]), _REACH_WITHOUT_LIMIT * seen)
-    state = model.operating_point[: len(model.states)].copy()
-    state[pull.state] += pull.side * farthest
-    bands = model.bound(state)[[model.states.index(each.state) for each in fitted.equations]]
-    leaves = bool(np.any(np.abs(pull.sizes) * (farthest - pull.shape) > bands))
-    return dataclasses.replace(pull, is_beyond_band=pull.is_beyond_band or leaves)
+def _visits(pull: Effect, signals: causes.Signals) -> int:
+    """How often the position went well past the start of a pull, and came back."""
+    distances = pull.side * signals.within_limits(pull.state) - pull.shape
+    is_far = distances > distances.max() / 2
+    sides = is_far[is_far | (distances < 0)].astype(int)
+    return int(np.sum(np.diff(sides, prepend=0) > 0))
+
+
+def _extrapolated(effect: Effect, signals: causes.Signals, view: Layout, fitted: Fit) -> Effect:
+    if effect.kind not in FORCES:
+        return effect
+    ends = causes.band_ends(effect, signals, view, fitted)
+    if effect.kind == Kind.PULL:
+        # What was met only once may have been a hand. That refutes nothing, though a region still stays short of it.
+        is_sure = fitted.refuted or _visits(effect, signals) > 1
+        return dataclasses.replace(effect, is_beyond_band=is_sure and (effect.is_beyond_band or effect.side in ends))
+    return dataclasses.replace(effect, band_ends=tuple(ends.items()))
