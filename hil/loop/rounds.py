@@ -11,10 +11,11 @@ from dataclasses import replace
 from typing import Any
 
 import offline
-from firmware_bridge import Bundle, Client, Fault, Mode, RigFault, Status, make_bundle
+from firmware_bridge import Bundle, Client, Fault, Mode, RigFault, Status, bundle_for
 from firmware_bridge.bundles.trial import trial_bundle
 from hil.bringup.rest_test import require_sound_zero
 from hil.loop.exploring import Exploration, describe_health, rows_of
+from hil.loop.getting_up import get_up
 from hil.loop.narrowing import narrower_limits
 from hil.loop.shaking import Miswired, Shaking, why_not_shaken
 from hil.loop.standing import judged, standing
@@ -22,7 +23,7 @@ from hil.progress import Progress, Watcher
 from hil.runs import run_folder
 from hil.runs.evidence import objections, undisturbed, within
 from hil.runs.measures import headline, range_text
-from hil.runs.run import Outcome, Round, Run, prior_of
+from hil.runs.run import Outcome, Round, Run, SwingUp, prior_of
 from offline.certificate import Certificate
 from offline.errors import Refusal, UprightError
 from offline.learning import Check, Finding, Fit
@@ -55,7 +56,7 @@ class Loop:
         self._prior = prior_of(run)
         self._bundles: dict[Certificate, Bundle] = {}
         self._pushed: Bundle | None = None
-        self._trials = 0
+        self._trials, self._has_fallen = 0, False
         self._amendments: dict[str, Any] = {}  # to a refuted round, which count only once it has a successor
         # To resume a run that stopped at a contradiction is to say that something disturbed the rig.
         self._excused = len(run.rounds) - 1 if run.rounds and run.rounds[-1].refuted else None
@@ -288,7 +289,7 @@ class Loop:
 
     def _bundle(self, certificate: Certificate) -> Bundle:
         if certificate not in self._bundles:
-            self._bundles[certificate] = make_bundle(certificate, self.run.problem.exploration.policy)
+            self._bundles[certificate] = bundle_for(self.run.problem, certificate)
         return self._bundles[certificate]
 
     def _push(self, bundle: Bundle) -> Status:
@@ -300,10 +301,18 @@ class Loop:
             raise Refusal("The rig did not keep the controller that was pushed.")
         return status
 
+    def _get_ready(self) -> None:
+        """Test the zero if that is due, and swing up if that is asked for. Otherwise exploring waits for a hand."""
+        if self._has_fallen and self.run.problem.exploration.swing_up:
+            raise Refusal("The machine fell in the trial, and does not swing up again unasked. Let it come to rest.")
+        require_sound_zero(self._client, self.run.problem, self._note)
+        if swing := get_up(self._client, self.run.problem, self._watcher, self._last.number):
+            self.run = run_folder.set_swing_up(self.run, SwingUp(swing.recording.log, swing.tries, swing.seconds))
+
     def _explore(self) -> None:
         last, settings = self._last, self.run.settings
         self._push(self._bundle(last.certificate))
-        require_sound_zero(self._client, self.run.problem, self._note)
+        self._get_ready()
         exploration = Exploration(self._client, last, run_folder.log_path(self.run.folder, last.number))
         try:
             exploration.run(
@@ -356,11 +365,12 @@ class Loop:
         last, settings = self._last, self.run.settings
         own = self._bundle(last.certificate)
         bundle, seconds = trial_bundle(
-            last.certificate, own if own.policy == "barrier" else make_bundle(last.certificate)
+            last.certificate,
+            own if own.policy == "barrier" else bundle_for(self.run.problem, last.certificate, "barrier"),
         )
         self._note("Trying this certificate on the rig, out to its edge on each side.")
         self._push(bundle)
-        require_sound_zero(self._client, self.run.problem, self._note)
+        self._get_ready()
         seconds += len(last.trial or ()) / self._client.rig.rate_hz  # one that was broken off is made again in full
         path, source = run_folder.trial_path(self.run.folder, last.number), f"the trial of round {last.number}"
         exploration = Exploration(self._client, replace(last, log=last.trial), path, source)
@@ -417,6 +427,7 @@ class Loop:
             self._note_widening(f"after round {last.number}")
         if self._is_on_trial and self._client.status().fault == Fault.LEFT_REGION:
             self._clear_fault()  # the trial was there to find this. The rig stays off until it is lifted again.
+            self._has_fallen = True
         return fitted
 
     def _require_sound_hardware(self, last: Round, log: Log, fitted: Fit) -> None:
