@@ -13,10 +13,10 @@ import numpy as np
 from scipy import linalg
 
 from offline.polynomial import Array
-from offline.sos.form import Form, count
+from offline.sos.form import Form, degree_of, powers
 from offline.sos.programs import Multipliers, best_step
 from offline.synthesis import conditions
-from offline.synthesis.design import Bounds, Design, Forms
+from offline.synthesis.design import Bounds, Design, Forms, is_odd
 from offline.synthesis.merit import merit_gradient
 from offline.synthesis.rays import Rays
 
@@ -35,10 +35,13 @@ class Move:
 def propose(design: Design, bounds: Bounds, multipliers: Multipliers, trust: float) -> Move | None:
     """None if the solver failed."""
     rays, setting = Rays(design), design.setting
-    forms, metric = _free_forms(rays)
+    forms, metric = _free_forms(rays, is_odd(design, bounds))
     gain = merit_gradient(rays, forms)
     is_fixed = setting.problem.synthesis.lyapunov is not None
-    every = [conditions.decrease(design, forms, bounds), *conditions.limits(design, forms, bounds)]
+    every = [
+        conditions.decrease(design, forms, bounds),
+        *conditions.without_mirrors(conditions.limits(design, forms, bounds)),
+    ]
     every += [] if is_fixed else [conditions.positive(forms)]
     found = best_step(every, multipliers, -gain, metric / (2 * trust), setting.solve)
     if found is None:
@@ -60,7 +63,7 @@ def propose(design: Design, bounds: Bounds, multipliers: Multipliers, trust: flo
     return Move(along, found[1], float(gain @ move))
 
 
-def _free_forms(rays: Rays) -> tuple[Forms, Array]:
+def _free_forms(rays: Rays, stays_odd: bool) -> tuple[Forms, Array]:
     """The design's forms with a decision variable for each coefficient, and a metric for the size of a move."""
     design, setting, n = rays.design, rays.design.setting, rays.n
     metrics: list[Array] = []
@@ -70,20 +73,21 @@ def _free_forms(rays: Rays) -> tuple[Forms, Array]:
         metrics.append(metric + 1e-4 * np.trace(metric) / len(metric) * np.eye(len(metric)))
         return form + Form(n, {(): columns})
 
-    def relative(degree: int, directions: Array, sizes: Array) -> Array:
+    def relative(directions: Array, sizes: Array) -> Array:
         """The mean square of a change on the rings, as a share of `sizes[ring, ray]`."""
+        degree = degree_of(n, len(directions))
         changes = np.vstack([rays.monomials(degree, ring) @ directions for ring in radii]) / sizes.reshape(-1, 1)
         return changes.T @ changes / len(changes)
 
     now, degree, radii = design.forms, setting.lyapunov_degree, _RINGS * rays.edge
     own = now.lyapunov.parts[()]
-    directions = own if setting.problem.synthesis.lyapunov else design.level * np.eye(count(n, degree))[:, n + 1 :]
-    lyapunov = freed(now.lyapunov, directions, relative(degree, directions, rays.values(own, radii)))
+    directions = own if setting.problem.synthesis.lyapunov else design.level * _terms(n, 2, degree, stays_odd)
+    lyapunov = freed(now.lyapunov, directions, relative(directions, rays.values(own, radii)))
     controller, degree = [], setting.controller_degree
     for k, law in enumerate(now.controller):
         size = max(np.abs(rays.values(law.parts[()], rays.edge[None])).max(), 0.3 * _input_size(design, k))
-        directions = size * np.eye(count(n, degree))[:, 1:]
-        controller.append(freed(law, directions, relative(degree, directions, size * radii / rays.edge)))
+        directions = size * _terms(n, 1, degree, stays_odd)
+        controller.append(freed(law, directions, relative(directions, size * radii / rays.edge)))
     inner, severity = now.inner, now.severity
     if design.severity < 1:
         severity = freed(severity, np.array([[design.severity]]), np.array([[0.5]]))
@@ -93,6 +97,13 @@ def _free_forms(rays: Rays) -> tuple[Forms, Array]:
     widen = Form(n, {(): np.zeros((1, 1 + len(metric)))})
     severity += widen if design.severity < 1 else 0.0
     return Forms(lyapunov + widen, tuple(controller), inner, severity), metric
+
+
+def _terms(n: int, low: int, high: int, keeps_parity: bool) -> Array:
+    """A column for each monomial of degree `low` to `high`."""
+    wanted = range(low, high + 1, 2 if keeps_parity else 1)
+    degrees = powers(n, wanted[-1]).sum(axis=1)
+    return np.eye(len(degrees))[:, np.isin(degrees, wanted)]
 
 
 def _input_size(design: Design, k: int) -> float:
