@@ -90,14 +90,13 @@ def plan_exploration(certificate: Certificate, survey: Survey, rate_hz: float, l
 def candidate_moves(drift: Array, gain: Array, feedback: Array, segment_ticks: Array, rate_hz: float) -> list[Move]:
     """Of each of these lengths, the longest first. Their mirror images are left out."""
     corners = FULL_PUSH * np.array([way for way in itertools.product((1, 0, -1), repeat=len(feedback)) if any(way)])
-    return [
-        Move(ticks, pushes)
-        for ticks in sorted({min(math.ceil(length), 65535) for length in segment_ticks}, reverse=True)
-        for pushes in (
-            *np.repeat(corners[: len(corners) // 2, None], SEGMENTS, axis=1),
-            *_aimed_pushes(drift, gain, feedback, ticks / rate_hz),
-        )
-    ]
+    steady = np.repeat(corners[: len(corners) // 2, None], SEGMENTS, axis=1)
+    lengths = {min(math.ceil(length), 0xFFFF) for length in segment_ticks}  # the bundle has 16 bits for each
+    moves = []
+    for ticks in sorted(lengths, reverse=True):
+        aimed = _aimed_pushes(drift, gain, feedback, ticks / rate_hz)
+        moves += [Move(ticks, pushes) for pushes in (*steady, *aimed)]
+    return moves
 
 
 def moves_to_bytes(moves: Sequence[Move]) -> bytes:
