@@ -85,11 +85,12 @@ def test_whole_ticks_of_delay_get_a_key_of_their_own():
         problem(outside_delay_ticks=8)
 
 
-def test_a_cable_gives_a_limit_short_of_it():
-    fitted = offline.fit(problem(), log_of(lambda t, p, u: u + 2 * max(-p - 0.15, 0)))
-    assert [each.name for each in fitted.check.failures] == ["range"]
-    low, high = fitted.trusted_limits["theta"]
-    assert -0.15 < low < -0.13 and high == math.radians(45)
+@pytest.mark.parametrize(("side", "failures"), [(1, ["range"]), (-1, [])])  # this log goes twice to one side, and once
+def test_a_cable_gives_a_limit_short_of_it_and_refutes_if_it_comes_back(side, failures):
+    fitted = offline.fit(problem(), log_of(lambda t, p, u: u + 2 * max(side * p - 0.15, 0)))
+    assert [each.name for each in fitted.check.failures] == failures
+    near, far = sorted(map(abs, fitted.trusted_limits["theta"]))
+    assert 0.13 < near < 0.15 and side * near in fitted.trusted_limits["theta"] and far == math.radians(45)
 
 
 def test_a_steep_force_is_trusted_only_as_far_as_the_band_holds_it():
