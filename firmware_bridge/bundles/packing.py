@@ -10,7 +10,7 @@ import offline
 from firmware_bridge.bundles import layout
 from firmware_bridge.bundles.bundle import Bundle
 from firmware_bridge.bundles.guards import Guards, find_guards, observer_of, rounded
-from firmware_bridge.bundles.moves import DITHER, Plan, guarded_barrier_rate_hz, plan_exploration
+from firmware_bridge.bundles.moves import DITHER, Plan, guarded_barrier_rate_hz, moves_to_bytes, plan_exploration
 from firmware_bridge.bundles.surrogate import in_offsets, plain_atoms
 from firmware_bridge.bundles.survey import Survey, survey_region
 from firmware_bridge.bundles.swing_layout import SWING
@@ -191,11 +191,7 @@ def _body(certificate: Certificate, survey: Survey, tables: Tables, plan: Plan, 
     for atom in plain_atoms(certificate):
         front += layout.halves([layout.ATOM_FUNCTIONS.index(atom.function)])
         front += layout.floats(np.array(atom.weights) / survey.scale)
-    moves = b"".join(
-        layout.halves([move.segment_ticks])
-        + layout.halves(np.clip(np.round(move.pushes / layout.MOVE_UNIT), -32767, 32767) + 32768)
-        for move in plan.moves
-    )
+    moves = moves_to_bytes(plan.moves)  # last in the body, where trial.py replaces them
     highest = max((len(equation.whole.factor) for equation in tables.equations), default=0)
     is_slow = 0 < header["rate_hz"] <= SLOW_RATE_HZ
     for tries in range(SLOW_GUARD_TRIES if is_slow else GUARD_TRIES, 0, -1):
