@@ -82,5 +82,5 @@ def _extrapolated(effect: Effect, signals: causes.Signals, view: Layout, fitted:
     if effect.kind == Kind.PULL:
         # What was met only once may have been a hand. That refutes nothing, though a region still stays short of it.
         is_sure = fitted.refuted or _visits(effect, signals) > 1
-        return dataclasses.replace(effect, is_beyond_band=is_sure and (effect.is_beyond_band or effect.side in ends))
+        return dataclasses.replace(effect, is_large=is_sure and (effect.is_large or effect.side in ends))
     return dataclasses.replace(effect, band_ends=tuple(ends.items()))

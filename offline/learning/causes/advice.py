@@ -35,7 +35,7 @@ def findings_of(problem: Problem, effects: Sequence[Effect], spare: int) -> list
             f"Beyond {name} = {places} a force acts that the model lacks, such as a cable's. Remove it, or stay "
             f"short of it. {_setting('limits', name, limit_text(limit, name in problem.angles))}"
         )
-        findings.append(Finding("range", not any(each.is_beyond_band for each in pulls), message))
+        findings.append(Finding("range", not any(each.is_large for each in pulls), message))
     return findings
 
 

@@ -45,9 +45,7 @@ def find_effects(
         for residuals, most_left in _selections(equations, signals):
             if effects := _explaining(residuals, options, most_left):
                 left = residuals.beside(effects)[0]
-                return [
-                    _held_against_band(each, residuals, left, signals) for each in effects if _matters(each, signals)
-                ]
+                return [_weighed(each, residuals, left, signals) for each in effects if _matters(each, signals)]
     return []
 
 
@@ -156,12 +154,14 @@ def _matters(effect: Effect, signals: Signals) -> bool:
     return True
 
 
-def _held_against_band(effect: Effect, residuals: Residuals, left: Array, signals: Signals) -> Effect:
+def _weighed(effect: Effect, residuals: Residuals, left: Array, signals: Signals) -> Effect:
     if effect.kind != Kind.PULL:
         return effect
     (column,) = columns(signals, effect, [])
-    for each, part, unit in zip(residuals.equations, residuals.split(left), residuals.units, strict=True):
+    parts = zip(residuals.equations, effect.sizes, residuals.split(left), residuals.units, strict=True)
+    for each, size, part, unit in parts:
         beyond = np.abs(each.errors) > each.band + _NOISES * max(rms(part) * unit, each.least_noise)
-        if np.any(beyond & (each.averages @ np.abs(column) > 0)):
-            return dataclasses.replace(effect, is_beyond_band=True)
+        # A fit may widen its band to hold even a large one, but that costs more of the region than a limit does.
+        if np.any(beyond & (each.averages @ column > 0)) or abs(size) * column.max() > each.negligible:
+            return dataclasses.replace(effect, is_large=True)
     return effect

@@ -87,10 +87,10 @@ def test_whole_ticks_of_delay_get_a_key_of_their_own():
 
 @pytest.mark.parametrize(("side", "failures"), [(1, ["range"]), (-1, [])])  # this log goes twice to one side, and once
 def test_a_cable_gives_a_limit_short_of_it_and_refutes_if_it_comes_back(side, failures):
-    fitted = offline.fit(problem(), log_of(lambda t, p, u: u + 2 * max(side * p - 0.15, 0)))
+    fitted = offline.fit(problem(), log_of(lambda t, p, u: u + 1.5 * max(side * p - 0.23, 0)))
     assert [each.name for each in fitted.check.failures] == failures
     near, far = sorted(map(abs, fitted.trusted_limits["theta"]))
-    assert 0.13 < near < 0.15 and side * near in fitted.trusted_limits["theta"] and far == math.radians(45)
+    assert 0.2 < near < 0.23 and side * near in fitted.trusted_limits["theta"] and far == math.radians(45)
 
 
 def test_a_steep_force_is_trusted_only_as_far_as_the_band_holds_it():
