@@ -3,7 +3,10 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from offline.certificate import Certificate
+from offline.region import boundary
 from offline.synthesis.design import Chart, Design
 from offline.synthesis.ladder import at_degrees, rungs, spare_rungs
 from offline.synthesis.merit import merit
@@ -19,6 +22,7 @@ _HOPELESS_AT_ANY_DEGREE = 0.1  # of the disturbances: no higher degree has been 
 _HOPELESS = 0.8  # a rehearsal is kinder than the sampled loop, so one that withstands less has no chance there
 _USUAL_STARTS = 2  # one for each core
 _PAYS = 0.03  # in merit, or about 3% of the radius: a degree that gains less is the last
+_FAR_SURER, _EDGE_POINTS = 0.7, 64  # of the band on the region's edge, and at how many points that is compared
 _FALLBACKS = (1, 2, 4, 8, 16, 32)  # places from the best design: its neighbours would fail as it did
 _LAST_RESORTS = (0.5, 1e-2, 1e-4)  # shares of the worst design's level
 
@@ -33,7 +37,18 @@ def find_designs(setting: Setting, start: Certificate | None, watch: Watch) -> l
     designs = _from_earlier(setting, start, watch) if start else []
     if not _holds(designs):
         designs = _from_scratch(setting, watch)
+    elif start and _needs_reshaping(setting, start):
+        designs += _from_scratch(setting, watch)
     return sorted(_raised(designs, spare_rungs(setting), watch), key=merit)
+
+
+def _needs_reshaping(setting: Setting, start: Certificate) -> bool:
+    """Whether the model is far surer than the one that V was shaped for, where sampled steps cannot shape it anew."""
+    if not (setting.hardware and setting.n >= _FEW_STATES and len(rungs(setting)) > 1):
+        return False
+    edge = boundary(start, _EDGE_POINTS)
+    now, then = (np.linalg.norm(model.bound(edge, start.control(edge))) for model in (setting.model, start.model))
+    return bool(now < _FAR_SURER * then)
 
 
 def _from_earlier(setting: Setting, start: Certificate, watch: Watch) -> list[Design]:
