@@ -10,7 +10,7 @@ from firmware_bridge.bundles import layout
 from firmware_bridge.bundles.swing_layout import BASE, FENCE, POLE
 from firmware_bridge.mechanics import Mechanics
 from offline.polynomial import Array
-from offline.problems.hardware import encoders
+from offline.problems.encoders import encoders
 from offline.problems.problem import Problem
 
 FAR = 1e9  # stands for a limit that there is not

@@ -14,7 +14,8 @@ from enum import IntEnum
 import numpy as np
 
 from offline.errors import InputError
-from offline.problems.hardware import Encoder, Hardware, Motor, encoders
+from offline.problems.encoders import Encoder, encoders
+from offline.problems.hardware import Hardware, Motor
 from offline.problems.problem import Problem
 
 MAX_STATES = 8

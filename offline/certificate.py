@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from offline.errors import InputError
 from offline.polynomial import Array, Polynomial, centred, finite
-from offline.problems.hardware import Encoder
+from offline.problems.encoders import Encoder
 from offline.problems.model import Model
 from offline.problems.problem import Interval
 from offline.textfile import read_text, write_atomically

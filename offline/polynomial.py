@@ -22,11 +22,11 @@ MAX_STORED_DEGREE = 24
 @functools.cache
 def monomials(variables: int, low: int, high: int) -> tuple[Powers, ...]:
     """Every monomial of degree `low` to `high`, lowest degree first."""
-    return tuple(
-        tuple(chosen.count(i) for i in range(variables))
-        for degree in range(low, high + 1)
-        for chosen in itertools.combinations_with_replacement(range(variables), degree)
-    )
+    found = []
+    for degree in range(low, high + 1):
+        for factors in itertools.combinations_with_replacement(range(variables), degree):
+            found.append(tuple(factors.count(i) for i in range(variables)))
+    return tuple(found)
 
 
 def monomial_values(powers: NDArray[np.int64], points: ArrayLike) -> Array:

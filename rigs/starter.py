@@ -17,7 +17,9 @@ GRAVITY = 9.81
 SENSORS = ("quadrature", *SENSOR_COUNTS)
 _FAST_FALL_PER_S = 12.0  # a pendulum that falls faster than this gets the higher rate
 _VOLTAGE_BRIDGES = ("pwm-in1-in2", "two-pwm")
-_MOST_STEPS_PER_S = 40_000
+_MOST_STEPS_PER_S = 40_000  # a little below what the sketch can make
+_STEPPER_RATE_HZ = 100  # its steps' error grows with the rate's square, yet at 50 Hz the proof withstood far less
+_STEPPER_UNCERTAINTY = 0.02  # at which the usual cart-pole with a stepper is certified with no data
 _COMMENT_COLUMN = 32
 
 
@@ -107,6 +109,22 @@ def holdable_deg(rig: Starter) -> float | None:
     return math.degrees(math.asin(min(torque / (rig.mass_kg * GRAVITY * rig.length_m), 1)))
 
 
+def caveat(rig: Starter) -> str:
+    """What is likely to stand between this file and a certificate; or nothing."""
+    if drive_of(rig).kind != "step-direction":
+        return ""
+    cause = "The proof counts a stepper's steps as an error of its input, which leaves little room for other doubt."
+    measure = f"Measure the pendulum's length and damping, and give --uncertainty {_STEPPER_UNCERTAINTY:g}"
+    if rig.machine == "rotary":
+        return (
+            f"{cause} No rotary pendulum with a stepper has been certified yet. {measure}, with the finest microsteps "
+            "as --motor-counts; if `upright synth` still refuses, it says which change helps most."
+        )
+    if rig.uncertainty > _STEPPER_UNCERTAINTY:
+        return f"{cause} `upright synth` may refuse this file. {measure}."
+    return ""
+
+
 def drive_of(rig: Starter) -> Drive:
     motor = {"--volts": rig.supply_volts, "--resistance": rig.resistance_ohms, "--motor-constant": rig.motor_constant}
     missing = [option for option, value in motor.items() if value is None]
@@ -141,13 +159,13 @@ def _stepper(rig: Starter) -> Drive:
 
 def _motor_counts(rig: Starter, stepper: bool) -> int:
     if rig.motor_counts is None and stepper:
-        return 6400 if rig.machine == "rotary" else 1600
+        return 25600 if rig.machine == "rotary" else 1600  # 200 full steps, in 128 or 8 microsteps
     return rig.motor_counts or 4096
 
 
 def _rate_hz(rig: Starter, drive: Drive) -> float:
     if drive.kind == "step-direction":
-        return 50  # the error of its steps grows with the rate's square
+        return _STEPPER_RATE_HZ
     if rig.machine != "pendulum" or rig.sensor == "as5600":
         return 500
     fall_per_s = math.sqrt(rig.mass_kg * GRAVITY * rig.length_m / rig.inertia)
@@ -165,7 +183,7 @@ def rig_file(rig: Starter, name: str) -> str:
     if drive.kind in ("odrive", "step-direction"):
         sensors.setdefault(moved, "odrive" if drive.kind == "odrive" else "steps")
     templates = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         keep_trailing_newline=True,

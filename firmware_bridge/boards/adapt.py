@@ -11,8 +11,9 @@ from firmware_bridge.boards.wiring import wire
 from firmware_bridge.hanging import hanging_pose
 from firmware_bridge.rig_config import RigConfig, rig_config
 from offline.errors import InputError
+from offline.problems.encoders import encoders
 from offline.problems.expression import suggestion
-from offline.problems.hardware import Hardware, encoders
+from offline.problems.hardware import Hardware
 from offline.problems.problem import Problem
 
 DEFAULT_ENCODER_COUNTS = 16384
@@ -83,6 +84,17 @@ def adaptations(problem: Problem) -> list[Problem]:
         with suppress(InputError):  # then no such firmware can have been built
             candidates.append(adapt_to_export(problem) if board == _EXPORT else adapt_to_board(problem, board))
     return [*candidates, problem]
+
+
+def adapted_as(problem: Problem, adaptation: str | None, delay_ticks: int | None) -> Problem:
+    """The problem adapted to a board or to exported firmware, if to anything, and with this delay, if any."""
+    if adaptation in BOARDS:
+        problem = adapt_to_board(problem, adaptation)
+    elif adaptation:
+        problem = adapt_to_export(problem)
+    if problem.hardware is None or delay_ticks is None:
+        return problem
+    return replace(problem, hardware=replace(problem.hardware, delay_ticks=delay_ticks))
 
 
 def describe_adaptation(problem: Problem, adapted: Problem) -> list[str]:

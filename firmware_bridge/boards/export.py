@@ -12,7 +12,8 @@ from firmware_bridge.boards.image import BOARD_SOURCES, LOOP_SOURCES
 from firmware_bridge.boards.sketch import plan_sketch
 from firmware_bridge.rig_config import rig_config
 from offline.errors import InputError
-from offline.problems.hardware import Hardware, encoders
+from offline.problems.encoders import encoders
+from offline.problems.hardware import Hardware
 from offline.problems.problem import Problem
 from offline.textfile import write_atomically
 

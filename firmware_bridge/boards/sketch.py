@@ -7,7 +7,8 @@ from firmware_bridge.boards.adapt import SKETCH_PWM_COUNTS
 from firmware_bridge.boards.arduino_pins import ARDUINO_BOARDS, BoardPins, Signal, place_pins, plain
 from firmware_bridge.boards.bridges import BRIDGES, bridge_for, hardware_error, input_scale
 from offline.errors import InputError
-from offline.problems.hardware import Hardware, Motor, encoders
+from offline.problems.encoders import encoders
+from offline.problems.hardware import Hardware, Motor
 from offline.problems.problem import Problem
 from offline.problems.table import Table
 

@@ -213,7 +213,7 @@ class _Stage:
 
 
 def _doubt(problem: Problem, certificate: Certificate, mechanics: Mechanics) -> float:
-    """The model's band as a share of gravity's pull, a little off upright."""
+    """The model's confidence interval as a share of gravity's pull, a little off upright."""
     state, angle = certificate.equilibrium[None, : len(problem.states)].copy(), 0.2
     state[0, mechanics.shape.positions[POLE]] += angle
     band = certificate.model.bound(*model_arguments(problem, state))[0, mechanics.shape.rates[POLE]]

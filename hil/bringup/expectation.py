@@ -10,7 +10,7 @@ from firmware_bridge.hanging import hanging_pose, model_arguments
 from hil.bringup.layout import Layout
 from hil.bringup.nudging import MOST_EFFORT
 from offline.polynomial import Array
-from offline.problems.hardware import encoders
+from offline.problems.encoders import encoders
 from offline.problems.problem import Problem
 
 ANGLE_TOLERANCE = math.radians(1.5)

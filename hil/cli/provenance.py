@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from hil.cli.sources import load_controller
-from hil.report.units import units_of
 from hil.runs import refutations, run_folder
+from hil.units import units_of
 from offline.errors import InputError, Refusal
 
 

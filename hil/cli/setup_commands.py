@@ -120,7 +120,7 @@ def init(
             rig, torque_nm=number(None, "The motor's torque limit, in N m", starter.usual_torque(rig))
         )
     write_atomically(path, starter.rig_file(rig, name or path.stem))
-    return _written(path, starter.holdable_deg(rig))
+    return _written(path, starter.holdable_deg(rig), starter.caveat(rig))
 
 
 def _new_rig_path(given: Path | None, force: bool) -> Path:
@@ -142,13 +142,14 @@ def _require_own_options(context: typer.Context, machine: str) -> None:
             )
 
 
-def _written(path: Path, holdable_deg: float | None) -> Result:
+def _written(path: Path, holdable_deg: float | None, caveat: str) -> Result:
     wrote = f"Wrote {path}."
     if holdable_deg is not None:
         how_far = f"up to {holdable_deg:.1f}° from upright" if holdable_deg < 90 else "at any angle"
         wrote += f" Its motor can hold it {how_far}."
-    text = lines(wrote, f"Read it through, then try it on the emulated rig: {command_text('upright', 'learn', path)}")
-    return Result({"path": str(path), "holdable_deg": holdable_deg}, text)
+    learn = command_text("upright", "learn", path)
+    text = lines(wrote, caveat, f"Read it through, then try it on the emulated rig: {learn}")
+    return Result({"path": str(path), "holdable_deg": holdable_deg, "notes": [caveat] if caveat else []}, text)
 
 
 def _or(given: float | None, default: float) -> float:

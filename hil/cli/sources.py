@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import firmware_bridge
 import offline
 import rigs
-from hil.loop.connection import adapted_as
+from firmware_bridge.boards.adapt import adapted_as
 from hil.runs import refutations, run_folder
 from hil.runs.run import PROBLEM_FILE
 from offline.errors import InputError, Refusal

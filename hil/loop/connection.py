@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import firmware_bridge
 import rigs
 from firmware_bridge import boards
+from firmware_bridge.boards.adapt import adapted_as
 from hil.command_text import command_text
 from offline.errors import InputError, Refusal
 
@@ -128,17 +129,6 @@ def require_no_emulation(plant: str | None, faults: Sequence[str]) -> None:
 def require_no_fault(status: Status) -> None:
     if status.fault:
         raise Refusal(f"The rig is off with {status.fault.describe()} {CLEAR_HINT}")
-
-
-def adapted_as(problem: Problem, adaptation: str | None, delay_ticks: int | None) -> Problem:
-    """The problem adapted to a board or to exported firmware, if to anything, and with this delay, if any."""
-    if adaptation in boards.BOARDS:
-        problem = boards.adapt_to_board(problem, adaptation)
-    elif adaptation:
-        problem = boards.adapt_to_export(problem)
-    if problem.hardware is None or delay_ticks is None:
-        return problem
-    return dataclasses.replace(problem, hardware=dataclasses.replace(problem.hardware, delay_ticks=delay_ticks))
 
 
 def _host_delay_ticks(problem: Problem) -> int:

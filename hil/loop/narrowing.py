@@ -2,9 +2,9 @@
 
 from dataclasses import replace
 
-from hil.report.units import rates_of
 from hil.runs import evidence
 from hil.runs.run import Run
+from hil.units import rates_of
 from offline.learning import Fit
 from offline.problems.problem import UNLIMITED, Interval
 
@@ -13,7 +13,7 @@ _MARGIN = 0.1  # of that range, as a fault starts before it shows
 
 
 def narrower_limits(run: Run, fitted: Fit) -> dict[str, Interval]:
-    """Those within which the logs agree with the model. There are none if a wider band will do, or if nothing will."""
+    """Those within which the logs agree with the model. There are none if a wider prior will do, or if nothing will."""
     last = run.rounds[-1]
     if any(finding.name == "driver" for finding in fitted.check.causes):
         return {}

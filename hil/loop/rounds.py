@@ -18,12 +18,12 @@ from hil.loop.exploring import Exploration, describe_health, rows_of
 from hil.loop.getting_up import get_up
 from hil.loop.narrowing import narrower_limits
 from hil.loop.shaking import Miswired, Shaking, why_not_shaken
-from hil.loop.standing import judged, standing
 from hil.progress import Progress, Watcher
 from hil.runs import run_folder
 from hil.runs.evidence import objections, undisturbed, within
 from hil.runs.measures import headline, range_text
 from hil.runs.run import Outcome, Round, Run, SwingUp, prior_of
+from hil.runs.standing import judged, standing
 from offline.certificate import Certificate
 from offline.errors import Refusal, UprightError
 from offline.learning import Check, Finding, Fit
@@ -40,14 +40,14 @@ _WORTH_A_SEARCH = 0.75  # of it: after a greater loss, another V may well do bet
 _HINT = "hint"  # the name of a finding that only helps to explain a failure
 _FAULT = "fault"  # the name of the finding that the rig itself made
 _STANDING = "standing"  # the name of the finding that no certificate was left to stand
-_HARDWARE_FINDINGS = ("rate", "estimation", "delay")  # no prior mends these
+_HARDWARE_FINDINGS = ("rate", "estimation", "delay")  # no prior fixes these
 _RETIRED = "The actuator is off, and the rig has forgotten the controller."
 _RECHECK = " A wrong zero or sign looks the same, so run `upright check` again before you change the model."
 _LAST_MOMENTS_S = 0.25  # before a fault: a knock there says nothing of the sensors
 
 
 class _Contradicted(Refusal):
-    """By the logs before round 0, which no more data would mend."""
+    """By the logs before round 0, which no more data would fix."""
 
 
 class Loop:
@@ -180,8 +180,8 @@ class Loop:
                 self._note_widening("before round 0")
                 self._save(first_widenings=self.run.first_widenings + widenings)
         if fitted.refuted:
-            mend = " Or add --widen, to widen the prior." if _may_widen(fitted) and not self.run.settings.widen else ""
-            raise Refusal(" ".join(finding.message for finding in fitted.check.failures) + mend)
+            fix = " Or add --widen, to widen the prior." if _may_widen(fitted) and not self.run.settings.widen else ""
+            raise Refusal(" ".join(finding.message for finding in fitted.check.failures) + fix)
         for warning in fitted.warnings:
             self._watcher(Progress(note=f"WARNING: {warning}"))
         return fitted
@@ -201,7 +201,7 @@ class Loop:
         self._note(note)
 
     def _certify(self, fitted: Fit, advise: bool = True) -> None:
-        """Add the next round. Without `advise`, a refusal is spared the slow search for a mend."""
+        """Add the next round. Without `advise`, a refusal is spared the slow search for a fix."""
         try:
             self._add_round(fitted, advise)
         finally:
@@ -266,7 +266,7 @@ class Loop:
         improves = bool(new and not refuted and better(new, old))
         if not refuted:
             candidates.insert(0, judged(old, run, fitted))
-            # An honest fit often sticks out of the last one a little, which should not cost a better region.
+            # A sound fit often sticks out of the last one a little, which should not cost a better region.
             if not (candidates[0].covered or improves) and (again := self._proven_again(fitted, old)):
                 candidates.insert(1, judged(again, run, fitted))
 
@@ -397,7 +397,7 @@ class Loop:
         fitted, lasting = self._fit(), [finding for finding in last.findings if finding.name in (_FAULT, _STANDING)]
         self.run = replace(self.run, _fit=fitted)
         findings = (*lasting, *offline.check_log(last.certificate, last.logs[-1]).findings, *fitted.check.findings)
-        if not Check(findings).ok:  # then a force that the band still holds, or a lacking term, may be the reason
+        if not Check(findings).ok:  # the reason may be a force that the fit still covers, or a lacking term
             findings = tuple(replace(each, ok=False) if each.name == "range" else each for each in findings)
             findings += tuple(Finding(_HINT, True, hint) for hint in fitted.hints)
         self._update(findings=findings)
@@ -411,7 +411,7 @@ class Loop:
             raise Refusal("")
         limits = narrower_limits(self.run, fitted) if not is_resumed or widen or fitted.trusted_limits else {}
         if fitted.refuted and not (limits or (widen and not fitted.check.causes)):
-            raise Refusal("No wider prior mends this." if widen else "")
+            raise Refusal("No wider prior fixes this." if widen else "")
         # Nothing proven stands behind the controller now, so it must not drive on, nor be what a push reverts to.
         if self._retire(recheck=not limits):
             raise Refusal("")
@@ -445,7 +445,7 @@ class Loop:
         calm = undisturbed(within(calm, self._amended.narrowed, self.run.problem), fitted)
         again = offline.check_log(replace(last.certificate, model=fitted.model), calm)
         if failures := [finding.message for finding in again.failures if finding.name in _HARDWARE_FINDINGS]:
-            raise Refusal(f"No prior mends this: {' '.join(failures)}")
+            raise Refusal(f"No prior fixes this: {' '.join(failures)}")
 
     def _failures(self) -> str:
         """Where a cause is known, the failures that follow from it would only send the user elsewhere."""

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from hil.report import style, traces
 from hil.report.time_plots import mark_logs
-from hil.report.units import require_known, units_of
+from hil.units import require_known, units_of
 from offline.errors import InputError
 from offline.learning.result import EquationFit, Fit
 from offline.polynomial import Array

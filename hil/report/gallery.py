@@ -11,9 +11,9 @@ from hil.report.picture import Picture, picture
 from hil.report.region_plot import plot_regions
 from hil.report.time_plots import level_share, plot_lyapunov, plot_shaking, plot_signal, plot_swing
 from hil.report.truth import Plane, TrueSets
-from hil.report.units import number, rates_of, resting_place, units_of
 from hil.runs.measures import figures
 from hil.runs.run import Run
+from hil.units import number, rates_of, resting_place, units_of
 from offline import region
 from offline.certificate import Certificate
 from offline.learning.result import Fit

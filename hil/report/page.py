@@ -12,9 +12,9 @@ from hil.report import gallery, summary
 from hil.report.animation import animation
 from hil.report.fit_plots import term_label
 from hil.report.truth import true_rig, true_sets
-from hil.report.units import resting_place
 from hil.runs.run import Run
 from hil.runs.run_folder import load_run
+from hil.units import resting_place
 from offline.errors import Refusal
 from offline.textfile import write_atomically
 

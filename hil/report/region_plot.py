@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from hil.report import style, traces
 from hil.report.outline import inner_outline, outline, softened
-from hil.report.units import Unit, require_known, units_of
+from hil.units import Unit, require_known, units_of
 from offline import region
 from offline.certificate import Certificate
 from offline.errors import InputError

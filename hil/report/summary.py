@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from hil.report.gallery import planes_of
 from hil.report.outline import area, outline
 from hil.report.truth import TrueSets
-from hil.report.units import number, resting_place, units_of
 from hil.runs.measures import figures, inner_text, inner_warning, range_text
 from hil.runs.run import Round, Run
+from hil.units import number, resting_place, units_of
 from offline.certificate import Certificate
 from offline.checker.verdict import Verdict
 from offline.learning.result import EquationFit, Fit

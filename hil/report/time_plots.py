@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from hil.report import style, traces
-from hil.report.units import Unit, require_known, units_of
+from hil.units import Unit, require_known, units_of
 from offline.certificate import Certificate
 from offline.errors import InputError
 from offline.log import Log

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hil.report.units import Unit
+from hil.units import Unit
 from offline.log import Log
 from offline.polynomial import Array
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hil.report.units import rates_of, units_of
+from hil.units import rates_of, units_of
 from offline import region
 from offline.certificate import Certificate
 from offline.polynomial import Array

@@ -29,7 +29,7 @@ def require_standing(path: Path, folder: Path, record: Mapping[str, Any]) -> Non
     number = round_of(path, folder, record)
     if number >= len(record["rounds"]) - 1:
         return
-    from hil.loop.standing import judged  # slow to import
+    from hil.runs.standing import judged  # slow to import
 
     run = run_folder.load_run(folder)
     candidate = judged(run.rounds[number].certificate, run, run.fit)

@@ -250,7 +250,7 @@ def read_record(folder: Path) -> dict[str, Any]:
 
 
 def problem_of(folder: Path, record: Mapping[str, Any]) -> Problem:
-    from hil.loop.connection import adapted_as
+    from firmware_bridge.boards.adapt import adapted_as
 
     problem = dataclasses.replace(offline.load_problem(folder / PROBLEM_FILE), name=record["name"])
     adaptation = record["adaptation"]

@@ -19,8 +19,8 @@ from offline import region
 from offline.certificate import Certificate, Observer, Sampling
 from offline.errors import InputError, Refusal
 from offline.polynomial import Array, Polynomial
+from offline.problems.encoders import Encoder, encoders
 from offline.problems.expression import Expression
-from offline.problems.hardware import Encoder, encoders
 from offline.problems.problem import Interval
 from rigs.emulator.bench import NOISE_CUT
 from rigs.physics.lanes import iterate

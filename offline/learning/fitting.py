@@ -25,8 +25,8 @@ from offline.learning.velocity import UnitMismatch
 from offline.log import Log
 from offline.logfiles import read_log
 from offline.polynomial import Array
+from offline.problems.encoders import encoders
 from offline.problems.equilibrium import balanced
-from offline.problems.hardware import encoders
 from offline.problems.model import Model, Posterior
 from offline.problems.problem import UNLIMITED, Problem
 from offline.problems.problem_model import with_risk

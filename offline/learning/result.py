@@ -17,6 +17,7 @@ from offline.problems.model import Model
 from offline.problems.problem import Interval, Problem
 
 FORMAT = 1
+_MOST_ASIDE_SHOWN = 12  # stretches, in the text; the JSON has them all
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ class Fit:
     untaught: tuple[str, ...] = ()  # what a proof needs and the logs leave as it was
     parameters: tuple[Parameter, ...] = ()
     trusted_limits: Mapping[str, Interval] = field(default_factory=dict)  # short of forces that the model lacks
-    hints: tuple[str, ...] = ()  # terms to add, which the data show, should the band not hold without them
+    hints: tuple[str, ...] = ()  # terms that the data show, to add if the model is refuted without them
     _blocks: tuple[Block, ...] = ()
     _motions: tuple[Motion, ...] = ()
     _layout: Layout | None = None
@@ -155,18 +156,18 @@ class Fit:
 
     def __repr__(self) -> str:
         windows = max((equation.windows for equation in self.equations), default=0)
-        return (
-            f"<Fit{' (refuted)' * self.refuted} from {windows} windows, {len(self.set_aside)} stretches set aside: "
-            f"{self.model!r}>"
-        )
+        name = "Fit (refuted)" if self.refuted else "Fit"
+        return f"<{name} from {windows} windows, {len(self.set_aside)} stretches set aside: {self.model!r}>"
 
     def __str__(self) -> str:
         aside = [f"{s.source}, {s.start:.2f} to {s.end:.2f} s: {s.reason}" for s in self.set_aside]
+        if len(aside) > _MOST_ASIDE_SHOWN:
+            aside[_MOST_ASIDE_SHOWN:] = [f"and {len(aside) - _MOST_ASIDE_SHOWN} more"]
         sections = {
             "Parameters": self._parameter_lines(),
             "Near the equilibrium" if self.model.equations else "Mean model": equation_texts(self.model),
             "Equilibrium": self._equilibrium_lines(),
-            "Set aside": aside[:12] + [f"and {len(aside) - 12} more"] * (len(aside) > 12),
+            "Set aside": aside,
             "Not identified": self.unidentified,
             "Notes": [note for note in self.notes if note not in self.warnings],
             "Model check": str(self.check).splitlines(),

@@ -1,16 +1,11 @@
 """The `[hardware]` table: how the rig samples, senses and drives."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from offline.problems.table import Table
-
-if TYPE_CHECKING:
-    from offline.problems.problem import Problem
 
 MAX_DELAY_TICKS = 8
 MAX_LAG_S = 0.5  # more is likelier a figure in milliseconds
@@ -90,34 +85,6 @@ class Hardware:
     def is_absolute(self, state: str) -> bool:
         """Whether its sensor knows its place within a turn, and so keeps its zero through a reset."""
         return self.sensor.get(state) in ABSOLUTE_SENSORS
-
-
-@dataclass(frozen=True)
-class Encoder:
-    """Indices into the states, and the change of position for one count."""
-
-    position: int
-    velocity: int | None
-    step: float
-
-
-def encoders(problem: Problem) -> tuple[Encoder, ...]:
-    """The rig's encoders. A state is an encoder's velocity where the model says `position' = state` for certain."""
-    hardware, model = problem.hardware, problem.model
-    if hardware is None:
-        return ()
-    uncertain = {posterior.state for posterior in model.unknown}
-    found = []
-    for i, name in enumerate(problem.states):
-        if name in hardware.encoder_counts:
-            velocities = [
-                j
-                for j, other in enumerate(problem.states)
-                if j == model.rate_state(i) and i not in uncertain and other not in hardware.encoder_counts
-            ]
-            step = hardware.travel_per_turn.get(name, math.tau) / hardware.encoder_counts[name]
-            found.append(Encoder(i, velocities[0] if velocities else None, step))
-    return tuple(found)
 
 
 def read_hardware(top: Table, states: Sequence[str], inputs: Sequence[str]) -> Hardware:

@@ -9,8 +9,9 @@ import numpy as np
 from offline.checker.inclusion import Degrees
 from offline.errors import InputError
 from offline.polynomial import Array
+from offline.problems.encoders import Encoder, encoders
 from offline.problems.expression import calls_in
-from offline.problems.hardware import Encoder, Hardware, encoders
+from offline.problems.hardware import Hardware
 from offline.problems.model import Model
 from offline.problems.problem import Interval, Problem
 from offline.problems.problem_file import MAX_LYAPUNOV_DEGREE

@@ -12,7 +12,7 @@ from firmware_bridge import toolchain
 from firmware_bridge.rig_config import rig_config
 from offline.cache import built_once
 from offline.errors import InputError
-from offline.problems.hardware import encoders
+from offline.problems.encoders import encoders
 from offline.problems.problem import Problem
 from rigs.emulator.bench import Counter, Setup
 from rigs.emulator.board import Board

@@ -1,4 +1,7 @@
-"""Straight-line register programs: how equations reach compiled code without being compiled themselves."""
+"""Straight-line register programs: how equations reach compiled code without being compiled themselves.
+
+numpy on the very same operations takes 9 to 18 times as long for `validate`: see benchmarks/validation.py.
+"""
 
 from enum import IntEnum
 from typing import NamedTuple

@@ -50,7 +50,7 @@ def board_factory(problem: Problem, name: str) -> Callable[[], UnicornBoard]:
     if importlib.util.find_spec("unicorn") is None:
         raise InputError(f"Emulating {name} needs Unicorn. Run `pip install unicorn`, or give --port.")
     from firmware_bridge.boards import adapt_to_board, build_image
-    from offline.problems.hardware import encoders
+    from offline.problems.encoders import encoders
     from rigs.stm32.chip import Surroundings
     from rigs.stm32.processor import build_meter
 

@@ -18,7 +18,7 @@ from firmware_bridge.toolchain import host_library
 from offline import make_problem, region
 from offline.certificate import Certificate, GuardLevels, Observer, Sampling
 from offline.polynomial import Polynomial, centred
-from offline.problems.hardware import encoders
+from offline.problems.encoders import encoders
 
 
 def pendulum(mass=0.15, limits=None, terms=None, synthesis=None, **hardware):

@@ -17,7 +17,7 @@ from hil.validation.closed_loop import Outcome, close_loop
 from offline import Certificate, InputError, Refusal, make_problem, region, synthesize
 from offline.certificate import GuardLevels, Sampling
 from offline.polynomial import Polynomial
-from offline.problems.hardware import encoders
+from offline.problems.encoders import encoders
 
 x, y = Polynomial.variable(2, 0), Polynomial.variable(2, 1)
 VAN_DER_POL = {"x": "-y", "y": "x + (x^2 - 1)*y"}

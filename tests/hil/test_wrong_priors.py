@@ -15,7 +15,7 @@ def deadband(tmp_path_factory):
     return case, wrong_priors.judge(case, tmp_path_factory.mktemp("deadband"))
 
 
-def test_a_deadband_is_refused_even_with_widen_and_one_line_mends_it(deadband):
+def test_a_deadband_is_refused_even_with_widen_and_one_line_fixes_it(deadband):
     case, endings = deadband
     assert case.fault == "deadband" and "deadband" in endings["widen"].message
     assert [each.verdict for each in endings.values()] == [REFUSED, REFUSED, TRUE]

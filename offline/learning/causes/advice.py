@@ -55,8 +55,8 @@ def trusted_limits(problem: Problem, effects: Sequence[Effect]) -> dict[str, Int
 
 def limit_notes(problem: Problem, effects: Sequence[Effect]) -> list[str]:
     return [
-        f"The data show a force that the model lacks, which grows with {name}. So a region is kept where the band "
-        f"holds it, within {name} = {limit_text(limit, name in problem.angles)}."
+        f"The data show a force that the model lacks, which grows with {name}. So a region is kept where the "
+        f"confidence interval holds it, within {name} = {limit_text(limit, name in problem.angles)}."
         for name, limit in trusted_limits(problem, effects).items()
     ]
 
@@ -131,7 +131,7 @@ def _lateness(problem: Problem, name: str, effects: Sequence[Effect], spare: int
 
 
 def power_advice(problem: Problem, effect: Effect, equations: Sequence[str]) -> str:
-    """`equations` are the uncertain ones. The fit widens its band for such a term, so it refutes nothing."""
+    """`equations` are the uncertain ones. The fit widens its interval for such a term, so it refutes nothing."""
     name, held = problem.states[effect.state], problem.model.operating_point[effect.state]
     term = f"({name} {-held:+g})" if held else name
     term += f"^{round(effect.shape)}"

@@ -1,4 +1,4 @@
-"""A region reaches beyond the data, so a force that a fit's band holds in the data may yet leave it further out."""
+"""A region reaches beyond the data, so a force within a fit's confidence interval there may leave it further out."""
 
 import dataclasses
 
@@ -15,7 +15,7 @@ _POINTS = 64
 
 
 def band_ends(force: Effect, signals: Signals, layout: Layout, fitted: Fit) -> dict[int, float]:
-    """For each side, -1 or 1, on which the force leaves the band within the limits: the last distance before it does.
+    """For each side, -1 or 1, on which the force leaves the interval within the limits: the last distance before that.
 
     `layout` has the fit's model, linearised.
     """

@@ -161,7 +161,7 @@ def _weighed(effect: Effect, residuals: Residuals, left: Array, signals: Signals
     parts = zip(residuals.equations, effect.sizes, residuals.split(left), residuals.units, strict=True)
     for each, size, part, unit in parts:
         beyond = np.abs(each.errors) > each.band + _NOISES * max(rms(part) * unit, each.least_noise)
-        # A fit may widen its band to hold even a large one, but that costs more of the region than a limit does.
+        # A fit may widen its confidence interval to hold even a large one, but that costs more region than a limit.
         if np.any(beyond & (each.averages @ column > 0)) or abs(size) * column.max() > each.negligible:
             return dataclasses.replace(effect, is_large=True)
     return effect

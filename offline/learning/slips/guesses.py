@@ -10,7 +10,7 @@ import numpy as np
 from offline.learning.plausibility import pace
 from offline.log import Log
 from offline.polynomial import Array
-from offline.problems.hardware import encoders
+from offline.problems.encoders import encoders
 from offline.problems.log_table import LogColumn
 from offline.problems.problem import Problem
 

@@ -10,7 +10,7 @@ from firmware_bridge.boards import adapt_to_board, adapt_to_export, adapt_to_rig
 from firmware_bridge.boards.wiring import wire
 from firmware_bridge.rig_config import rig_config
 from offline import InputError, make_problem
-from offline.problems.hardware import encoders
+from offline.problems.encoders import encoders
 from rigs import load_rig
 
 

@@ -1,5 +1,6 @@
 """The machines, sensors and drivers that `upright init` writes."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,15 @@ def test_a_bridge_has_back_emf_and_the_supply_for_its_scale(written):
     stiffness, gains = problem.model.linearization()
     assert (stiffness[1, 1], gains[1, 0]) == pytest.approx((-(0.5**2) / 10 / 0.05, 0.5 / 10 / 0.05))
     assert problem.limits["volts"] == (-6, 6) and adapt_to_board(problem).hardware.input_scale == {"volts": 12}
+
+
+def test_a_stepper_is_told_what_to_change_and_a_cart_is_then_certified(upright, written):
+    stepper = "--force --driver step-direction --machine"
+    assert "No rotary pendulum with a stepper" in upright("init", *f"{stepper} rotary".split()).out
+    assert "stepper" not in upright("init", "--force", "--machine", "cart-pole").out
+    change = re.search(r"--uncertainty 0\.\d+", upright("init", *f"{stepper} cart-pole".split()).out)[0]
+    certificate = offline.synthesize(written(f"{stepper} cart-pole {change}"))
+    assert offline.reach_from_rest(certificate)[2, 1] > np.radians(5)
 
 
 def rotary_energy(p, arm_rate, theta, omega):

@@ -11,14 +11,14 @@ import pytest
 
 import hil
 import hil.loop.rounds
-import hil.loop.standing
+import hil.runs.standing
 import offline
 from firmware_bridge import Mode, load_bundle
 from hil.cli.learning import _explored_line
-from hil.loop.standing import Candidate, lies_within, standing
 from hil.report.summary import state_table
 from hil.runs import evidence
 from hil.runs.measures import range_text, reach_text
+from hil.runs.standing import Candidate, lies_within, standing
 from offline import Refusal, region
 from offline.problems.model import Deviations
 from offline.synthesis.reproving import proven_again
@@ -187,7 +187,7 @@ def test_an_uncovered_certificate_is_proven_again_or_falls(learned, monkeypatch,
         raise Refusal("The solver failed.")
 
     monkeypatch.setattr(hil.loop.rounds, "certify", fail)
-    monkeypatch.setattr(hil.loop.standing, "lies_within", lambda inner, outer: inner is outer)
+    monkeypatch.setattr(hil.runs.standing, "lies_within", lambda inner, outer: inner is outer)
     shutil.copytree(learned.folder, "run")
     if provable:
         run = hil.learn(learned.problem_path, rounds=3, out="run", resume=True)

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 import offline
 from hil import report
-from hil.report.units import Unit
 from hil.runs.measures import figures, inner_text, inner_warning, reach_text
+from hil.units import Unit
 from offline.certificate import Certificate
 from offline.polynomial import Polynomial, centred
 from tests.offline.learning.machines import MAGNET

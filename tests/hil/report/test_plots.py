@@ -17,7 +17,7 @@ import hil
 import offline
 from hil.report import save_fit_plot, traces
 from hil.report.outline import area, outline
-from hil.report.units import Unit, units_of
+from hil.units import Unit, units_of
 from offline import region
 from offline.polynomial import Polynomial
 from offline.problems.model import Model

@@ -10,7 +10,7 @@ import pytest
 import offline
 from offline.certificate import Certificate, Sampling
 from offline.polynomial import Polynomial
-from offline.problems.hardware import Encoder
+from offline.problems.encoders import Encoder
 from tests.offline.learning.simulated import as_log, bench, bench_log, bench_problem
 
 STEP = math.tau / 16384
