@@ -27,6 +27,7 @@ MOST_BURSTS = 10
 _GENTLE = 1 / 9  # of the largest burst that is allowed
 _GROWTH = 3.0
 _WORTHWHILE = 0.85  # a full burst that leaves more than this share of the band is the last
+_LONG_S, _WORTHWHILE_WHEN_LONG = 18.0, 0.5  # after so much shaking, exploring upright is the better use of the time
 _CUT_SHARE = 0.9  # of the travel: there the host ends a burst
 _MOST_ROCKING = 0.1  # of the travel, that the fence allows for. A burst may use 70%
 _CUT_SWING = 2.5 * excitation.SWING
@@ -87,7 +88,8 @@ class Shaking:
             if is_full:
                 self._require_motion(new)
                 left = excitation.doubt_upright(self._expected, [before.model, trusted.model])[1]
-                if fitted.refuted or left > _WORTHWHILE:
+                is_long = len(log) > _LONG_S * self._layout.rate_hz
+                if fitted.refuted or left > (_WORTHWHILE_WHEN_LONG if is_long else _WORTHWHILE):
                     break
             # A machine that goes further than its model says must not be driven by the model's word.
             surprise = max(use / burst.expected_use, 1.0) if fitted.refuted and burst.expected_use else 1.0

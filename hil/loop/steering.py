@@ -75,7 +75,7 @@ class Steering:
         ticks = sorted({int(np.clip(length, 1, 65535)) for length in lengths})
         pushes, ends = zip(*(self._plan(goals, count) for count in ticks), strict=True)
         misses = np.linalg.norm(np.array(ends) - goals, axis=2)
-        chosen = np.argmax(misses <= misses.min(axis=0) + _NEARLY_AS_GOOD, axis=0)
+        chosen = (misses <= misses.min(axis=0) + _NEARLY_AS_GOOD).argmax(axis=0)
         gains = self._span[:, None] * self._feedback @ np.linalg.inv(self._frame)
         found = []
         for k, horizon in enumerate(chosen):
