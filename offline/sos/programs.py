@@ -6,15 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from offline.polynomial import Array
-from offline.sos.conic import Assembly, Identity, Program, assemble
+from offline.sos.conic import Assembly, Identity, Program, Solution, assemble
 from offline.sos.form import Form, scatter
 from offline.sos.layout import Basis, Condition, products
 from offline.sos.solvers import Solver
 
 _MULTIPLIER_MARGIN = 0.01  # as a share of the main Gram matrix's
 _LEAST_MARGIN = 1e-10  # below this, rounding to the user's coordinates would undo the proof
-_AMPLE_MARGIN = 1e-6
-_BOUND_MARGIN = 1e-6
+_AMPLE_MARGIN = 1e-6  # far above that rounding, so the solver need not look for more
+_MARGIN_GAP = 0.9  # only the margin's sign matters
+_BOUND_MARGIN = 1e-6  # kept in a least bound, so that its witness is ample too
+_BOUND_GAP = 0.002  # as fine as the levels that the bound goes into
 _STEP_MARGIN = 1e-6  # without it, a search trades the last of the decay at the origin for a little volume
 _STEP_GAP = 0.4  # a step that gives up this share of its gain stays well inside the cones
 
@@ -41,15 +43,29 @@ class Witness:
     square: Square
     multipliers: Mapping[str, Square]
 
+    def forms(self) -> dict[str, Form]:
+        return {name: square.form() for name, square in self.multipliers.items()}
+
 
 def find_witness(condition: Condition, solve: Solver) -> Witness | None:
     """Maximise t, with every Gram matrix at least t times the identity. The condition holds if t > 0."""
     assembly = assemble(condition, 0)
-    if assembly is None:
+    solution = _greatest_margin(assembly, solve) if assembly else None
+    if not (assembly and solution):
         return None
+    return _witness(assembly, solution.grams[0], solution.z[0], assembly.identity.target)
+
+
+def nearest_multipliers(condition: Condition, solve: Solver) -> Mapping[str, Form]:
+    """Those with which the condition comes nearest to holding. They prove nothing, but a step can start from them."""
+    assembly = assemble(condition, 0)
+    solution = _greatest_margin(assembly, solve) if assembly else None
+    return _unscaled(assembly, solution.grams[0]).forms() if assembly and solution else {}
+
+
+def _greatest_margin(assembly: Assembly, solve: Solver) -> Solution | None:
     identity = replace(assembly.identity, gains=-_margin_column(assembly.identity)[:, None])
-    solution = solve(Program((identity,), -np.ones(1), np.zeros((1, 1)), gap=0.9, enough=-_AMPLE_MARGIN))
-    return _witness(assembly, solution.grams[0], solution.z[0], assembly.identity.target) if solution else None
+    return solve(Program((identity,), -np.ones(1), np.zeros((1, 1)), gap=_MARGIN_GAP, enough=-_AMPLE_MARGIN))
 
 
 def least_bound(condition: Condition, solve: Solver) -> tuple[float, Witness] | None:
@@ -59,7 +75,7 @@ def least_bound(condition: Condition, solve: Solver) -> tuple[float, Witness] | 
     if assembly is None:
         return None
     plain = assembly.identity
-    solution = solve(Program((_with_margin(plain, _BOUND_MARGIN),), np.ones(1), np.zeros((1, 1)), gap=0.002))
+    solution = solve(Program((_with_margin(plain, _BOUND_MARGIN),), np.ones(1), np.zeros((1, 1)), gap=_BOUND_GAP))
     witness = solution and _witness(assembly, solution.grams[0], _BOUND_MARGIN, plain.target + plain.gains @ solution.z)
     return (float(solution.z[0] * unit), witness) if solution and witness else None
 
@@ -81,7 +97,7 @@ def best_step(
     if solution is None:
         return None
     return solution.z, {
-        condition.name: {name: square.form() for name, square in _unscaled(assembly, grams).multipliers.items()}
+        condition.name: _unscaled(assembly, grams).forms()
         for condition, assembly, grams in zip(conditions, assemblies, solution.grams, strict=True)
     }
 

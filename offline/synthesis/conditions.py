@@ -127,6 +127,11 @@ def decrease(design: Design, forms: Forms, bounds: Bounds, falling: Condition | 
     return replace(falling, form=form, facts=(*region, *falling.facts[1:]), vanishes=not design.inner)
 
 
+def of_search(design: Design, forms: Forms, bounds: Bounds) -> list[Condition]:
+    """All that a search keeps, but that V is positive. The slowest to solve comes last."""
+    return [*without_mirrors(limits(design, forms, bounds)), decrease(design, forms, bounds)]
+
+
 def _of_order(form: Form, order: int) -> Form:
     """The terms with so many disturbances."""
     return Form(form.n, {key: part for key, part in form.parts.items() if len(key) == order})

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from offline.sos.form import substitution
-from offline.sos.programs import Multipliers, find_witness
+from offline.sos.programs import Multipliers, find_witness, nearest_multipliers
 from offline.synthesis import conditions
 from offline.synthesis.bounds import find_bounds
 from offline.synthesis.design import FARTHEST, Bounds, Design
@@ -42,6 +42,8 @@ _BEYOND_A_STEP, _GAIN_FOR_BEYOND = ((4.0, 1.0), (2.0, 1.0)), 0.03
 _CAUTIONS = (0.002, 0.02, 0.1)  # shares by which a level step backs off from what the survey saw
 # The inner level gives way further, in proportion and as a share of the level, since few samples lie near it.
 _INNER_CAUTION, _INNER_CAUTION_OF_LEVEL = 3.0, 0.1
+_SLIGHT_RETREATS = 2  # so many of the retreats lose little, and are tried before a repair
+_MOST_REPAIRS, _MOST_RETREAT_AFTER_REPAIR = 3, 0.03  # steps; and merit
 # Shares of a start's level and severity to try. A search regains severity in a step or two, and size only slowly.
 _RETREATS = ((0.98, 1.0), (0.9, 1.0), (0.8, 1.0), (0.5, 1.0), (0.2, 1.0), (0.05, 0.7), (1e-3, 0.7), (1e-5, 0.7))
 _RETREATS_WITH_INNER_SET = (
@@ -60,7 +62,9 @@ class Iterate:
 def first_iterate(design: Design) -> Iterate | None:
     """Backs a surveyed design off until its conditions have witnesses."""
     bounds = design.bounds
-    for share, severity in _RETREATS_WITH_INNER_SET if design.inner else _RETREATS:
+    for tried, (share, severity) in enumerate(_RETREATS_WITH_INNER_SET if design.inner else _RETREATS):
+        if tried == _SLIGHT_RETREATS and (iterate := _repaired(design)):
+            return iterate
         trial = replace(design, level=share * design.level, severity=severity * design.severity).rounded()
         if severity < 1:
             trial = replace(trial, inner=share * design.inner)
@@ -68,6 +72,28 @@ def first_iterate(design: Design) -> Iterate | None:
         if bounds and (iterate := _witnessed(trial, bounds)):
             return iterate
     return None
+
+
+def _repaired(design: Design) -> Iterate | None:
+    """A design that was shaped for other conditions may fail where no retreat helps, and yet be a step from holding."""
+    bounds = find_bounds(design, design.bounds)
+    if not bounds:
+        return None
+    every = conditions.of_search(design, design.forms, bounds)
+    here = Iterate(design, bounds, {each.name: nearest_multipliers(each, design.setting.solve) for each in every})
+    for _ in range(_MOST_REPAIRS):
+        if not (settled := _settled(here)):
+            return None
+        here = settled
+        if found := _level_step(here, merit(here.design) - _MOST_RETREAT_AFTER_REPAIR):
+            return found
+    return None
+
+
+def _settled(iterate: Iterate) -> Iterate | None:
+    """After a step that seeks no gain. Its own error is of second order in the one that it makes up for."""
+    move = propose(iterate.design, iterate.bounds, iterate.multipliers, _SETTLING_TRUST)
+    return _follow(iterate, move)[0] if move else None
 
 
 def improve(best: Iterate, iterations: int, stall: float) -> Iterator[Design | None]:
@@ -152,19 +178,14 @@ def _blend(start: Iterate, move: Move, share: float, design: Design) -> Multipli
 
 
 def _checked(iterate: Iterate, to_beat: float, may_settle: bool) -> tuple[Iterate, Iterate | None]:
-    """The path's point, and a design from near it that has witnesses and is better than `to_beat`.
-
-    Backing off the level does little for an error far from the edge. A step that seeks no gain mends it at almost no
-    cost in merit, since its own error is of second order in the old one.
-    """
+    """The path's point, and a design from near it that has witnesses and is better than `to_beat`."""
     promised = merit(iterate.design)
     if not may_settle or promised < to_beat + _WORTH_SETTLING:
         return iterate, _level_step(iterate, to_beat)
     found = _level_step(iterate, promised - _WORTH_SETTLING)
     if found:
         return iterate, found
-    move = propose(iterate.design, iterate.bounds, iterate.multipliers, _SETTLING_TRUST)
-    settled = (_follow(iterate, move)[0] if move else None) or iterate
+    settled = _settled(iterate) or iterate  # backing off the level does little for an error far from the edge
     return settled, _level_step(settled, to_beat)
 
 
@@ -190,11 +211,10 @@ def _level_step(iterate: Iterate, to_beat: float) -> Iterate | None:
 
 
 def _witnessed(design: Design, bounds: Bounds) -> Iterate | None:
-    forms, multipliers = design.forms, {}
-    decrease = conditions.decrease(design, forms, bounds)
-    for condition in (*conditions.without_mirrors(conditions.limits(design, forms, bounds)), decrease):
+    multipliers = {}
+    for condition in conditions.of_search(design, design.forms, bounds):
         witness = find_witness(condition, design.setting.solve)
         if witness is None:
             return None
-        multipliers[condition.name] = {name: square.form() for name, square in witness.multipliers.items()}
+        multipliers[condition.name] = witness.forms()
     return Iterate(replace(design, bounds=bounds), bounds, multipliers)

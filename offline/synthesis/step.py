@@ -38,11 +38,9 @@ def propose(design: Design, bounds: Bounds, multipliers: Multipliers, trust: flo
     forms, metric = _free_forms(rays, is_odd(design, bounds))
     gain = merit_gradient(rays, forms)
     is_fixed = setting.problem.synthesis.lyapunov is not None
-    every = [
-        conditions.decrease(design, forms, bounds),
-        *conditions.without_mirrors(conditions.limits(design, forms, bounds)),
-    ]
-    every += [] if is_fixed else [conditions.positive(forms)]
+    every = conditions.of_search(design, forms, bounds)
+    if not is_fixed:
+        every.append(conditions.positive(forms))
     found = best_step(every, multipliers, -gain, metric / (2 * trust), setting.solve)
     if found is None:
         return None

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
 from offline.certificate import Certificate
+from offline.problems.problem import Synthesis
 from offline.synthesis.design import Chart, Design
 from offline.synthesis.ladder import at_degrees, rungs, spare_rungs
 from offline.synthesis.merit import merit
@@ -18,6 +19,7 @@ _REHEARSED_INNER_SHARE = 0.1  # a wider inner set would cost steps to shrink aga
 _HOPELESS_AT_ANY_DEGREE = 0.1  # of the disturbances: no higher degree has been seen to make up for so much
 _HOPELESS = 0.8  # a rehearsal is kinder than the sampled loop, so one that withstands less has no chance there
 _USUAL_STARTS = 2  # one for each core
+_HEAVY_REACH_WEIGHT = 0.7  # above it, a tenth more volume is less than a rough search cares for
 _PAYS = 0.03  # in merit, or about 3% of the radius: a degree that gains less is the last
 _FALLBACKS = (1, 2, 4, 8, 16, 32)  # places from the best design: its neighbours would fail as it did
 _LAST_RESORTS = (0.5, 1e-2, 1e-4)  # shares of the worst design's level
@@ -42,7 +44,7 @@ def _from_earlier(setting: Setting, start: Certificate, watch: Watch) -> list[De
     for height, rung in enumerate([*ladder, *spare_rungs(setting)]):
         if earlier := earlier_design(start, rung):
             design, above = resumed(earlier), ladder[height + 1 :]
-            designs = _search([design] if design else [], watch, ROUGH if above else _last_stall(rung))
+            designs = _broad_search(design, watch, ROUGH if above else _last_stall(rung)) if design else []
             return _climbed(designs, above, watch) if _holds(designs) else []
     return []
 
@@ -109,7 +111,7 @@ def _climbed(designs: list[Design], ladder: Sequence[Setting], watch: Watch) -> 
     """With those of each higher rung."""
     for rung in ladder:
         if _has_hope(designs) and designs:
-            higher = _search([lifted(designs[-1], rung)], watch, _last_stall(rung) if rung is ladder[-1] else ROUGH)
+            higher = _broad_search(lifted(designs[-1], rung), watch, _last_stall(rung) if rung is ladder[-1] else ROUGH)
             designs = sorted(designs + higher, key=merit)
     return designs
 
@@ -127,6 +129,20 @@ def _raised(designs: list[Design], ladder: Sequence[Setting], watch: Watch) -> l
             break
         designs = designs + _search([lifted(best, rung)], watch, FINE)
     return designs
+
+
+def _broad_search(start: Design, watch: Watch, stall: float) -> list[Design]:
+    """Where the reach has most of the weight, steps along the region's other axes gain too little to go on.
+
+    So the region is first grown at the usual weight, and then trimmed for the user's.
+    """
+    setting, problem = start.setting, start.setting.problem
+    if problem.synthesis.reach_weight <= _HEAVY_REACH_WEIGHT:
+        return _search([start], watch, stall)
+    usual = replace(problem.synthesis, reach_weight=Synthesis().reach_weight)
+    broad = replace(start, chart=Chart(replace(setting, problem=replace(problem, synthesis=usual)), start.chart.frame))
+    grown = [replace(end, chart=Chart(setting, end.chart.frame)) for end in _search([broad], watch, ROUGH)[-1:]]
+    return _search(grown, watch, stall) or _search([start], watch, stall)
 
 
 def _search(starts: list[Design], watch: Watch, stall: float) -> list[Design]:

@@ -2,9 +2,10 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 
 from offline.certificate import Certificate
-from offline.synthesis.design import Design
+from offline.synthesis.design import Chart, Design
 from offline.synthesis.merit import estimated_volume
 from offline.synthesis.setting import Setting
 
@@ -26,14 +27,18 @@ class TimeIsUp(Exception):
 class Watch:
     def __init__(self, setting: Setting, report: Progress) -> None:
         self.designs: list[Design] = []  # those that could become certificates
-        self._hardware, self._report, self._largest, self._steps = setting.hardware, report, 0.0, 0
+        self._setting, self._report, self._largest, self._steps = setting, report, 0.0, 0
         seconds = setting.problem.synthesis.time
         self._deadline = None if seconds is None else time.monotonic() + seconds
 
     def step(self, setting: Setting, design: Design | None) -> None:
         """After each step of a search in `setting`, with the better design if it found one. Raises TimeIsUp."""
-        is_rehearsal = self._hardware is not None and setting.hardware is None
+        is_rehearsal = self._setting.hardware is not None and setting.hardware is None
         if design and design.severity == 1 and not is_rehearsal:
+            if setting.problem is not self._setting.problem:  # it was searched for another merit
+                design = replace(
+                    design, chart=Chart(replace(setting, problem=self._setting.problem), design.chart.frame)
+                )
             self.designs.append(design)
             self._largest = max(self._largest, estimated_volume(design))
         self._steps += 1
