@@ -35,6 +35,17 @@ def synthesis(states, degree):
     return lambda: offline.synthesize(problem).lyapunov.degree
 
 
+def driven_chain():
+    """Four masses on softening springs, the first one unstable and driven: eight states, with V of degree 4."""
+    model = {}
+    for i in range(4):
+        pulls = "".join(f" + 0.5*(x{j} - x{i})" for j in (i - 1, i + 1) if 0 <= j < 4)
+        own = "x0 + u" if i == 0 else f"-x{i}"
+        model |= {f"x{i}": f"v{i}", f"v{i}": f"{own} + 0.2*x{i}^3 - 0.5*v{i}{pulls}"}
+    problem = offline.make_problem(model=model, inputs=["u"], limits={"u": 1}, synthesis={"lyapunov_degree": 4})
+    return lambda: offline.synthesize(problem).lyapunov.degree
+
+
 def cell(side):
     try:
         cost = measure(side)
@@ -55,3 +66,4 @@ def report():
     for states in range(2, 7):
         cells = (cell(partial(synthesis, states, degree)) for degree in (2, 4, 6, 8))
         print(f"| {states} | {' | '.join(cells)} |", flush=True)
+    print(f"\nEight states with an input, at degree 4: {cell(driven_chain)}")

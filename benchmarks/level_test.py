@@ -17,8 +17,8 @@ from offline.sos.form import powers
 from offline.sos.programs import find_witness
 from offline.sos.solvers import find_solver
 from offline.synthesis import conditions
-from offline.synthesis.bounds import Bounds
-from offline.synthesis.design import Design, chart_for
+from offline.synthesis.bounds import find_bounds
+from offline.synthesis.design import Chart, Design, chart_for
 from offline.synthesis.setting import make_setting
 
 RIGS = {2: "pendulum", 3: "pendulum-paper"}
@@ -28,11 +28,13 @@ def design_for(states):
     problem = rigs.load_rig(RIGS[states]).problem
     certificate, continuous = offline.synthesize(problem), dataclasses.replace(problem, hardware=None)
     chart = chart_for(make_setting(continuous, problem.model), certificate.lyapunov, certificate.level)
-    return Design(chart, certificate.lyapunov, tuple(certificate.controller.values()), 0.9 * certificate.level)
+    design = Design(chart, certificate.lyapunov, tuple(certificate.controller.values()), 0.9 * certificate.level)
+    return dataclasses.replace(design, bounds=find_bounds(design))
 
 
 def condition_of(design):
-    return conditions.decrease(design, design.forms, Bounds((), None))[0]
+    fresh = dataclasses.replace(design, chart=Chart(design.setting, design.chart.frame))  # a chart remembers its forms
+    return conditions.decrease(fresh, fresh.forms, fresh.bounds)
 
 
 def ours(states, solver="auto"):

@@ -9,6 +9,11 @@ from offline.certificate import Certificate
 from offline.native import address, library
 from offline.polynomial import MAX_STORED_DEGREE, Array, Polynomial
 
+_EVENINGS = 4  # of the directions' second moments, which halves the error of a volume
+_MOST_ROUNDINGS, _ROUND_ENOUGH = 12, 0.1  # the frame only conditions sums, so a tenth off does no harm
+_LEAST_MOMENT = 1e-6  # of the largest: a set is rounded by at most a factor of 1,000 at a time
+_RAYS_FOR_MOMENTS, _RAYS_FOR_VOLUME, _RAYS_FOR_EXTENT = 32, 1000, 2000  # for each moment, and for each state
+
 
 @functools.cache
 def directions(dimension: int, count: int) -> Array:
@@ -19,8 +24,9 @@ def directions(dimension: int, count: int) -> Array:
         angles = np.arange(count) * math.tau / count
         return np.column_stack([np.cos(angles), np.sin(angles)])
     half = np.random.default_rng(0).standard_normal(((count + 1) // 2, dimension))
-    for _ in range(4):  # evens out the second moments, which halves the error of a volume
-        half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half)).T if len(half) > dimension else half
+    for _ in range(_EVENINGS):
+        if len(half) > dimension:
+            half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half)).T
         half /= np.linalg.norm(half, axis=1, keepdims=True)
     return np.vstack([half, -half])[:count]
 
@@ -41,10 +47,10 @@ def frame_of(lyapunov: Polynomial, level: float) -> Array:
     """The matrix `T` for which the set `lyapunov(T @ y) <= level` is about the unit ball."""
     n = lyapunov.variables
     frame = np.diag(crossing(lyapunov, level, np.eye(n)))
-    for _ in range(12):
+    for _ in range(_MOST_ROUNDINGS):
         correction = rounding(lyapunov, level, frame)
         frame = frame @ correction
-        if np.abs(correction - np.eye(n)).max() < 0.1:
+        if np.abs(correction - np.eye(n)).max() < _ROUND_ENOUGH:
             break
     return frame
 
@@ -52,10 +58,10 @@ def frame_of(lyapunov: Polynomial, level: float) -> Array:
 def rounding(lyapunov: Polynomial, level: float, frame: Array) -> Array:
     """The symmetric matrix that takes the unit ball to the set's ellipsoid of inertia, seen in `frame`."""
     n = lyapunov.variables
-    rays = directions(n, 32 * n * n)
+    rays = directions(n, _RAYS_FOR_MOMENTS * n * n)
     radii = crossing(lyapunov, level, rays @ frame.T)
     values, vectors = np.linalg.eigh((rays.T * radii ** (n + 2)) @ rays * n / np.sum(radii**n))
-    return vectors * np.sqrt(np.maximum(values, 1e-6 * values[-1])) @ vectors.T
+    return vectors * np.sqrt(np.maximum(values, _LEAST_MOMENT * values[-1])) @ vectors.T
 
 
 def ball_volume(dimension: int) -> float:
@@ -64,7 +70,7 @@ def ball_volume(dimension: int) -> float:
 
 def set_volume(lyapunov: Polynomial, level: float) -> float:
     n, frame = lyapunov.variables, frame_of(lyapunov, level)
-    radii = crossing(lyapunov, level, directions(n, 1000 * n) @ frame.T)
+    radii = crossing(lyapunov, level, directions(n, _RAYS_FOR_VOLUME * n) @ frame.T)
     return float(ball_volume(n) * abs(np.linalg.det(frame)) * np.mean(radii**n))
 
 
@@ -99,7 +105,7 @@ def reach_from_rest(certificate: Certificate, level: float | None = None) -> Arr
 
 def extent(certificate: Certificate, level: float | None = None) -> Array:
     """Each state's range over the region, as `[state, (low, high)]`."""
-    edge = boundary(certificate, 2000 * len(certificate.states), level)
+    edge = boundary(certificate, _RAYS_FOR_EXTENT * len(certificate.states), level)
     return np.column_stack([edge.min(axis=0), edge.max(axis=0)])
 
 

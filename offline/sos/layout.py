@@ -146,5 +146,7 @@ def _degrees(form: Form, bounds: dict[int, Fact], least: int, allowance: int) ->
         return halves
 
     high = next(high for high in itertools.count(least) if attempt(high, 0) is not None)
-    high += count(form.n, high + 1) <= allowance
-    return high, next(halves for wanted in range(affordable, -1, -1) if (halves := attempt(high, wanted)) is not None)
+    if count(form.n, high + 1) <= allowance:
+        high += 1
+    attempts = (attempt(high, wanted) for wanted in range(affordable, -1, -1))
+    return high, next(halves for halves in attempts if halves is not None)

@@ -17,6 +17,9 @@ from offline.sos.symmetry import solve_halved
 # None means that the solver failed, which says nothing about whether the program is feasible.
 Solver = Callable[[Program], Solution | None]
 
+_SCS_STEP_ACCURACY, _SCS_PROOF_ACCURACY = 1e-5, 1e-8  # a search step only points the way
+_SCS_ITERATIONS = 5000  # it converges slowly from there on, and a failed solve costs only a step
+
 
 def find_solver(name: str) -> Solver:
     """Raises LookupError, with the mend, for a solver that is not installed."""
@@ -106,9 +109,9 @@ def _solve_scs(program: Program) -> Solution:
 
     data = _Vectorised(program, np.triu_indices)
     arrays = {"P": data.curvature, "A": data.matrix, "b": data.target, "c": data.cost}
-    accuracy = 1e-5 if program.curvature.any() else 1e-8  # a search step only points the way
+    accuracy = _SCS_STEP_ACCURACY if program.curvature.any() else _SCS_PROOF_ACCURACY
     cones = {"z": data.equations, "s": data.sizes}
-    result = scs.solve(arrays, cones, verbose=False, eps_abs=accuracy, eps_rel=accuracy, max_iters=5000)
+    result = scs.solve(arrays, cones, verbose=False, eps_abs=accuracy, eps_rel=accuracy, max_iters=_SCS_ITERATIONS)
     if result["info"]["status_val"] == scs.SIGINT:
         raise KeyboardInterrupt
     return data.solution(result["x"])

@@ -12,6 +12,8 @@ from offline.sos.form import Form
 from offline.sos.layout import Fact
 from offline.synthesis.design import Chart, Forms
 
+_LEAST_BOUND = 1e-200  # a bound of 0 needs a scale too, whose square must be a float
+
 
 class FormAlgebra:
     """Each disturbance is scaled to about 1."""
@@ -37,7 +39,7 @@ class FormAlgebra:
 
     def disturbance(self, name: str, square_bound: Form, is_minor: bool = True) -> Form:
         number = len(self.scales)
-        self.scales[name] = scale = 2.0 ** round(math.log2(max(square_bound.norm(), 1e-200)) / 2)
+        self.scales[name] = scale = 2.0 ** round(math.log2(max(square_bound.norm(), _LEAST_BOUND)) / 2)
         fact = square_bound - Form.constant(self._n, scale**2, (number, number))
         self.facts.append(Fact(name, fact, number, is_bound=True, is_minor=is_minor))
         return Form.constant(self._n, scale, (number,))

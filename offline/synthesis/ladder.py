@@ -8,6 +8,8 @@ from offline.synthesis.setting import Setting
 from offline.synthesis.size import MAX_GRAM_SIZE, gram_size
 
 FIRMWARE_MONOMIALS = 352  # the size of the firmware's table, which V and the controller share
+# A rig evaluates them several times in a tick, and at a catch once more for each tick of delay. So many always fit.
+_MONOMIALS_IN_A_TICK, _MONOMIALS_AT_A_CATCH = 130, 400
 # Unless the user gives time, degrees rise only while a search takes seconds: up to this Gram matrix, and this degree.
 _QUICK_GRAM_SIZE, _QUICK_DEGREE = 85, 6
 
@@ -37,8 +39,14 @@ def spare_rungs(setting: Setting) -> list[Setting]:
     )
     for degree in range(setting.lyapunov_degree + 2, highest + 1, 2):
         rung = at_degrees(setting, degree, options.controller_degree or setting.usual_controller_degree(degree))
-        monomials = math.comb(setting.n + max(degree, rung.controller_degree), setting.n)
-        if gram_size(rung) > largest or (setting.model.inputs and monomials > FIRMWARE_MONOMIALS):
+        if gram_size(rung) > largest or not _fits_firmware(rung):
             break
         found.append(rung)
     return found
+
+
+def _fits_firmware(setting: Setting) -> bool:
+    monomials = math.comb(setting.n + max(setting.lyapunov_degree, setting.controller_degree), setting.n)
+    if setting.hardware:
+        return monomials <= min(_MONOMIALS_IN_A_TICK, _MONOMIALS_AT_A_CATCH / (1 + setting.hardware.delay_ticks))
+    return monomials <= FIRMWARE_MONOMIALS or not setting.model.inputs

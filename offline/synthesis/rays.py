@@ -59,8 +59,12 @@ class Rays:
             # Grouped by their first factor, which halves the work on a dense quadratic form.
             groups: dict[Key, Array] = {}
             for key, part in parts:
-                groups[key[:1]] = groups.get(key[:1], 0.0) + (at(part) * chosen[key[1]] if key[1:] else at(part))
-            return sum((each * chosen[key[0]] if key else each for key, each in groups.items()), np.zeros(radii.shape))
+                term = at(part) * chosen[key[1]] if len(key) > 1 else at(part)
+                groups[key[:1]] = groups.get(key[:1], 0.0) + term
+            total = np.zeros(radii.shape)
+            for key, group in groups.items():
+                total += group * chosen[key[0]] if key else group
+            return total
 
         for fact in facts if len(form.parts) > 1 else ():
             number, parts = fact.about, fact.form.parts
@@ -72,5 +76,5 @@ class Rays:
                 chosen[number] = -np.copysign(size, at(form.parts[number,]) if (number,) in form.parts else 1.0)
             else:  # a sign can oppose its argument only as far as the fact's constant allows
                 opposed, room = -chosen[number] * at(parts[number,]), at(parts[()]) if () in parts else 0.0
-                chosen[number] *= np.where(opposed > room, room / np.maximum(opposed, 1e-300), 1.0)
+                chosen[number] *= np.where(opposed > room, room / np.maximum(opposed, np.finfo(float).tiny), 1.0)
         return self.values(form.parts[()], radii), -at_chosen((key, part) for key, part in form.parts.items() if key)

@@ -5,8 +5,8 @@ import math
 from offline.errors import InputError
 from offline.synthesis.setting import Setting
 
-MAX_GRAM_SIZE = 170
-_SECONDS_AT_SIZE_100 = 30.0  # for a whole search; the cost grows about as the fourth power
+MAX_GRAM_SIZE = 230  # eight states at degree 4 fit, with a few approximated or unknown terms
+_SECONDS_AT_SIZE_100 = 5.0  # for a whole search; the cost grows about as the fourth power
 
 
 def gram_size(setting: Setting) -> int:

@@ -1,26 +1,37 @@
 """First designs: LQR on the linearisation, each with about the largest region that it can keep."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from offline.certificate import Certificate
-from offline.errors import InputError, Refusal
-from offline.polynomial import Array, Polynomial, finite
+from offline.errors import InputError
+from offline.polynomial import Polynomial, finite
 from offline.region import directions
 from offline.synthesis import conditions
 from offline.synthesis.bounds import find_bounds
 from offline.synthesis.design import FARTHEST, Chart, Design, chart_for
+from offline.synthesis.lqr import candidates
 from offline.synthesis.merit import merit
 from offline.synthesis.setting import Setting
 from offline.synthesis.survey import Survey, nominal_level, survey
 
-_FIRST_SHARE, _FIRST_INNER_SHARE = 0.8, 0.6
+_PROBES = 16  # directions in which V is tried, for a first level
+_FIRST_SHARE = 0.8  # of the nominal level, which leaves room for the disturbances
+_FIRST_INNER_SHARE = 0.6  # of the level: a wide inner set is the easiest to prove, and steps shrink it fast
+_SHARE_OF_SURVEY = 0.9  # of the severity that samples promise, since they are optimistic
 _NEARLY_ENOUGH = 0.8  # a step or two make up the rest, and a region that was shrunk regrows slowly
-_MOST_SHRINKINGS = 14  # to a thirtieth of the radius
+_SHRINKING, _MOST_SHRINKINGS = 0.6, 14  # of the level, down to a thirtieth of the radius
+_NEAR_ORIGIN = 1e-3  # of the level: where only the linear terms count
+_AMPLE_SEVERITY, _SHARE_AT_ORIGIN = 1.1, 0.7  # with less to spare at the origin, a region can grow only at this share
+
+_MOST_RESIZINGS = 40  # enough to cross many powers of ten
+_GROWTH, _MOST_SHRINKING = 4.0, 1e-3  # of the level, in one resizing: a survey sees little beyond its rings
+_NEARLY_SIZED = (0.9, 1.15)  # where the first failure lies, in levels: a first step makes up the rest
+_BRACKETED = 1.5  # a level that failed is within this factor of one that holds
+_SMALLEST_REACH = 1e-9  # in natural units: below this only rounding is left
 
 DAMAGE = (KeyError, TypeError, IndexError, ValueError, ArithmeticError)  # what reading a damaged proof can raise
 _INNER_ROOM = 1.2  # a certificate's inner level is only just provable, and a search needs room
@@ -33,8 +44,8 @@ def first_designs(setting: Setting) -> list[Design]:
     """Raises Refusal if the linearisation shows that no controller can work."""
     units = setting.units[: setting.n]
     designs = []
-    for lyapunov, gain in _candidates(setting):
-        heights = lyapunov(np.vstack([directions(setting.n, 16), np.eye(setting.n)]) * units)
+    for lyapunov, gain in candidates(setting):
+        heights = lyapunov(np.vstack([directions(setting.n, _PROBES), np.eye(setting.n)]) * units)
         if setting.problem.synthesis.lyapunov and not heights.min() > 0:
             raise InputError(
                 f"{setting.problem.source}: [synthesis] lyapunov: is not positive in every direction. "
@@ -50,8 +61,10 @@ def first_designs(setting: Setting) -> list[Design]:
 def sized(design: Design) -> Design | None:
     """The design with its level, inner level and severity set by surveys. None if V does not fall even nominally."""
     nominal = _grown(replace(design, inner=0.0, severity=0.0), nominal_level)
-    if nominal is None or not design.setting.is_disturbed:
-        return nominal and replace(nominal, severity=1.0)
+    if nominal is None:
+        return None
+    if not design.setting.is_disturbed:
+        return replace(nominal, severity=1.0)
     if not design.setting.has_inner_set:
         return _sized_without_inner_set(nominal)
     return withstanding(replace(nominal, level=_FIRST_SHARE * nominal.level))
@@ -63,13 +76,14 @@ def withstanding(design: Design, inner_share: float = _FIRST_INNER_SHARE) -> Des
     for _ in range(_MOST_SHRINKINGS):
         if found := find_bounds(trial, bounds):
             bounds, seen = found, survey(trial, found)
-            trial = replace(trial, severity=min(1.0, 0.9 * seen.severity), bounds=bounds)
+            trial = replace(trial, severity=min(1.0, _SHARE_OF_SURVEY * seen.severity), bounds=bounds)
             if best and merit(trial) < merit(best):
                 break
-            best = trial if trial.severity > 0 and seen.room >= trial.level else best
+            if trial.severity > 0 and seen.room >= trial.level:
+                best = trial
             if best and best.severity >= _NEARLY_ENOUGH:
                 break
-        trial = replace(trial, level=0.6 * trial.level, inner=0.6 * trial.inner).rounded()
+        trial = replace(trial, level=_SHRINKING * trial.level, inner=_SHRINKING * trial.inner).rounded()
     return best
 
 
@@ -80,32 +94,31 @@ def _sized_without_inner_set(nominal: Design) -> Design | None:
 
     def first_failure(design: Design) -> float:
         seen = surveyed(design)
-        return seen.level if seen else 0.25 * design.level  # the model is undefined somewhere near
+        return seen.level if seen else design.level / _GROWTH  # the model is undefined somewhere near
 
-    near = surveyed(replace(nominal, level=1e-3 * nominal.level).rounded())
+    near = surveyed(replace(nominal, level=_NEAR_ORIGIN * nominal.level).rounded())
     if near is None:
         return None
-    severity = 1.0 if near.severity_at_origin > 1.1 else 0.7 * near.severity_at_origin
+    severity = 1.0 if near.severity_at_origin > _AMPLE_SEVERITY else _SHARE_AT_ORIGIN * near.severity_at_origin
     return _grown(replace(nominal, severity=severity), first_failure)
 
 
 def _grown(design: Design, first_failure: Callable[[Design], float]) -> Design | None:
     """Moves the level to where the first condition fails."""
-    ceiling = math.inf
-    for _ in range(40):
-        if design.reached < 1e-9:
+    ceiling, (low, high) = math.inf, _NEARLY_SIZED
+    for _ in range(_MOST_RESIZINGS):
+        if design.reached < _SMALLEST_REACH:
             return None
         limit = first_failure(design)
         if not limit > 0:
             return None
-        if 0.9 < limit / design.level < 1.15 or (
-            limit > design.level and (design.reached > FARTHEST or ceiling < 1.5 * limit)
-        ):
-            return replace(design, level=min(limit, 1.15 * design.level))
+        cannot_grow = design.reached > FARTHEST or ceiling < _BRACKETED * limit
+        if low < limit / design.level < high or (limit > design.level and cannot_grow):
+            return replace(design, level=min(limit, high * design.level))
         if limit < design.level:
-            ceiling, level = design.level, max(limit, 1e-3 * design.level)
+            ceiling, level = design.level, max(limit, _MOST_SHRINKING * design.level)
         else:
-            level = min(4 * limit, math.sqrt(limit * ceiling))
+            level = min(_GROWTH * limit, math.sqrt(limit * ceiling))
         design = replace(design, level=level).rounded()
     return None
 
@@ -158,74 +171,3 @@ def resumed(design: Design) -> Design | None:
             return replace(design, level=level, inner=inner, bounds=bounds)
     resized = sized(replace(design, bounds=None))
     return resized if resized and resized.severity > _LEAST_RESUMED_SEVERITY else None
-
-
-def _candidates(setting: Setting) -> Iterator[tuple[Polynomial, Array]]:
-    """Pairs of V and K, for `u = -K x`. The algebra is done in natural units."""
-    n, fixed = setting.n, setting.problem.synthesis.lyapunov
-    x, u = setting.units[:n], setting.units[n:]
-    a, b = setting.model.linearization()
-    a, b = a * x / x[:, None] / setting.rate, b * u / x[:, None] / setting.rate
-    is_marginal = _require_stabilisable(setting, a, b)
-    pairs = [] if is_marginal or (fixed and not len(u)) else list(_riccati_solutions(a, b))
-    if pairs and len(u):
-        pairs += _by_limits(a, b, np.abs(setting.room).min(axis=1) / setting.units)
-    if fixed or is_marginal:
-        shape = np.eye(n)
-        if fixed and len(u):
-            origin = np.zeros(n)
-            hessian = np.array([[fixed.derivative(i).derivative(j)(origin) for i in range(n)] for j in range(n)])
-            shape = hessian * np.outer(x, x) if hessian.any() else shape
-        slope = b.T @ shape / max(float(np.linalg.norm(b @ b.T @ shape)), 1e-300)
-        pairs += [(shape, strength * slope) for strength in ((0.3, 1, 3, 10, 100) if len(u) else (0,))]
-    for matrix, gain in pairs:
-        axes, user = [Polynomial.variable(n, i) for i in range(n)], matrix / np.outer(x, x)
-        quadratic = sum((axis * Polynomial.linear(row) for axis, row in zip(axes, user, strict=True)), Polynomial(n))
-        yield fixed or quadratic, gain * u[:, None] / x
-
-
-def _riccati_solutions(a: Array, b: Array) -> Iterator[tuple[Array, Array]]:
-    identity = np.eye(len(a))
-    if not b.size:
-        yield linalg.solve_continuous_lyapunov(a.T, -identity), b.T
-        shifted = a - 0.5 * np.linalg.eigvals(a).real.max() * identity
-        yield np.linalg.inv(linalg.solve_continuous_lyapunov(shifted, -identity)), b.T
-        return
-    for effort, decay in ((1.0, 0.0), (30.0, 0.0), (0.05, 0.0), (30.0, 0.3), (1.0, 0.5)):
-        try:
-            matrix = linalg.solve_continuous_are(a + decay * identity, b, identity, effort * np.eye(b.shape[1]))
-        except (linalg.LinAlgError, ValueError):
-            continue  # a mode that no input reaches decays more slowly than asked
-        if np.linalg.eigvalsh(matrix)[0] > 0:
-            yield matrix, b.T @ matrix / effort
-
-
-def _by_limits(a: Array, b: Array, room: Array) -> list[tuple[Array, Array]]:
-    """Bryson's rule, which gives a gentle controller where the limits are far wider than the model's own scale."""
-    states, inputs = np.split(room, [len(a)])
-    if not np.isfinite(inputs).all() or not np.isfinite(states).any():
-        return []
-    try:
-        matrix = linalg.solve_continuous_are(a, b, np.diag(np.minimum(states, 30.0) ** -2), np.diag(inputs**-2))
-    except (linalg.LinAlgError, ValueError):
-        return []
-    return [(matrix, inputs[:, None] ** 2 * b.T @ matrix)] if np.linalg.eigvalsh(matrix)[0] > 0 else []
-
-
-def _require_stabilisable(setting: Setting, a: Array, b: Array) -> bool:
-    """The Hautus test. Returns whether a mode that no input reaches is marginal, so that higher terms decide."""
-    is_marginal, size = False, max(float(np.linalg.norm(np.hstack([a, b]))), 1e-300)
-    values, vectors = np.linalg.eig(a)
-    for value, vector in zip(values, vectors.T, strict=True):
-        pencil = np.hstack([a - value * np.eye(len(a)), b])
-        if value.real < -1e-9 * size or np.linalg.svd(pencil, compute_uv=False)[-1] > 1e-9 * size:
-            continue
-        is_marginal = True
-        if value.real > 1e-7 * size:
-            mend = "Check that an input acts on it, directly or through another state, and check the signs."
-            raise Refusal(
-                f"{setting.problem.source}: [model] cannot be stabilised: a motion, mostly of "
-                f"{setting.model.states[np.abs(vector).argmax()]}, grows at {value.real * setting.rate:.3g}/s and no "
-                f"input reaches it. {mend if b.size else 'Check the signs.'}"
-            )
-    return is_marginal

@@ -21,6 +21,10 @@ from offline.synthesis.merit import merit_gradient
 from offline.synthesis.rays import Rays
 
 _RINGS = np.array([[0.3], [0.65], [1.0], [1.25]])  # where a move is measured, as shares of the way to the edge
+_RIDGE = 1e-4  # of a metric's mean weight: no move is free, even one that the rings do not see
+_SEVERITY_WEIGHT, _INNER_WEIGHT = 0.5, 0.05  # in the metric: these two enter almost linearly, and so may move far
+_LEAST_INNER_SHARE, _LEAST_SCALE = 0.3, 0.2  # that one step leaves of the inner level, and of a fixed V
+_LEAST_INPUT_SHARE = 0.3  # of an input's range: a controller that asks for less may still move by that much
 
 
 @dataclass(frozen=True)
@@ -51,10 +55,13 @@ def propose(design: Design, bounds: Bounds, multipliers: Multipliers, trust: flo
         controller = tuple(chart.to_user(law.moved(step)) for law in forms.controller)
         inner, severity = (float(form.moved(step).parts[()][0, 0]) for form in (forms.inner, forms.severity))
         moved = replace(
-            design, controller=controller, inner=max(inner, 0.3 * design.inner), severity=min(severity, 1.0)
+            design,
+            controller=controller,
+            inner=max(inner, _LEAST_INNER_SHARE * design.inner),
+            severity=min(severity, 1.0),
         )
         if is_fixed:  # it was scaled, which is the same as a change of level
-            factor = max(1 + step[0], 0.2)
+            factor = max(1 + step[0], _LEAST_SCALE)
             return replace(moved, level=design.level / factor, inner=moved.inner / factor)
         return replace(moved, lyapunov=chart.to_user(forms.lyapunov.moved(step)))
 
@@ -68,7 +75,7 @@ def _free_forms(rays: Rays, stays_odd: bool) -> tuple[Forms, Array]:
 
     def freed(form: Form, directions: Array, metric: Array) -> Form:
         columns = np.hstack([np.zeros((len(directions), 1 + sum(map(len, metrics)))), directions])
-        metrics.append(metric + 1e-4 * np.trace(metric) / len(metric) * np.eye(len(metric)))
+        metrics.append(metric + _RIDGE * np.trace(metric) / len(metric) * np.eye(len(metric)))
         return form + Form(n, {(): columns})
 
     def relative(directions: Array, sizes: Array) -> Array:
@@ -83,18 +90,19 @@ def _free_forms(rays: Rays, stays_odd: bool) -> tuple[Forms, Array]:
     lyapunov = freed(now.lyapunov, directions, relative(directions, rays.values(own, radii)))
     controller, degree = [], setting.controller_degree
     for k, law in enumerate(now.controller):
-        size = max(np.abs(rays.values(law.parts[()], rays.edge[None])).max(), 0.3 * _input_size(design, k))
+        size = max(
+            np.abs(rays.values(law.parts[()], rays.edge[None])).max(), _LEAST_INPUT_SHARE * _input_size(design, k)
+        )
         directions = size * _terms(n, 1, degree, stays_odd)
         controller.append(freed(law, directions, relative(directions, size * radii / rays.edge)))
     inner, severity = now.inner, now.severity
     if design.severity < 1:
-        severity = freed(severity, np.array([[design.severity]]), np.array([[0.5]]))
+        severity = freed(severity, np.array([[design.severity]]), np.array([[_SEVERITY_WEIGHT]]))
     elif design.inner:
-        inner = freed(inner, np.array([[design.inner]]), np.array([[0.05]]))
+        inner = freed(inner, np.array([[design.inner]]), np.array([[_INNER_WEIGHT]]))
     metric = linalg.block_diag(*metrics)
-    widen = Form(n, {(): np.zeros((1, 1 + len(metric)))})
-    severity += widen if design.severity < 1 else 0.0
-    return Forms(lyapunov + widen, tuple(controller), inner, severity), metric
+    all_columns = Form(n, {(): np.zeros((1, 1 + len(metric)))})  # the merit's gradient is read off V's columns
+    return Forms(lyapunov + all_columns, tuple(controller), inner, severity), metric
 
 
 def _terms(n: int, low: int, high: int, keeps_parity: bool) -> Array:
