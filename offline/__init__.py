@@ -14,12 +14,13 @@ if TYPE_CHECKING:
     from offline.problems.problem import Problem
     from offline.problems.problem_file import load_problem, make_problem
     from offline.region import boundary, extent, reach_from_rest, volume
-    from offline.synthesis import synthesize
+    from offline.synthesis import Interrupted, synthesize
 
 __all__ = [
     "Certificate",
     "Fit",
     "InputError",
+    "Interrupted",
     "Log",
     "Problem",
     "Refusal",
@@ -53,6 +54,6 @@ __getattr__ = lazy_exports(
         "Log": "log",
         "Problem": "problems.problem",
         "read_log": "logfiles",
-        "synthesize": "synthesis",
+        **dict.fromkeys(("Interrupted", "synthesize"), "synthesis"),
     },
 )

@@ -17,7 +17,8 @@ _SOURCES = Path(__file__).parent / "c"
 _SIGNATURES: dict[str, tuple[Any, ...]] = {  # the result, then the arguments
     "use_routines": (None, c_void_p),
     "new_program": (c_void_p, c_int, c_int, c_int, c_void_p, c_void_p, c_void_p, c_double, c_double),
-    "advance": (c_bool, c_void_p, c_int),
+    "iterate": (None, c_void_p, c_int),
+    **dict.fromkeys(("begin_iteration", "factor_newton", "end_iteration"), (c_bool, c_void_p)),
     "free_program": (None, c_void_p),
     "crossings": (None, c_int, c_int, c_void_p, c_void_p, c_double, c_int, c_void_p, c_void_p),
     "values_along": (None, c_int, c_int, c_int, c_void_p, c_void_p, c_void_p),

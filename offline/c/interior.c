@@ -6,6 +6,8 @@
 #define RESIDUAL_SHARE 0.01   /* of the allowed gap: residuals so small cannot change the objective's sign */
 #define FEASIBLE_SHARE 1e-3   /* of an objective that is low enough: the same, with no gap to go by */
 #define SHARE_OF_LONGEST 0.96 /* a step stops this far short of the cone's boundary */
+#define SMALL_SLACK 1e-4      /* from here on, a direction is refined */
+#define TRUSTED_STEP 0.1      /* the product of a shorter predictor's steps says little, and can throw the iterate far */
 #define LEAST_STEP 1e-6       /* a shorter one is no progress */
 /* Aiming no lower than this share of the allowed gap, or of the present one, leaves the answer central. */
 #define AIMED_SHARE_OF_ALLOWED 0.5
@@ -80,16 +82,28 @@ static void aim_at_optimum(const Block *block) {
     for (int i = 0; i < block->size; i++) *entry(block->aim, i, i) = -block->lambda[i];
 }
 
-/* The corrector aims at X Z = mu I, and makes up for the product of the predictor's two steps. */
-static void aim_at_centre(const Program *program, const Block *block, double mu) {
+/* The corrector aims at X Z = mu I, and makes up for this share of the product of the predictor's steps. */
+static void aim_at_centre(const Program *program, const Block *block, double mu, double trust) {
     const Matrix product = scratch(program, 0, block->size, block->size);
     const double *lambda = block->lambda;
-    multiply(product, 1.0, block->scaled_dx, PLAIN, block->scaled_dz, PLAIN, 0.0);
+    multiply(product, trust, block->scaled_dx, PLAIN, block->scaled_dz, PLAIN, 0.0);
     for (int j = 0; j < block->size; j++) {
         for (int i = 0; i < block->size; i++)
             *entry(block->aim, i, j) = -(*entry(product, i, j) + *entry(product, j, i)) / (lambda[i] + lambda[j]);
         *entry(block->aim, j, j) += mu / lambda[j] - lambda[j];
     }
+}
+
+/* From dy, the steps of Z and X. */
+static void complete_direction(Program *program) {
+    for (const Identity *each = program->identities; each < program->identities + program->identity_count; each++)
+        for (const Block *block = each->blocks; block < each->blocks + each->block_count; block++) {
+            copy(block->dz, block->dual_residual);
+            add_adjoint(program, block, block->dz, -1.0, program->dy.at + each->first_row);
+            congruence(program, block, block->scaled_dz, TRANSPOSED, block->dz);
+            copy(block->scaled_dx, block->aim);
+            add_scaled(entries(block), block->scaled_dx.at, -1.0, block->scaled_dz.at);
+        }
 }
 
 static void find_direction(Program *program) {
@@ -105,14 +119,28 @@ static void find_direction(Program *program) {
             add_applied(program, block, program->dy.at + each->first_row, -1.0, known);
         }
     solve_newton(program);
-    for (const Identity *each = program->identities; each < end; each++)
+    complete_direction(program);
+}
+
+/* Near the optimum, rounding makes a direction miss the equations. Solving again for what it misses mends that. */
+static void refine_direction(Program *program) {
+    const size_t rows = program->rows;
+    const Matrix missed = program->dy, dz = part(program->first_dz, 0, 0, program->variables, 1);
+    copy(program->first_dy, program->dy);
+    copy(program->first_dz, program->dz);
+    copy(missed, program->primal_residual);
+    multiply(missed, 1.0, program->gains, PLAIN, dz, PLAIN, 1.0);
+    for (const Identity *each = program->identities; each < program->identities + program->identity_count; each++)
         for (const Block *block = each->blocks; block < each->blocks + each->block_count; block++) {
-            copy(block->dz, block->dual_residual);
-            add_adjoint(program, block, block->dz, -1.0, program->dy.at + each->first_row);
-            congruence(program, block, block->scaled_dz, TRANSPOSED, block->dz);
-            copy(block->scaled_dx, block->aim);
-            add_scaled(entries(block), block->scaled_dx.at, -1.0, block->scaled_dz.at);
+            const Matrix dx = scratch(program, 1, block->size, block->size);
+            congruence(program, block, dx, PLAIN, block->scaled_dx);
+            add_applied(program, block, missed.at + each->first_row, -1.0, dx);
         }
+    clear(program->dz);
+    solve_newton(program);
+    add_scaled(rows, program->dy.at, 1.0, program->first_dy.at);
+    add_scaled(program->variables, program->dz.at, 1.0, dz.at);
+    complete_direction(program);
 }
 
 /* About the longest step, up to `length`, that keeps the block positive definite. */
@@ -163,8 +191,9 @@ static void take_step(Program *program, Lengths step) {
     program->dual_left *= 1 - step.dual;
 }
 
-/* False once the answer is good enough, or cannot be improved. */
-static bool iterate(Program *program) {
+/* An iteration is this, `factor_newton` and `end_iteration`. Each is false once the answer is good enough, or cannot be
+ * improved. */
+EXPORT bool begin_iteration(Program *program) {
     const Block *end = program->blocks + program->block_count;
     const double objective = find_residuals(program), *residual = program->primal_residual.at;
     const double error = __builtin_sqrt(program->rows * dot(program->rows, residual, residual));
@@ -179,23 +208,29 @@ static bool iterate(Program *program) {
         if (!find_scaling(program, block)) return false;
         aim_at_optimum(block);
     }
-    if (!factor_newton(program)) return false;
+    program->slack = slack;
+    program->allowed = allowed;
+    return form_newton(program);
+}
+
+EXPORT bool end_iteration(Program *program) {
     find_direction(program);
-    const double fall = slack_after(program, step_lengths(program, 1.0)) / slack;
-    const double lowest = smaller(AIMED_SHARE_OF_ALLOWED * allowed, AIMED_SHARE_OF_PRESENT * slack);
-    const double aimed = fall * fall * fall * slack;
-    for (const Block *block = program->blocks; block < end; block++)
-        aim_at_centre(program, block, (aimed > lowest ? aimed : lowest) / program->order);
+    const Lengths predicted = step_lengths(program, 1.0);
+    const double slack = program->slack, fall = smaller(1.0, slack_after(program, predicted) / slack);
+    const double lowest = smaller(AIMED_SHARE_OF_ALLOWED * program->allowed, AIMED_SHARE_OF_PRESENT * slack);
+    const double aimed = fall * fall * fall * slack, mu = (aimed > lowest ? aimed : lowest) / program->order;
+    const double trust = smaller(1.0, smaller(predicted.primal, predicted.dual) / TRUSTED_STEP);
+    for (const Block *block = program->blocks; block < program->blocks + program->block_count; block++)
+        aim_at_centre(program, block, mu, trust * trust);
     find_direction(program);
+    if (slack < SMALL_SLACK) refine_direction(program);
     const Lengths step = step_lengths(program, SHARE_OF_LONGEST);
     if (!(step.primal > LEAST_STEP || step.dual > LEAST_STEP)) return false;
     take_step(program, step);
     return true;
 }
 
-/* Up to so many iterations. True if more would help. */
-EXPORT bool advance(Program *program, int iterations) {
-    for (int k = 0; k < iterations; k++)
-        if (!iterate(program)) return false;
-    return true;
+EXPORT void iterate(Program *program, int most) {
+    for (int k = 0; k < most; k++)
+        if (!(begin_iteration(program) && factor_newton(program) && end_iteration(program))) return;
 }

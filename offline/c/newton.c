@@ -127,8 +127,8 @@ static void unwhiten(const Program *program, const Identity *identity, Matrix ve
         if (block->pinned) unwhiten_pinned(program, block, entry(vector, identity->first_row, 0));
 }
 
-static bool factor_identity(Program *program, const Identity *identity) {
-    const Matrix schur = matrix_at(program->schur, identity->factor.rows, identity->factor.rows);
+static bool form_identity(Program *program, const Identity *identity) {
+    const Matrix schur = identity->schur;
     for (int j = 0; j < schur.rows; j++) clear(part(schur, j, j, schur.rows - j, 1));
     for (const Block *block = identity->blocks; block < identity->blocks + identity->block_count; block++) {
         if (is_main(block))
@@ -136,18 +136,25 @@ static bool factor_identity(Program *program, const Identity *identity) {
         else if (!add_multiplier(program, identity, block, schur))
             return false;
     }
-    return cholesky_with_repair(identity->factor, schur);
+    return true;
 }
 
-bool factor_newton(Program *program) {
+bool form_newton(Program *program) {
     const int variables = program->variables, columns = program->whitened.columns;
     copy(part(program->whitened, 0, 0, program->rows, variables), program->gains);
     clear(part(program->whitened, 0, variables, program->rows, columns - variables));
-    for (int k = 0; k < program->identity_count; k++) {
-        if (!factor_identity(program, &program->identities[k])) return false;
-        whiten(program, &program->identities[k], program->whitened);
+    for (int k = 0; k < program->identity_count; k++)
+        if (!form_identity(program, &program->identities[k])) return false;
+    return true;
+}
+
+EXPORT bool factor_newton(Program *program) {
+    const int variables = program->variables, columns = program->whitened.columns;
+    for (const Identity *each = program->identities; each < program->identities + program->identity_count; each++) {
+        if (!cholesky_with_repair(each->factor, each->schur)) return false;
+        whiten(program, each, program->whitened);
     }
-    const Matrix schur = matrix_at(program->schur, columns, columns);
+    const Matrix schur = program->schur;
     clear(schur);
     copy(part(schur, 0, 0, variables, variables), program->curvature);
     for (int i = variables; i < columns; i++) *entry(schur, i, i) = 1.0;

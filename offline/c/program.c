@@ -92,13 +92,13 @@ static void make_iterate(Program *program, Block *block, double *gram) {
 }
 
 static void make_newton(Program *program) {
-    size_t most_scratch = 0, most_schur = 0, most_size = 0;
+    size_t most_scratch = 0, most_size = 0;
     int columns = program->variables;
     for (int k = 0; k < program->identity_count; k++) {
         Identity *identity = &program->identities[k];
         const int kept = identity->rows - identity->pinned_rows;
         identity->factor = new_matrix(program, kept, kept);
-        most_schur = larger(most_schur, kept);
+        identity->schur = new_matrix(program, kept, kept);
         for (Block *block = identity->blocks; block < identity->blocks + identity->block_count; block++) {
             most_size = larger(most_size, block->size);
             if (is_main(block)) continue;
@@ -109,17 +109,18 @@ static void make_newton(Program *program) {
             }
         }
     }
-    most_schur = larger(most_schur, columns);
     most_scratch = larger(most_scratch, most_size * most_size);
     for (int k = 0; k < 3; k++) program->scratch[k] = allocate(program, most_scratch, sizeof(double));
-    program->schur = allocate(program, most_schur * most_schur, sizeof(double));
     program->eigen_work = allocate(program, eigen_work((int)most_size), sizeof(double));
     program->whitened = new_matrix(program, program->rows, columns);
+    program->schur = new_matrix(program, columns, columns);
     program->factor = new_matrix(program, columns, columns);
     program->y = new_matrix(program, program->rows, 1);
     program->dy = new_matrix(program, program->rows, 1);
     program->primal_residual = new_matrix(program, program->rows, 1);
     program->dz = new_matrix(program, columns, 1);
+    program->first_dy = new_matrix(program, program->rows, 1);
+    program->first_dz = new_matrix(program, columns, 1);
     program->free_residual = new_matrix(program, program->variables, 1);
 }
 

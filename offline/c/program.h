@@ -40,7 +40,7 @@ typedef struct {
     int first_row, rows, pinned_rows; /* the pinned ones come first */
     Block *blocks;
     int block_count;
-    Matrix factor; /* of the Schur matrix of the other rows */
+    Matrix schur, factor; /* of the other rows */
 } Identity;
 
 typedef struct Allocation Allocation;
@@ -54,8 +54,10 @@ typedef struct {
 
     Matrix y, z, primal_residual, free_residual, dy, dz;
     double dual_left;        /* the share of the first dual residual that remains */
-    Matrix whitened, factor; /* the gains, and the factor of their own Schur matrix */
-    double *scratch[3], *schur, *eigen_work;
+    Matrix whitened, schur, factor; /* the gains, and their own Schur matrix */
+    Matrix first_dy, first_dz;      /* while a direction is refined */
+    double slack, allowed;          /* the present gap, and the one that would do */
+    double *scratch[3], *eigen_work;
     Allocation *allocations;
     bool lacks_memory;
 } Program;
@@ -69,8 +71,9 @@ static inline Matrix scratch(const Program *program, int number, int rows, int c
 void add_applied(const Program *program, const Block *block, double *rows, double factor, Matrix gram);
 void add_adjoint(const Program *program, const Block *block, Matrix gram, double factor, double *rows);
 
-/* Factors Newton's equations at the present scalings. False if rounding has made that impossible. */
-bool factor_newton(Program *program);
+/* Newton's equations at the present scalings. False if rounding has made that impossible. */
+bool form_newton(Program *program);
+EXPORT bool factor_newton(Program *program);
 /* Replaces the right-hand sides in `dy` and `dz` by the solution. */
 void solve_newton(Program *program);
 

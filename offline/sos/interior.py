@@ -4,7 +4,6 @@ General solvers factor a matrix as wide as all the Gram entries. This one factor
 monomials, and it stops early, at a well-centred point, which is what both the search and the exact check want.
 """
 
-import contextlib
 import ctypes
 import functools
 
@@ -39,12 +38,10 @@ def solve_interior(program: Program) -> Solution:
     if not state:
         raise MemoryError
     try:
-        is_large = max(identity.unpinned_rows for identity in identities) > _MANY_ROWS
-        with two_blas_threads() if is_large else contextlib.nullcontext():
-            stride = 1 if is_large else _MAX_ITERATIONS  # Python sees a Ctrl-C only between two calls
-            for _ in range(0, _MAX_ITERATIONS, stride):
-                if not native.advance(state, stride):
-                    break
+        if max(identity.unpinned_rows for identity in identities) > _MANY_ROWS:
+            _iterate_large(native, state)
+        else:
+            native.iterate(state, _MAX_ITERATIONS)
     finally:
         native.free_program(state)
 
@@ -56,6 +53,17 @@ def solve_interior(program: Program) -> Solution:
             start += block.index.size
         grams.append(tuple(own))
     return Solution(answer[:variables], tuple(grams))
+
+
+def _iterate_large(native: ctypes.CDLL, state: int) -> None:
+    """In parts, so that a Ctrl-C is seen, and a second thread joins only for the few calls that are long."""
+    for _ in range(_MAX_ITERATIONS):
+        if not native.begin_iteration(state):
+            return
+        with two_blas_threads():
+            is_factored = native.factor_newton(state)
+        if not (is_factored and native.end_iteration(state)):
+            return
 
 
 @functools.cache

@@ -19,7 +19,8 @@ from offline.synthesis.merit import merit
 from offline.synthesis.setting import Setting, make_setting
 from offline.synthesis.size import require_affordable
 from offline.synthesis.strategy import fallbacks, find_designs
-from offline.synthesis.watch import Interrupted, Progress, TimeIsUp, Watch
+from offline.synthesis.watch import Interrupted as Interrupted
+from offline.synthesis.watch import Progress, TimeIsUp, Watch
 
 _LEAST_GAIN = 5e-4  # in merit: less is within the tolerance of a proof's level
 _WORTH_A_PROOF = 0.02  # in merit: for less, a second design is not proven
