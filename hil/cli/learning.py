@@ -14,6 +14,10 @@ from offline.errors import InputError
 
 _MOST_STATES_SHOWN = 2  # in the table; the report and the JSON have them all
 _Logs = Annotated[list[Path] | None, Option("--log", metavar="FILE", help="A log to learn from. Repeat it for more.")]
+_Time = Annotated[
+    float | None,
+    Option(metavar="SECONDS", help="The most for each search, which may then try more starts and higher degrees."),
+]
 
 
 def learn(
@@ -33,6 +37,7 @@ def learn(
         bool, Option("--disturbed", help="Something pushed the machine in the logs before round 0.")
     ] = False,
     resume: Annotated[bool, Option("--resume", help="Go on with the run in --out, or the latest one.")] = False,
+    time: _Time = None,
     force: options.Force = False,
     _json: options.Json = False,
 ) -> Result:
@@ -56,6 +61,7 @@ def learn(
                 resume=resume,
                 force=force,
                 progress=watcher,
+                time=time,
             )
     except hil.RunStopped as stopped:
         return _closing(stopped.run, lines(str(stopped), _how_to_go_on(stopped.run)))
@@ -67,12 +73,13 @@ def synth(
     logs: _Logs = None,
     out: options.RunFolder = None,
     board: options.Board = None,
+    time: _Time = None,
     force: options.Force = False,
     _json: options.Json = False,
 ) -> Result:
     """Fit a model and prove a certificate, with no rig."""
     with watching() as watcher:
-        run = hil.synth(problem, logs or (), out=out, board=board, force=force, progress=watcher)
+        run = hil.synth(problem, logs or (), out=out, board=board, force=force, progress=watcher, time=time)
     return _closing(run)
 
 

@@ -29,6 +29,7 @@ from hil.runs import refutations, run_folder
 from hil.runs.run import Run, Settings
 from offline.errors import InputError, Refusal, UprightError
 from offline.log import Log
+from offline.problems.problem import with_time
 from offline.textfile import read_text, read_toml
 
 if TYPE_CHECKING:
@@ -69,6 +70,7 @@ def learn(
     force: bool = False,
     report: bool = True,
     progress: Watcher | None = None,
+    time: float | None = None,
 ) -> Run:
     """Learn a rig's dynamics safely, and leave it with a proven controller.
 
@@ -86,7 +88,7 @@ def learn(
     if port is not None:
         require_no_emulation(plant, faults)
     path = rigs.find_rig(rig.problem.source if isinstance(rig, rigs.EmulatedRig) else rig)
-    problem, text = offline.load_problem(path), read_text(path)
+    problem, text = with_time(offline.load_problem(path), time), read_text(path)
     read = read_logs(logs, problem)
     _require_learnable(problem, read)
     # What is left out here is the default, or with `resume` the run's own. So `disturbed` holds once it is said.
@@ -102,7 +104,7 @@ def learn(
         run = _resumed(earlier, link, settings) if earlier else _started(folder, link, settings, read, text)
         for note in (_opening(run, bool(earlier)), *run.notes):
             watcher(Progress(note=note))
-        run = _drive(run, link, watcher)
+        run = _drive(dataclasses.replace(run, problem=with_time(run.problem, time)), link, watcher)
         if report:
             watcher(Progress(activity="writing the report"))
             hil.write_report(run)

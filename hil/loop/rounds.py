@@ -30,7 +30,7 @@ from offline.learning import Check, Finding, Fit
 from offline.log import Log
 from offline.problems.problem import Interval
 from offline.region import volume
-from offline.synthesis import certify, is_better
+from offline.synthesis import Interrupted, certify, is_better
 from offline.synthesis.reproving import proven_again
 
 MOST_WIDENINGS = 3  # for one log
@@ -56,6 +56,7 @@ class Loop:
         self._prior = prior_of(run)
         self._bundles: dict[Certificate, Bundle] = {}
         self._pushed: Bundle | None = None
+        self._interrupted: Interrupted | None = None
         self._trials, self._has_fallen = 0, False
         self._amendments: dict[str, Any] = {}  # to a refuted round, which count only once it has a successor
         # To resume a run that stopped at a contradiction is to say that something disturbed the rig.
@@ -201,6 +202,13 @@ class Loop:
 
     def _certify(self, fitted: Fit, advise: bool = True) -> None:
         """Add the next round. Without `advise`, a refusal is spared the slow search for a mend."""
+        try:
+            self._add_round(fitted, advise)
+        finally:
+            if self._interrupted:  # the best certificate of the broken-off search has had its chance to be kept
+                raise self._interrupted
+
+    def _add_round(self, fitted: Fit, advise: bool) -> None:
         number, began = len(self.run.rounds), time.perf_counter()
         outcome: Outcome = "fitted" if self.run.first_logs else "prior"
         notes: tuple[str, ...] = ()
@@ -231,13 +239,14 @@ class Loop:
 
     def _search(self, fitted: Fit, start: Certificate | None, advise: bool) -> Certificate:
         number, problem = len(self.run.rounds), fitted.trusted(self._prior)
-        certificate = certify(
-            problem,
-            fitted.model,
-            start,
-            lambda step: self._watcher(Progress(number, "certifying", step)),
-            advise=advise,
-        )
+
+        def report(step: str) -> None:
+            self._watcher(Progress(number, "certifying", step))
+
+        try:
+            certificate = certify(problem, fitted.model, start, report, advise=advise)
+        except Interrupted as interrupted:
+            certificate, self._interrupted = interrupted.certificate, interrupted
         self._bundle(certificate)
         return certificate
 

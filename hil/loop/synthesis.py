@@ -2,9 +2,9 @@
 
 import dataclasses
 import os
-import time
 from collections.abc import Iterable
 from pathlib import Path
+from time import perf_counter
 
 import firmware_bridge
 import hil
@@ -14,8 +14,10 @@ from firmware_bridge import boards
 from hil.progress import Progress, Watcher, unwatched
 from hil.runs import run_folder
 from hil.runs.run import Round, Run, Settings
+from offline.certificate import Certificate
 from offline.errors import UprightError
 from offline.log import Log
+from offline.problems.problem import with_time
 from offline.textfile import read_text
 
 
@@ -33,17 +35,23 @@ def synth(
     force: bool = False,
     report: bool = True,
     progress: Watcher | None = None,
+    time: float | None = None,
 ) -> Run:
-    """`offline.synthesize` for a problem file or a shipped rig, with its results written to `out`."""
+    """`offline.synthesize` for a problem file or a shipped rig, with its results written to `out`.
+
+    After a Ctrl-C the best certificate so far is written too, and then `offline.Interrupted` is raised.
+    """
     watcher, path = progress or unwatched, rigs.find_rig(problem)
     written, text = offline.load_problem(path), read_text(path)
     adapted = written if board is None else boards.adapt_to_board(written, board)
+    adapted = with_time(adapted, time)
     notes = [] if board is None else boards.describe_adaptation(written, adapted)
     read = read_logs(logs, adapted)
     with run_folder.claimed(out, adapted.name) as folder:
         if not force:
             run_folder.require_vacant(folder, "Add --force to replace them, or give another --out.")
-        from offline.synthesis import certify  # slow to import, so bad input is refused first
+        from hil.runs.measures import headline
+        from offline.synthesis import Interrupted, certify  # slow to import, so bad input is refused first
 
         fitted = None
         if read:
@@ -55,21 +63,30 @@ def synth(
                 f"Set aside {s.source}, {s.start:.2f} to {s.end:.2f} s: {s.reason}." for s in fitted.set_aside[:12]
             ]
             notes += [f"WARNING: {warning}" for warning in fitted.warnings]
-        began = time.perf_counter()
-        trusted, model = (fitted.trusted(adapted), fitted.model) if fitted else (adapted, adapted.model)
-        certificate = certify(trusted, model, None, lambda step: watcher(Progress(None, "certifying", step)))
-        only = Round(0, certificate, "fitted" if fitted else "prior", round(time.perf_counter() - began, 3))
-        try:
-            bundle = firmware_bridge.bundle_for(adapted, certificate)
-        except UprightError as error:  # the certificate is a result even where no firmware can run its controller
-            bundle = None
-            notes.append(f"There is no {run_folder.BUNDLE_FILE}. {error}")
-
         run = Run(folder, "synth", adapted, Settings(board=board), notes=tuple(notes), given_logs=read, _fit=fitted)
-        run_folder.start(run, text)
-        only = dataclasses.replace(only, findings=fitted.check.findings if fitted else ())
-        run = run_folder.publish(run_folder.add_round(run, only), bundle)
+        trusted, model = (fitted.trusted(adapted), fitted.model) if fitted else (adapted, adapted.model)
+        began = perf_counter()
+        try:
+            certificate = certify(trusted, model, None, lambda step: watcher(Progress(None, "certifying", step)))
+        except Interrupted as interrupted:
+            run = dataclasses.replace(run, notes=(*run.notes, "The search was interrupted."))
+            run = _written(run, text, fitted, interrupted.certificate, perf_counter() - began)
+            interrupted.add_note(f"The best certificate so far, {headline(interrupted.certificate)}, is in {folder}.")
+            raise
+        run = _written(run, text, fitted, certificate, perf_counter() - began)
         if report:
             watcher(Progress(activity="writing the report"))
             hil.write_report(run)
     return run
+
+
+def _written(run: Run, text: str, fitted: "offline.Fit | None", certificate: Certificate, seconds: float) -> Run:
+    try:
+        bundle = firmware_bridge.bundle_for(run.problem, certificate)
+    except UprightError as error:  # the certificate is a result even where no firmware can run its controller
+        bundle = None
+        run = dataclasses.replace(run, notes=(*run.notes, f"There is no {run_folder.BUNDLE_FILE}. {error}"))
+    run_folder.start(run, text)
+    findings = fitted.check.findings if fitted else ()
+    only = Round(0, certificate, "fitted" if fitted else "prior", round(seconds, 3), findings=findings)
+    return run_folder.publish(run_folder.add_round(run, only), bundle)
