@@ -3,8 +3,11 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from offline.certificate import Certificate
 from offline.problems.problem import Synthesis
+from offline.region import boundary
 from offline.synthesis.design import Chart, Design
 from offline.synthesis.ladder import at_degrees, rungs, spare_rungs
 from offline.synthesis.merit import merit
@@ -21,6 +24,7 @@ _HOPELESS = 0.8  # a rehearsal is kinder than the sampled loop, so one that with
 _USUAL_STARTS = 2  # one for each core
 _HEAVY_REACH_WEIGHT = 0.7  # above it, a tenth more volume is less than a rough search cares for
 _PAYS = 0.03  # in merit, or about 3% of the radius: a degree that gains less is the last
+_FAR_SURER, _EDGE_POINTS = 0.7, 64  # of the band on the region's edge, and at how many points that is compared
 _FALLBACKS = (1, 2, 4, 8, 16, 32)  # places from the best design: its neighbours would fail as it did
 _LAST_RESORTS = (0.5, 1e-2, 1e-4)  # shares of the worst design's level
 
@@ -35,7 +39,18 @@ def find_designs(setting: Setting, start: Certificate | None, watch: Watch) -> l
     designs = _from_earlier(setting, start, watch) if start else []
     if not _holds(designs):
         designs = _from_scratch(setting, watch)
+    elif start and _needs_reshaping(setting, start):
+        designs += _from_scratch(setting, watch)
     return sorted(_raised(designs, spare_rungs(setting), watch), key=merit)
+
+
+def _needs_reshaping(setting: Setting, start: Certificate) -> bool:
+    """Whether the model is far surer than the one that V was shaped for, where sampled steps cannot shape it anew."""
+    if not (setting.hardware and setting.n >= _FEW_STATES and len(rungs(setting)) > 1):
+        return False
+    edge = boundary(start, _EDGE_POINTS)
+    now, then = (np.linalg.norm(model.bound(edge, start.control(edge))) for model in (setting.model, start.model))
+    return bool(now < _FAR_SURER * then)
 
 
 def _from_earlier(setting: Setting, start: Certificate, watch: Watch) -> list[Design]:
@@ -44,7 +59,7 @@ def _from_earlier(setting: Setting, start: Certificate, watch: Watch) -> list[De
     for height, rung in enumerate([*ladder, *spare_rungs(setting)]):
         if earlier := earlier_design(start, rung):
             design, above = resumed(earlier), ladder[height + 1 :]
-            designs = _broad_search(design, watch, ROUGH if above else _last_stall(rung)) if design else []
+            designs = _search([design], watch, ROUGH if above else _last_stall(rung)) if design else []
             return _climbed(designs, above, watch) if _holds(designs) else []
     return []
 
