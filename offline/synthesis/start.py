@@ -12,7 +12,7 @@ from offline.polynomial import Polynomial, finite
 from offline.region import directions
 from offline.synthesis import conditions
 from offline.synthesis.bounds import find_bounds
-from offline.synthesis.design import FARTHEST, Design, chart_for
+from offline.synthesis.design import FARTHEST, Chart, Design, chart_for
 from offline.synthesis.lqr import candidates
 from offline.synthesis.merit import merit
 from offline.synthesis.setting import Setting
@@ -121,6 +121,20 @@ def _grown(design: Design, first_failure: Callable[[Design], float]) -> Design |
             level = min(_GROWTH * limit, math.sqrt(limit * ceiling))
         design = replace(design, level=level).rounded()
     return None
+
+
+def lifted(design: Design, setting: Setting) -> Design:
+    """The design as a start for `setting`, with the same region. The first step adds the terms that V lacks."""
+    chart = Chart(setting, design.chart.frame)
+    if design.lyapunov.degree > 2:
+        return replace(design, chart=chart, bounds=None)
+    # From a quadratic that step would be short. `V + V^k` has the same level sets, and is of full degree.
+    power, lyapunov, inner = (
+        setting.lyapunov_degree // 2,
+        design.lyapunov * (1 / design.level),
+        design.inner / design.level,
+    )
+    return Design(chart, lyapunov + lyapunov**power, design.controller, 2.0, inner + inner**power, design.severity)
 
 
 def earlier_design(certificate: Certificate, setting: Setting) -> Design | None:

@@ -14,7 +14,7 @@ from offline.synthesis.merit import merit
 from offline.synthesis.race import rough_ends
 from offline.synthesis.search import FINE, FINEST, ROUGH, first_iterate, improve
 from offline.synthesis.setting import Setting
-from offline.synthesis.start import earlier_design, first_designs, resumed, withstanding
+from offline.synthesis.start import earlier_design, first_designs, lifted, resumed, withstanding
 from offline.synthesis.watch import Watch
 
 _FEW_STATES = 3  # beyond which a step under sampled control takes seconds
@@ -126,9 +126,7 @@ def _climbed(designs: list[Design], ladder: Sequence[Setting], watch: Watch) -> 
     """With those of each higher rung."""
     for rung in ladder:
         if _has_hope(designs) and designs:
-            higher = _broad_search(
-                _moved_to(rung, designs[-1]), watch, _last_stall(rung) if rung is ladder[-1] else ROUGH
-            )
+            higher = _broad_search(lifted(designs[-1], rung), watch, _last_stall(rung) if rung is ladder[-1] else ROUGH)
             designs = sorted(designs + higher, key=merit)
     return designs
 
@@ -144,7 +142,7 @@ def _raised(designs: list[Design], ladder: Sequence[Setting], watch: Watch) -> l
             continue
         if rung.lyapunov_degree > best.lyapunov.degree + 2 or (lower and merit(best) < max(lower) + _PAYS):
             break
-        designs = designs + _search([_moved_to(rung, best)], watch, FINE)
+        designs = designs + _search([lifted(best, rung)], watch, FINE)
     return designs
 
 
@@ -185,7 +183,6 @@ def _last_stall(setting: Setting) -> float:
 
 
 def _moved_to(setting: Setting, design: Design) -> Design:
-    """At a higher degree V stays as it is, so it still holds. The first step adds the terms that it lacks."""
     return replace(design, chart=Chart(setting, design.chart.frame), bounds=None)
 
 
