@@ -34,7 +34,7 @@ def degrees(model: Model, room: Array, lyapunov: int, controller: int, is_sample
     mean = max(map(weighted, (*model.known, *features)))
     for atom in model.atoms:
         if isinstance(atom, Formula):
-            mean = max(mean, min(highest, 5), *map(weighted, _expanded(model, atom)))
+            mean = max(mean, highest if controller == 1 else min(highest, 5), *map(weighted, _expanded(model, atom)))
         elif atom.function != "sign":
             mean = max(mean, _taylor_order(atom, room, highest))
     learned = max(map(weighted, features), default=1)

@@ -14,10 +14,14 @@ from offline.region import ball_volume, crossing
 from offline.sos.form import Form, powers
 from offline.synthesis.design import Design, Forms, once_for_each_design
 from offline.synthesis.rays import Rays
+from offline.synthesis.setting import Setting
+from offline.synthesis.sticking import log_stuck, log_stuck_slopes
 
 _INNER_WEIGHT = 4.0  # times the cube of the inner set's mean radius over the region's
 _SAMPLED_INNER_WEIGHT = 0.6  # the checker then finds a far smaller inner set within that of V
-_STICKING_WEIGHT = 1 / 3  # times that share's log: dry friction holds a machine off centre, so V's inner set is real
+import os
+_STICKING_WEIGHT = float(os.environ.get("W1", .2))  # times that share's log: dry friction holds a machine off centre, so V's inner set is real
+_STUCK_WEIGHT = float(os.environ.get("W2", .2))  # times the log of how far it does, which only the linear gains decide
 _ANGLE_WEIGHT = 4
 _UNPROVEN = -1e3  # so that any design at full severity beats any other
 _SIZE_WHILE_UNPROVEN = 0.25  # a larger region drowns the sensors' errors, which a step cannot see
@@ -31,7 +35,8 @@ def merit(design: Design) -> float:
     log_size = (1 - weight) * log_volume / rays.n + weight * log_reach
     if design.severity < 1:
         return _UNPROVEN + math.log(max(design.severity, 1e-300)) + _size_weight(design) * log_size
-    return log_size - _inner_penalty(rays)[0]
+    stuck = _STUCK_WEIGHT * log_stuck(design.setting, design.gains) if _sticks(design.setting) else 0.0
+    return log_size - _inner_penalty(rays)[0] - stuck
 
 
 def estimated_volume(design: Design) -> float:
@@ -53,7 +58,21 @@ def merit_gradient(rays: Rays, forms: Forms) -> Array:
         radii = rays.radii_at(design.inner)
         inner = _outward_move(forms.lyapunov - forms.inner, rays.monomials(degree, radii), radii**rays.n)
         gradient = gradient - _inner_penalty(rays)[1] * (inner - outer)
+    if _sticks(design.setting):
+        slopes = log_stuck_slopes(design.setting, design.gains) @ design.chart.inverse.T
+        for law, row in zip(forms.controller, slopes, strict=True):
+            moves = row @ law.parts[()][1 : rays.n + 1, 1:]  # a law has no columns for the variables after its own
+            gradient = gradient - _STUCK_WEIGHT * np.pad(moves, (0, len(gradient) - len(moves)))
     return gradient
+
+
+def _is_sampled(setting: Setting) -> bool:
+    """Or the rehearsal of such a setting."""
+    return bool(setting.problem.hardware and setting.model.inputs)
+
+
+def _sticks(setting: Setting) -> bool:
+    return _is_sampled(setting) and setting.has_dry_friction
 
 
 def _ends_from_rest(design: Design) -> tuple[float, Array]:
@@ -76,10 +95,9 @@ def _size_weight(design: Design) -> float:
 def _inner_penalty(rays: Rays) -> tuple[float, float]:
     """And its slope against the log of the inner set's share."""
     setting, share = rays.design.setting, _inner_share(rays)
-    is_sampled = bool(setting.problem.hardware and setting.model.inputs)
-    if is_sampled and setting.has_dry_friction and share:
+    if _sticks(setting) and share:
         return _STICKING_WEIGHT * math.log(share), _STICKING_WEIGHT
-    penalty = (_SAMPLED_INNER_WEIGHT if is_sampled else _INNER_WEIGHT) * share**3
+    penalty = (_SAMPLED_INNER_WEIGHT if _is_sampled(setting) else _INNER_WEIGHT) * share**3
     return penalty, 3 * penalty
 
 
