@@ -80,7 +80,8 @@ def _unfolding(variables: int, degree: int) -> tuple[list[list[Powers]], Any, An
     split = min(degree // 2, 2)  # more rows would tighten little, and cost much
     rows, columns = monomials(variables, split, split), monomials(variables, degree - split, degree - split)
     places = [[tuple(map(operator.add, row, column)) for column in columns] for row in rows]
-    return places, *(fmpz_mat(np.diag(list(map(multinomial, each))).tolist()) for each in (rows, columns))
+    row_counts, column_counts = (fmpz_mat(np.diag(list(map(multinomial, each))).tolist()) for each in (rows, columns))
+    return places, row_counts, column_counts
 
 
 class Size:

@@ -162,7 +162,7 @@ class Flow:
         """The terms of low degree, and a bound on the rest."""
         return [(low, Size(rest, self.domain)()) for low, rest in map(self.inclusion.split, self.nonlinear)]
 
-    def spreads(self, box: Numbers, radius: fmpq) -> Numbers:
+    def spreads(self, box: Numbers | None = None, radius: fmpq | int = 1) -> Numbers:
         """Bounds each channel's d."""
         return np.array([root(spread(box, radius)) for _, spread in self._sizes])
 

@@ -40,7 +40,7 @@ def foreseen_terms(flow: Flow) -> tuple[list[Powers], Array]:
     if flow.jumps:
         return [], np.zeros(0)
     harm = np.linalg.norm((flow.domain.axes @ flow.inclusion.channels).astype(float), axis=0)
-    missed, doubt = harm @ flow.largest_gammas.astype(float), harm @ flow.spreads(flow.domain.box, 1).astype(float)
+    missed, doubt = harm @ flow.largest_gammas.astype(float), harm @ flow.spreads().astype(float)
     groups = _groups(flow)
     chosen: list[list[int]] = [[] for _ in groups]
     offers = [_best_offer(group, [], harm) for group in groups]

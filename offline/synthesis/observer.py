@@ -17,6 +17,7 @@ from offline.synthesis.foresight import foreseen_terms
 _BOLDNESS = np.geomspace(0.03, 3e3, 11)  # the pushes' variance against their bound's square: they need not average out
 _MOST_FEEDBACK = 0.6
 _NOISE_UNDER_SHIFT = 0.25  # a shift takes up most of what the readings' errors do, but not a lasting push
+_NOISE_BESIDE_FRICTION = 0.4  # friction's push lasts at the equilibrium too, where it sets the ultimate bound
 _LONGEST_RESPONSE = 2**12
 _MOST_TURN = 0.04  # rad, of the controller's gradient away from the axes
 
@@ -35,6 +36,10 @@ def design_observer(flow: Flow, sampling: Sampling, noise: Array, gradients: Arr
     step, read = (np.eye(n) + increment) * scales / scales[:, None], np.eye(n)[noise > 0]
     errors, rows = (noise / scales)[noise > 0], np.vstack([np.eye(n), gradients * scales])
 
+    noise_weight = _NOISE_UNDER_SHIFT if is_shifted else 1.0
+    if len(flow.inclusion.signs):
+        noise_weight = min(noise_weight, _NOISE_BESIDE_FRICTION)
+
     def stray(correction: Array) -> float:
         kept, sources = np.eye(n) - correction @ read, np.hstack([columns[:, :n], pushes])
         ahead = [rows @ np.linalg.matrix_power(step, k) for k in range(sampling.delay_ticks + 1)]
@@ -46,7 +51,7 @@ def design_observer(flow: Flow, sampling: Sampling, noise: Array, gradients: Arr
                 np.abs(ahead[-1] @ correction * errors),
             ]
         )
-        sums[n:, -len(errors) :] *= _NOISE_UNDER_SHIFT if is_shifted else 1
+        sums[n:, -len(errors) :] *= noise_weight
         direct, fed_back = sums[:, n:].sum(axis=1), sums[:, :n] @ slopes
         if not np.isfinite(sums).all() or np.abs(np.linalg.eigvals(fed_back[:n])).max() > _MOST_FEEDBACK:
             return np.inf

@@ -26,8 +26,7 @@ def best_shift(estimator: Estimator, gains: Array, shape: Array) -> Array:
     falls = np.maximum(falls, 1 - np.abs(np.linalg.eigvals(closed)).max().clip(max=1 - 1e-6) ** 2)
     weight = 2 * (directions / np.sqrt(falls * falls.min())).T
     # The unknown is the shift of y for unit steps of the error. Each column below is a jolt, which is affine in it.
-    flow = tick.flow
-    spreads = flow.spreads(flow.domain.box, 1).astype(float)
+    spreads = tick.flow.spreads().astype(float)
     own = np.zeros_like(driven)
     own[:, :n], own[:, n : -2 * n] = fed_back @ of_noise, -driven[:, n : -2 * n]
     own[:, n : 2 * n] *= spreads / np.maximum(sizes[n : 2 * n], 1e-300)  # the claim has the rest of gamma exactly
@@ -47,4 +46,4 @@ def _least_sum_of_norms(operator: Array, offsets: Array) -> Array:
         solution = np.linalg.lstsq(operator * rows[:, None], -offsets.ravel() * rows)[0]
         lengths = np.linalg.norm(offsets + (operator @ solution).reshape(offsets.shape), axis=1)
         weights = (lengths + 1e-3 * lengths.mean()) ** -0.5
-    return solution
+    return np.asarray(solution, dtype=float)
