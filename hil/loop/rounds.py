@@ -6,34 +6,37 @@ The run on disk is up to date after every step.
 import contextlib
 import functools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import offline
-from firmware_bridge import Bundle, Client, Fault, Mode, RigFault, Status, make_bundle
+from firmware_bridge import Bundle, Client, Fault, Mode, RigFault, Status, bundle_for
 from firmware_bridge.bundles.trial import trial_bundle
 from hil.bringup.rest_test import require_sound_zero
 from hil.loop.exploring import Exploration, describe_health, rows_of
+from hil.loop.getting_up import get_up
 from hil.loop.narrowing import narrower_limits
 from hil.loop.shaking import Miswired, Shaking, why_not_shaken
 from hil.loop.standing import judged, standing
 from hil.progress import Progress, Watcher
 from hil.runs import run_folder
-from hil.runs.evidence import objections, within
+from hil.runs.evidence import objections, undisturbed, within
 from hil.runs.measures import headline, range_text
-from hil.runs.run import Outcome, Round, Run, prior_of
+from hil.runs.run import Outcome, Round, Run, SwingUp, prior_of
 from offline.certificate import Certificate
 from offline.errors import Refusal, UprightError
 from offline.learning import Check, Finding, Fit
 from offline.log import Log
-from offline.problems.model import Model
+from offline.problems.problem import Interval
 from offline.region import volume
 from offline.synthesis import certify, is_better
 from offline.synthesis.reproving import proven_again
 
 MOST_WIDENINGS = 3  # for one log
 MOST_TRIALS = 3  # of certificates that were each to be the last
+_AS_LARGE = 0.995  # of a region's volume: a smaller loss is not worth a note
+_WORTH_A_SEARCH = 0.75  # of it: after a greater loss, another V may well do better
 _HINT = "hint"  # the name of a finding that only helps to explain a failure
 _FAULT = "fault"  # the name of the finding that the rig itself made
 _STANDING = "standing"  # the name of the finding that no certificate was left to stand
@@ -53,7 +56,7 @@ class Loop:
         self._prior = prior_of(run)
         self._bundles: dict[Certificate, Bundle] = {}
         self._pushed: Bundle | None = None
-        self._trials = 0
+        self._trials, self._has_fallen = 0, False
         self._amendments: dict[str, Any] = {}  # to a refuted round, which count only once it has a successor
         # To resume a run that stopped at a contradiction is to say that something disturbed the rig.
         self._excused = len(run.rounds) - 1 if run.rounds and run.rounds[-1].refuted else None
@@ -209,25 +212,31 @@ class Loop:
                 notes = (self._fallback_note(amended, certificate),)
             self.run, self._amendments = amended, {}
         else:
-            certificate = self._search(fitted.model, None, advise)
+            certificate = self._search(fitted, None, advise)
             if found := objections(certificate, self.run, fitted):
                 raise _Contradicted(f"{' '.join(found)} Only if something did disturb it, add --disturbed.")
+        if fitted.trusted_limits:
+            kept = _kept_within(certificate, fitted.trusted_limits)
+            notes += (f"The data show a force that the model lacks, so {headline(certificate)} is certified{kept}.",)
         new = Round(number, certificate, outcome, round(time.perf_counter() - began, 3), notes)
         self.run = run_folder.add_round(replace(self.run, _fit=fitted), new)
         self._note(notes[0] if notes else f"Certified {headline(certificate)}.")
 
     def _fallback_note(self, amended: Run, certificate: Certificate) -> str:
-        limits = amended.rounds[-1].narrowed
-        kept = "".join(f", with {name} kept within {range_text(certificate, limits, name)}" for name in limits)
+        kept = _kept_within(certificate, amended.rounds[-1].narrowed)
         return (
             f"The certificate of round {self._last.number} did not stand after its trial, so the run fell back to "
             f"what the data support: {headline(certificate)}{kept}."
         )
 
-    def _search(self, model: Model, start: Certificate | None, advise: bool) -> Certificate:
-        number = len(self.run.rounds)
+    def _search(self, fitted: Fit, start: Certificate | None, advise: bool) -> Certificate:
+        number, problem = len(self.run.rounds), fitted.trusted(self._prior)
         certificate = certify(
-            self._prior, model, start, lambda step: self._watcher(Progress(number, "certifying", step)), advise=advise
+            problem,
+            fitted.model,
+            start,
+            lambda step: self._watcher(Progress(number, "certifying", step)),
+            advise=advise,
         )
         self._bundle(certificate)
         return certificate
@@ -235,9 +244,9 @@ class Loop:
     def _successor(self, fitted: Fit, run: Run) -> tuple[Certificate, Outcome, tuple[str, ...]]:
         """The certificate that stands under the newest model. If none does, the last one falls too, with a Refusal."""
         old, refuted, better = self._last.certificate, self._last.refuted, functools.partial(is_better, self._prior)
-        model, new, why = fitted.model, None, "the new region was no better"
+        new, why = None, "the new region was no better"
         try:
-            new = self._search(model, old, advise=refuted)
+            new = self._search(fitted, old, advise=refuted)
         except Refusal as refusal:
             if refuted:
                 raise
@@ -249,7 +258,7 @@ class Loop:
         if not refuted:
             candidates.insert(0, judged(old, run, fitted))
             # An honest fit often sticks out of the last one a little, which should not cost a better region.
-            if not (candidates[0].covered or improves) and (again := self._proven_again(model, old)):
+            if not (candidates[0].covered or improves) and (again := self._proven_again(fitted, old)):
                 candidates.insert(1, judged(again, run, fitted))
 
         chosen = standing(candidates, better)
@@ -270,17 +279,17 @@ class Loop:
         note = f"The newest data no longer support the last certificate. Certified {headline(chosen)} in its place."
         return chosen, "replaced", (note,)
 
-    def _proven_again(self, model: Model, old: Certificate) -> Certificate | None:
+    def _proven_again(self, fitted: Fit, old: Certificate) -> Certificate | None:
         self._watcher(Progress(len(self.run.rounds), "certifying", "proving the last region again"))
         with contextlib.suppress(Refusal):
-            if again := proven_again(self._prior, model, old):
+            if again := proven_again(fitted.trusted(self._prior), fitted.model, old):
                 self._bundle(again)
                 return again
         return None
 
     def _bundle(self, certificate: Certificate) -> Bundle:
         if certificate not in self._bundles:
-            self._bundles[certificate] = make_bundle(certificate, self.run.problem.exploration.policy)
+            self._bundles[certificate] = bundle_for(self.run.problem, certificate)
         return self._bundles[certificate]
 
     def _push(self, bundle: Bundle) -> Status:
@@ -292,10 +301,18 @@ class Loop:
             raise Refusal("The rig did not keep the controller that was pushed.")
         return status
 
+    def _get_ready(self) -> None:
+        """Test the zero if that is due, and swing up if that is asked for. Otherwise exploring waits for a hand."""
+        if self._has_fallen and self.run.problem.exploration.swing_up:
+            raise Refusal("The machine fell in the trial, and does not swing up again unasked. Let it come to rest.")
+        require_sound_zero(self._client, self.run.problem, self._note)
+        if swing := get_up(self._client, self.run.problem, self._watcher, self._last.number):
+            self.run = run_folder.set_swing_up(self.run, SwingUp(swing.recording.log, swing.tries, swing.seconds))
+
     def _explore(self) -> None:
         last, settings = self._last, self.run.settings
         self._push(self._bundle(last.certificate))
-        require_sound_zero(self._client, self.run.problem, self._note)
+        self._get_ready()
         exploration = Exploration(self._client, last, run_folder.log_path(self.run.folder, last.number))
         try:
             exploration.run(
@@ -331,12 +348,14 @@ class Loop:
         certificate: Certificate | None = old
         if not judged(old, self.run, fitted).covered:
             # The trial is data too. The same V and controller, at the same level or lower, need no trial of their own.
-            certificate = self._proven_again(fitted.model, old)
+            certificate = self._proven_again(fitted, old)
+        if certificate and volume(certificate) < _WORTH_A_SEARCH * volume(old) and self._trials < MOST_TRIALS:
+            certificate = None
         if certificate is None or not standing([judged(certificate, self.run, fitted)], lambda *_: False):
             self._certify(fitted)
             return
         passed = replace(self._last, certificate=certificate, tried=True)
-        if volume(certificate) < volume(old):
+        if volume(certificate) < _AS_LARGE * volume(old):
             note = f"After the trial the data support only {headline(certificate)}, so the region was cut to that."
             passed = replace(passed, notes=(*passed.notes, note))
             self._note(note)
@@ -346,11 +365,12 @@ class Loop:
         last, settings = self._last, self.run.settings
         own = self._bundle(last.certificate)
         bundle, seconds = trial_bundle(
-            last.certificate, own if own.policy == "barrier" else make_bundle(last.certificate)
+            last.certificate,
+            own if own.policy == "barrier" else bundle_for(self.run.problem, last.certificate, "barrier"),
         )
         self._note("Trying this certificate on the rig, out to its edge on each side.")
         self._push(bundle)
-        require_sound_zero(self._client, self.run.problem, self._note)
+        self._get_ready()
         seconds += len(last.trial or ()) / self._client.rig.rate_hz  # one that was broken off is made again in full
         path, source = run_folder.trial_path(self.run.folder, last.number), f"the trial of round {last.number}"
         exploration = Exploration(self._client, replace(last, log=last.trial), path, source)
@@ -407,12 +427,13 @@ class Loop:
             self._note_widening(f"after round {last.number}")
         if self._is_on_trial and self._client.status().fault == Fault.LEFT_REGION:
             self._clear_fault()  # the trial was there to find this. The rig stays off until it is lifted again.
+            self._has_fallen = True
         return fitted
 
     def _require_sound_hardware(self, last: Round, log: Log, fitted: Fit) -> None:
         tripped = any(finding.name == _FAULT for finding in last.findings)
         calm = rows_of(log, slice(-1 - round(_LAST_MOMENTS_S * self._client.rig.rate_hz * tripped)))
-        calm = within(calm, self._amended.narrowed, self.run.problem)
+        calm = undisturbed(within(calm, self._amended.narrowed, self.run.problem), fitted)
         again = offline.check_log(replace(last.certificate, model=fitted.model), calm)
         if failures := [finding.message for finding in again.failures if finding.name in _HARDWARE_FINDINGS]:
             raise Refusal(f"No prior mends this: {' '.join(failures)}")
@@ -452,6 +473,10 @@ class Loop:
 
     def _note(self, text: str) -> None:
         self._watcher(Progress(self._last.number if self.run.rounds else None, note=text))
+
+
+def _kept_within(certificate: Certificate, limits: Mapping[str, Interval]) -> str:
+    return "".join(f", with {name} kept within {range_text(certificate, limits, name)}" for name in limits)
 
 
 def _may_widen(fitted: Fit) -> bool:
