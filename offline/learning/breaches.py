@@ -1,4 +1,4 @@
-"""Where a log leaves an equation's band by more than sensor errors and noise can excuse."""
+"""Where a log leaves an equation's confidence interval by more than sensor errors and noise can excuse."""
 
 from dataclasses import dataclass
 
@@ -16,7 +16,7 @@ _QUADRATURE = 1e-3  # of the state's rate: the least allowed for summing over st
 
 @dataclass(frozen=True)
 class Breaches:
-    """How many of the windows broke the band, and the worst of them."""
+    """How many of the windows broke the confidence interval, and the worst of them."""
 
     state: str
     count: int
@@ -27,16 +27,17 @@ class Breaches:
 
 
 def certain_equations(motion: Motion, layout: Layout) -> list[Posterior]:
-    """A band of no width for each equation without an unknown term. Its linear features tell error from noise."""
+    """An interval of no width for each equation with no unknown term. Its linear features tell error from noise."""
     model, positions = layout.model, [position for position, _ in layout.positions.values()]
     names, count = (*layout.states, *model.inputs), model.known[0].variables
     features = tuple(Polynomial.variable(count, index) for index in range(len(names)))
     sizes = np.array([rms(column) or 1.0 for column in (*layout.wrapped(motion.states).T, *motion.inputs.T)])
-    return [
-        Posterior(state, names, features, np.zeros(len(names)), np.diag(sizes[state] / sizes / motion.time_scale), 0.0)
-        for state in range(len(layout.states))
-        if state not in positions and all(state != posterior.state for posterior in model.unknown)
-    ]
+    uncertain, equations = {posterior.state for posterior in model.unknown}, []
+    for state in range(len(layout.states)):
+        if state not in positions and state not in uncertain:
+            factor = np.diag(sizes[state] / sizes / motion.time_scale)
+            equations.append(Posterior(state, names, features, np.zeros(len(names)), factor, 0.0))
+    return equations
 
 
 def breaches(
