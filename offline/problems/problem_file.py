@@ -28,6 +28,7 @@ FORMAT = 1
 MAX_STATES = 8
 MAX_INPUTS = 4
 MAX_LYAPUNOV_DEGREE = 10
+_FEW_STATES, _OBSERVED_REACH_WEIGHT = 3, 0.85
 TOP_KEYS = (
     *("format", "name", "states", "inputs", "angles", "parameters", "tolerances", "definitions", "mechanics", "model"),
     *("equilibrium", "unknown", "limits", "synthesis", "exploration", "hardware", "log", "plant", "emulation"),
@@ -174,6 +175,12 @@ def _read_limit(table: Table, name: str) -> Interval:
     return float(low), float(high)
 
 
+def _usual_reach_weight(top: Table, states: tuple[str, ...]) -> float:
+    """On a large machine, volume comes from high speeds, which widen the observer's error and so cost reach."""
+    has_encoders = "encoder_counts" in top.table("hardware", None)
+    return _OBSERVED_REACH_WEIGHT if has_encoders and len(states) > _FEW_STATES else Synthesis.reach_weight
+
+
 def _read_synthesis(top: Table, states: tuple[str, ...], inputs: tuple[str, ...], centre: Array) -> Synthesis:
     table = top.table("synthesis", [entry.name for entry in dataclasses.fields(Synthesis)])
     if "eta" in table and "confidence" in table:
@@ -200,7 +207,7 @@ def _read_synthesis(top: Table, states: tuple[str, ...], inputs: tuple[str, ...]
         lyapunov=lyapunov,
         input_as_state=input_as_state,
         solver=table.text("solver", Synthesis.solver),
-        reach_weight=table.number("reach_weight", Synthesis.reach_weight, low=0, high=0.95),
+        reach_weight=table.number("reach_weight", _usual_reach_weight(top, states), low=0, high=0.95),
         iterations=table.whole("iterations", Synthesis.iterations, 0, 1000),
     )
 

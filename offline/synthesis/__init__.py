@@ -75,11 +75,13 @@ def certify(
 def is_better(problem: Problem, new: Certificate, old: Certificate) -> bool:
     """Whether `new` is no smaller, and has more of what the search maximises."""
     setting = make_setting(problem, new.model)
-    new_merit, old_merit = (
-        merit(Design(chart_for(setting, c.lyapunov.local, c.level), c.lyapunov.local, (), c.level, c.inner_level))
-        for c in (new, old)
-    )
-    return new_merit > old_merit + _LEAST_GAIN and volume(new) >= volume(old)
+
+    def merit_of(certificate: Certificate) -> float:
+        lyapunov, level = certificate.lyapunov.local, certificate.level
+        controller = tuple(law.local for law in certificate.controller.values())
+        return merit(Design(chart_for(setting, lyapunov, level), lyapunov, controller, level, certificate.inner_level))
+
+    return merit_of(new) > merit_of(old) + _LEAST_GAIN and volume(new) >= volume(old)
 
 
 def _attempt(setting: Setting, start: Certificate | None, report: Progress) -> Attempt:

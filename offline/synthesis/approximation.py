@@ -74,7 +74,9 @@ def precision(model: Model) -> float:
     means = dict(zip(map(deviation_name, deviations.names), deviations.mean, strict=True))
     values = np.abs([evaluate(equations.meanings[name], means) for name in deviations.names])
     shares = deviations.eta * np.linalg.norm(deviations.factor, axis=1) / np.maximum(values, 1e-300)
-    return float(np.clip(3e-4 * np.median(np.minimum(shares, 1)), 3e-6, 1e-4))
+    doubt = float(np.median(np.minimum(shares, 1)))
+    # A series' error falls only as about a root of the precision, and must stay below a narrow doubt too.
+    return float(np.clip(min(3e-4 * doubt, 3e-3 * doubt**2), 1e-8, 1e-4))
 
 
 def _samples(model: Model, sizes: Array) -> tuple[Array, Array]:

@@ -78,11 +78,13 @@ def improve(best: Iterate, iterations: int, stall: float) -> Iterator[Design | N
         move = propose(here.design, here.bounds, here.multipliers, trust)
         ahead, factor = _follow(here, move) if move else (None, _IF_LOST)
         trust, found, is_at_peak = min(trust * factor, _MOST_TRUST), None, False
+        # The next step would spend the margin on size, and might never win it back.
+        is_first_hold = bool(ahead and best.design.severity < ahead.design.severity == 1)
         if not move or not ahead or merit(ahead.design) < to_beat - _BRISK_GAIN:
             found = _checked(here, to_beat, may_settle=False)[1] if unchecked else None
             here, unchecked, idle = found or best, 0, idle + 1
             trust *= _IF_LOST if ahead else 1
-        elif move.gain > _BRISK_GAIN and unchecked + 1 < _MOST_UNCHECKED and remaining > 1:
+        elif move.gain > _BRISK_GAIN and unchecked + 1 < _MOST_UNCHECKED and remaining > 1 and not is_first_hold:
             here, unchecked = ahead, unchecked + 1
         else:
             here, found = _checked(ahead, to_beat, may_settle=move.gain <= _BRISK_GAIN or remaining <= 1)
@@ -117,22 +119,24 @@ def _follow(start: Iterate, move: Move) -> tuple[Iterate | None, float]:
         if design.reached > max(FARTHEST, start.design.reached):
             continue
         allowed = _MOST_ERROR if share <= 1 else _SMALL_ERROR
-        error = _error(design, start.bounds)
+        error = _error(design, start.bounds, start.design)
         if not (error < allowed and (bounds := find_bounds(design, start.bounds))):
             continue
         # The step could not see that a larger domain loosens the bounds.
-        with_own_bounds = _error(design, bounds)
-        if with_own_bounds < allowed + max(_error(start.design, start.bounds), 0.0):
+        with_own_bounds = _error(design, bounds, start.design)
+        if with_own_bounds < allowed + max(_error(start.design, start.bounds, start.design), 0.0):
             is_accurate = max(error, with_own_bounds) < _SMALL_ERROR
             factor *= _IF_ACCURATE if is_accurate else _IF_INACCURATE
+            if start.design.severity < design.severity == 1 and with_own_bounds > 0:
+                design = replace(design, severity=1 - with_own_bounds)  # or the next step would seek size too early
             return Iterate(design, bounds, _blend(start, move, min(share, 1.0), design)), factor
     return None, _IF_LOST
 
 
-def _error(design: Design, bounds: Bounds) -> float:
-    """By which share the design falls short of its levels and its severity."""
+def _error(design: Design, bounds: Bounds, before: Design) -> float:
+    """By which share the design falls short of what the step from `before` sought: its severity, or its levels."""
     seen = survey(design, bounds)
-    if design.severity < 1:
+    if before.severity < 1:
         return max(1 - seen.severity / design.severity, 1 - seen.room / design.level)
     return max(1 - seen.level / design.level, (seen.inner - design.inner) / design.level)
 

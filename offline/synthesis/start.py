@@ -19,7 +19,7 @@ from offline.synthesis.setting import Setting
 from offline.synthesis.survey import Survey, nominal_level, survey
 
 _FIRST_SHARE, _FIRST_INNER_SHARE = 0.8, 0.6
-_NEARLY_ENOUGH = 0.8  # a step or two make up the rest, and a region that was shrunk regrows slowly
+NEARLY_ENOUGH = 0.8  # a step or two make up the rest, and a region that was shrunk regrows slowly
 _MOST_SHRINKINGS = 14  # to a thirtieth of the radius
 
 DAMAGE = (KeyError, TypeError, IndexError, ValueError, ArithmeticError)  # what reading a damaged proof can raise
@@ -67,7 +67,7 @@ def withstanding(design: Design, inner_share: float = _FIRST_INNER_SHARE) -> Des
             if best and merit(trial) < merit(best):
                 break
             best = trial if trial.severity > 0 and seen.room >= trial.level else best
-            if best and best.severity >= _NEARLY_ENOUGH:
+            if best and best.severity >= NEARLY_ENOUGH:
                 break
         trial = replace(trial, level=0.6 * trial.level, inner=0.6 * trial.inner).rounded()
     return best
