@@ -13,7 +13,7 @@ from offline.synthesis.merit import merit
 from offline.synthesis.race import rough_ends
 from offline.synthesis.search import FINE, FINEST, ROUGH, first_iterate, improve
 from offline.synthesis.setting import Setting
-from offline.synthesis.start import earlier_design, first_designs, lifted, resumed, withstanding
+from offline.synthesis.start import NEARLY_ENOUGH, earlier_design, first_designs, lifted, resumed, withstanding
 from offline.synthesis.watch import Watch
 
 _FEW_STATES = 3  # beyond which a step under sampled control takes seconds
@@ -100,14 +100,23 @@ def _sampled(setting: Setting, rehearsed: list[Design], watch: Watch, stall: flo
     for design in rehearsed:
         if design.severity < (_HOPELESS if is_large else _HOPELESS_AT_ANY_DEGREE):
             return rehearsed
-        for each in [setting, replace(setting, is_shifted=False)] if setting.is_shifted else [setting]:
-            if start := withstanding(_moved_to(each, design)):
-                designs += _search([start], watch, stall)
-                if is_large:  # else the shift is not always a gain, and both are quick
-                    break
+        for start in _sampled_starts(setting, design):
+            designs += _search([start], watch, stall)
+            if is_large:  # else the shift is not always a gain, and both are quick
+                break
     if designs or is_large:
         return sorted(designs, key=merit)
     return _search(first_designs(setting), watch, stall)
+
+
+def _sampled_starts(setting: Setting, rehearsed: Design) -> list[Design]:
+    """With the shift, and then without. It answers the readings' rounding, but not a strongly curved model."""
+    first = withstanding(_moved_to(setting, rehearsed))
+    if not setting.is_shifted or (first and first.severity >= NEARLY_ENOUGH and setting.n > _FEW_STATES):
+        return [first] if first else []
+    unshifted = withstanding(_moved_to(replace(setting, is_shifted=False), rehearsed))
+    starts = [start for start in (first, unshifted) if start]
+    return sorted(starts, key=lambda start: start.severity, reverse=True)
 
 
 def _from_full_rehearsal(setting: Setting, quadratic: list[Design], watch: Watch) -> list[Design]:
