@@ -22,7 +22,7 @@ _PROBES = 16  # directions in which V is tried, for a first level
 _FIRST_SHARE = 0.8  # of the nominal level, which leaves room for the disturbances
 _FIRST_INNER_SHARE = 0.6  # of the level: a wide inner set is the easiest to prove, and steps shrink it fast
 _SHARE_OF_SURVEY = 0.9  # of the severity that samples promise, since they are optimistic
-_NEARLY_ENOUGH = 0.8  # a step or two make up the rest, and a region that was shrunk regrows slowly
+NEARLY_ENOUGH = 0.8  # a step or two make up the rest, and a region that was shrunk regrows slowly
 _SHRINKING, _MOST_SHRINKINGS = 0.6, 14  # of the level, down to a thirtieth of the radius
 _NEAR_ORIGIN = 1e-3  # of the level: where only the linear terms count
 _AMPLE_SEVERITY, _SHARE_AT_ORIGIN = 1.1, 0.7  # with less to spare at the origin, a region can grow only at this share
@@ -81,7 +81,7 @@ def withstanding(design: Design, inner_share: float = _FIRST_INNER_SHARE) -> Des
                 break
             if trial.severity > 0 and seen.room >= trial.level:
                 best = trial
-            if best and best.severity >= _NEARLY_ENOUGH:
+            if best and best.severity >= NEARLY_ENOUGH:
                 break
         trial = replace(trial, level=_SHRINKING * trial.level, inner=_SHRINKING * trial.inner).rounded()
     return best
