@@ -69,7 +69,7 @@ class Steering:
     @one_blas_thread()
     def journeys(self, targets: Array, longest_s: float = _LONGEST_S) -> list[Journey]:
         """For each of `targets[k, :]`, the quickest route that ends about as near to it as any."""
-        goals = np.linalg.solve(self._frame, (np.atleast_2d(targets) - self._centre).T).T
+        goals = np.linalg.solve(self._frame, (np.atleast_2d(targets) - self._centre).T).T.astype(float)
         longest = min(5 * self.slowest_ticks, longest_s * self._rate_hz)
         lengths = np.geomspace(longest / 4, longest, _HORIZONS) / self._steps
         ticks = sorted({int(np.clip(length, 1, 65535)) for length in lengths})

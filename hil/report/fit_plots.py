@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -123,7 +124,7 @@ def save_fit_plot(fit: Fit, path: str | Path, *, angles: Collection[str] = ()) -
                 axes.append(figure.add_subplot(cells[j]))
                 axes[-1].locator_params(axis="x", nbins=5)
                 plot_learned_term(axes[-1], fit, equation.state, against=name, angles=angles, legend=False)
-        keys = {}
+        keys: dict[str, Artist] = {}
         for ax in figure.axes:
             handles, labels = ax.get_legend_handles_labels()
             keys.update(zip(labels, handles, strict=True))

@@ -12,7 +12,7 @@ _NUDGE = 1e-4  # of a gain, for its slope
 
 
 def log_stuck(setting: Setting, gains: Array) -> float:
-    """The log of the angles' worst offset, or the positions' if there is no angle, under the linear part of the loop."""
+    """The log of the angles' worst offset under the linear part of the loop. With no angle, of the positions'."""
     return _log_response(*_linear_parts(setting), gains)
 
 
@@ -21,7 +21,8 @@ def log_stuck_slopes(setting: Setting, gains: Array) -> Array:
     for place in np.ndindex(*gains.shape):
         nudge = np.zeros_like(gains)
         nudge[place] = _NUDGE * (abs(gains[place]) or 1.0)
-        slopes[place] = (_log_response(*parts, gains + nudge) - _log_response(*parts, gains - nudge)) / (2 * nudge[place])
+        rise = _log_response(*parts, gains + nudge) - _log_response(*parts, gains - nudge)
+        slopes[place] = rise / (2 * nudge[place])
     return np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
 
 
