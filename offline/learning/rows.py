@@ -76,7 +76,7 @@ def _scales(
         return scale, windows.rounding
     fitted = pilot(scale >= np.median(scale))
     mean = layout.model.known[prior.state] + prior.combination(prior.factor @ fitted.weights)
-    guesses = (mean, prior.combination(np.diag(prior.factor)))
+    guesses = (mean, prior.combination(np.linalg.norm(prior.factor, axis=1)))
     friction = np.abs([[windows.average(g.derivative(sign)) for sign in layout.signs] for g in guesses]).sum(1).max(0)
     turning = friction * windows.stillness
     scale /= np.hypot(1, scale * turning / max(fitted.noise, rms(windows.rounding), negligible / 100))
