@@ -35,7 +35,9 @@ def trial(name, seed, rounds, folder):
         truth = rig.truth()
     seconds = time.process_time() - began
     certificates, peaks = [each.certificate for each in run.rounds], []
-    for each in run.rounds[:-1]:
+    for each in run.rounds:
+        if each.log is None:
+            continue
         during = (truth.time >= each.log.time[0]) & (truth.time <= each.log.time[-1])
         states = np.hstack([truth.states, truth.inputs])[during, : len(each.certificate.states)]
         peaks.append(each.certificate.lyapunov(states).max() / each.certificate.highest_level)

@@ -266,7 +266,6 @@ class Client:
         """With the actuator off till now, apply each `(inputs, seconds)` in open loop, clamped to half the limits.
 
         With a `fence`, the rig keeps a cart or an arm within its travel, and brakes it however the probe ends.
-        Older firmware cannot, and probes without.
         """
         inputs = [np.asarray(values, "<f4").ravel() for values, _ in steps]
         ticks = [self._ticks(seconds) for _, seconds in steps]
@@ -276,8 +275,10 @@ class Client:
             raise InputError(f"Each step of a probe needs one finite number for each of: {', '.join(self.rig.inputs)}.")
         body = b"".join(struct.pack("<H", count) + u.tobytes() for count, u in zip(ticks, inputs, strict=True))
         with self._gathering() as gatherer:
-            answer = self._link.request(Request.FENCED_PROBE, fence + body) if fence else None
-            if answer and answer.result != Result.MALFORMED:
+            if fence:
+                answer = self._link.request(Request.FENCED_PROBE, fence + body)
+                if answer.result == Result.MALFORMED:
+                    raise Refusal("This firmware cannot keep a cart or an arm within its travel. Flash the rig again.")
                 self._exchange.accept(answer)
             else:
                 self._exchange.ask(Request.PROBE, body)

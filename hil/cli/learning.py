@@ -158,7 +158,7 @@ def _rounds_table(run: "hil.Run") -> str:
     first = run.rounds[0].certificate
     limited = [name for name in first.states if name in run.problem.limits]
     states = list(dict.fromkeys((*first.angles, *limited, *first.states)))[:_MOST_STATES_SHOWN]
-    rows = [["Round", "Result", *(f"{name} from rest" for name in states), "Volume", f"Inner set, {states[0]}"]]
+    rows = [["Round", "Result", *(f"{name} from rest" for name in states), "Volume", f"Ultimate bound, {states[0]}"]]
     for each in run.rounds:
         certificate = each.certificate
         rows.append(

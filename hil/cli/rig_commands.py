@@ -10,11 +10,9 @@ import hil
 from hil.cli import options
 from hil.cli.live import watching
 from hil.cli.output import Result, lines, say
-from hil.command_text import command_text
-from offline.errors import InputError, UprightError
+from offline.errors import InputError
 
 if TYPE_CHECKING:
-    from firmware_bridge import Client
     from hil.cli.sources import Controller
 
 _CONTROLLER = "A certificate, a controller.bin, or the folder of a run."
@@ -129,13 +127,14 @@ def run(
             )
         except RigFault as error:
             if error.fault == Fault.LEFT_REGION:
-                error.add_note(_remember(link.client, controller, port, LEFT_REGION))
+                error.add_note(sources.remember_contradiction(link.client, controller, port, LEFT_REGION))
             raise
         except KeyboardInterrupt as interrupt:
             note_if_balancing(interrupt, link.client, port)
             raise
         else:
-            remembered = _remember(link.client, controller, port, done.contradiction) if done.contradiction else ""
+            found = done.contradiction
+            remembered = sources.remember_contradiction(link.client, controller, port, found) if found else ""
         finally:
             if log and (gathered := link.client.partial):
                 gathered.log.save(log)
@@ -172,24 +171,6 @@ def _controller_to_run(name: str, disturbed: bool) -> "Controller":
         refutations.set_aside(controller.path, controller.folder)
         return load_controller(str(controller.path))  # with its run's record as that now stands
     return controller
-
-
-def _remember(client: "Client", controller: "Controller | None", port: str | None, found: str) -> str:
-    """Put a contradiction on record, and say what still stands in the way of arming that controller again."""
-    from hil.runs import refutations
-
-    stored = f" The rig still stores it: `upright stop --forget --port {command_text(port)}` drops it." if port else ""
-    with contextlib.suppress(UprightError):  # the contradiction must be recorded even if the rig has gone
-        client.mark_checked(False)  # a wrong zero or sign looks like a wrong model
-        stored += " Its bring-up mark is withdrawn: run `upright check` again." if port else ""
-    if not (controller and controller.folder):
-        return f"The controller is in no run's folder, so this is not recorded.{stored}"
-    rig = f"The rig on {port}" if port else "An emulated rig"
-    try:
-        refutations.record_contradiction(controller.path, controller.folder, f"{rig} contradicted it in use. {found}")
-    except (InputError, OSError) as error:
-        return f"This could NOT be recorded, so nothing refuses the controller next time ({error}).{stored}"
-    return f"This is recorded in {controller.folder}, and the controller is refused from now on.{stored}"
 
 
 def stop(

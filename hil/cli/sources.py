@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,12 +12,14 @@ import firmware_bridge
 import offline
 import rigs
 from firmware_bridge.boards.adapt import adapted_as
+from hil.command_text import command_text
 from hil.runs import refutations, run_folder
 from hil.runs.run import PROBLEM_FILE
-from offline.errors import InputError, Refusal
+from offline.errors import InputError, Refusal, UprightError
 
 if TYPE_CHECKING:
     from firmware_bridge.bundles.bundle import Bundle
+    from firmware_bridge.link.client import Client
     from firmware_bridge.rig_config import RigConfig
     from offline.certificate import Certificate
     from offline.problems.problem import Problem
@@ -173,3 +176,19 @@ def load_controller(name: str) -> Controller:
     if all((folder / file).is_file() for file in (run_folder.RUN_FILE, PROBLEM_FILE)):
         return Controller(path, certificate, folder, run_folder.read_record(folder))
     return Controller(path, certificate, None, None)
+
+
+def remember_contradiction(client: Client, controller: Controller | None, port: str | None, found: str) -> str:
+    """Put a contradiction on record, and say what still stands in the way of arming that controller again."""
+    stored = f" The rig still stores it: `upright stop --forget --port {command_text(port)}` drops it." if port else ""
+    with contextlib.suppress(UprightError):  # the contradiction must be recorded even if the rig has gone
+        client.mark_checked(False)  # a wrong zero or sign looks like a wrong model
+        stored += " Its bring-up mark is withdrawn: run `upright check` again." if port else ""
+    if not (controller and controller.folder):
+        return f"The controller is in no run's folder, so this is not recorded.{stored}"
+    rig = f"The rig on {port}" if port else "An emulated rig"
+    try:
+        refutations.record_contradiction(controller.path, controller.folder, f"{rig} contradicted it in use. {found}")
+    except (InputError, OSError) as error:
+        return f"This could NOT be recorded, so nothing refuses the controller next time ({error}).{stored}"
+    return f"This is recorded in {controller.folder}, and the controller is refused from now on.{stored}"

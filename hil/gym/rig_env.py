@@ -18,11 +18,11 @@ from firmware_bridge.link.protocol import MAX_RUN_TICKS
 from hil.cli import sources
 from hil.cli.live import watching
 from hil.gym.offsets import about_equilibrium, machine_limits, machine_states
-from hil.loop.balancing import start_balancing
+from hil.loop.balancing import LEFT_REGION, start_balancing
 from hil.loop.connection import Connection, connected
 from offline import region
 from offline.certificate import Certificate
-from offline.errors import InputError, UprightError
+from offline.errors import InputError, Refusal, UprightError
 from offline.polynomial import Array
 
 Observation = NDArray[np.float32]
@@ -72,12 +72,15 @@ class RigEnv(gymnasium.Env[Observation, Any]):
         self._opened, self._episode = contextlib.ExitStack(), contextlib.ExitStack()
         self._connection: Connection | None = None
         self._run: FilteredRun | None = None
+        self._fall = ""
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
         """The certified controller brings the machine back. A seed or a fault starts an emulated rig anew."""
         super().reset(seed=seed)
+        if self._fall:
+            raise Refusal(self._fall)
         self._end_episode()
         if self._connection and self._port is None and (seed is not None or self._connection.client.status().fault):
             self.close()
@@ -109,6 +112,8 @@ class RigEnv(gymnasium.Env[Observation, Any]):
         info = {"safety_filter": {"action": run.inputs, "changed_share": changed_share}, "fault": fault}
         if fault or truncated:
             self._end_episode()
+        if fault == Fault.LEFT_REGION and self._port is not None:
+            self._remember_fall()
         return self._observation(), self._reward_for(action), bool(fault), truncated, {**info, "late": was_late}
 
     def close(self) -> None:
@@ -116,6 +121,12 @@ class RigEnv(gymnasium.Env[Observation, Any]):
         self._end_episode()
         self._connection = None
         self._opened.close()
+
+    def _remember_fall(self) -> None:
+        """As `upright run` does. An emulated rig is spared that, since its faults are often injected on purpose."""
+        assert self._connection
+        told = sources.remember_contradiction(self._connection.client, self._controller, self._port, LEFT_REGION)
+        self._fall = f"{LEFT_REGION} {told} `upright stop --clear` clears the fault."
 
     def _end_episode(self) -> None:
         self._run = None

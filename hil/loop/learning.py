@@ -163,6 +163,11 @@ def _drive(run: Run, link: Connection, watcher: Watcher) -> Run:
             )
         elif isinstance(error, UprightError) and not run.rounds:
             run_folder.erase(run.folder)
+        elif run.status == "refuted":
+            error.add_note(
+                f"The finished rounds are in {run.folder}, and the data contradict the last. Add --resume --widen to go "
+                "on. Only if something disturbed the rig, add --resume alone."
+            )
         else:
             error.add_note(f"The finished rounds are in {run.folder}. Add --resume to go on.")
         if not isinstance(error, UprightError):

@@ -108,7 +108,9 @@ def _draw_on_plane(
     if (inner := inner_outline(last, plane, projected)) is not None:
         inner = inner * scales
         if (np.ptp(inner, axis=0) > _VISIBLE_SHARE * np.ptp(edges[-1], axis=0)).any():
-            ax.fill(*inner.T, facecolor="#ffffff99", edgecolor=style.INK, linewidth=1, zorder=2.5, label="inner set")
+            ax.fill(
+                *inner.T, facecolor="#ffffff99", edgecolor=style.INK, linewidth=1, zorder=2.5, label="ultimate bound"
+            )
     for k, key in enumerate(("xlim", "ylim")):
         low, high = np.array(last.state_limits[plane[k]]) * scales[k]
         around, centre = np.vstack([edges[-1], *context])[:, k], units[k].centre * scales[k]
@@ -155,7 +157,7 @@ def _draw_on_line(
     ax.barh(range(len(spans)), spans[:, 1] - spans[:, 0], 0.5, spans[:, 0], color=colours)
     low, high = region.inner_set(certificates[-1])[index] * unit.scale
     if high - low > _VISIBLE_SHARE * np.ptp(spans[-1]):
-        look: dict[str, Any] = {"facecolor": "white", "edgecolor": style.INK, "linewidth": 1, "label": "inner set"}
+        look: dict[str, Any] = {"facecolor": "white", "edgecolor": style.INK, "linewidth": 1, "label": "ultimate bound"}
         ax.fill([low, high, high, low], len(spans) - 1 + np.array([-0.25, -0.25, 0.25, 0.25]), **look)
     visited = [(k, np.array([np.nanmin(path), np.nanmax(path)])) for k, path in enumerate(paths) if path is not None]
     for count, (k, ends) in enumerate(visited):

@@ -65,10 +65,10 @@ def inner_warning(certificate: Certificate) -> str:
         (low, high), (least, most) = found.inner[name], found.reach[name]
         if high - low > most - least:
             return (
-                f"The inner set is wider than the reach from rest: {name} is only proven to settle into "
+                f"The ultimate bound is wider than the reach from rest: {name} is only proven to settle into "
                 f"{inner_text(certificate, name)}, and may start from rest within {reach_text(certificate, name)}. So "
                 "the proof shows that the machine stays in the region, and not that it comes nearer to the "
-                "equilibrium. Less dry friction, finer sensors or a narrower model shrink the inner set."
+                "equilibrium. Less dry friction, finer sensors or a narrower model shrink that bound."
             )
     return ""
 

@@ -24,10 +24,11 @@ def require_unrefuted(path: Path, folder: Path, record: Mapping[str, Any]) -> No
 
 
 def require_standing(path: Path, folder: Path, record: Mapping[str, Any]) -> None:
-    """An earlier round's certificate has to pass the rule that the last one passed, against all the data since."""
+    """Any but a finished run's last certificate has yet to pass the rule of which one stands, against all the data."""
     require_unrefuted(path, folder, record)
     number = round_of(path, folder, record)
-    if number >= len(record["rounds"]) - 1:
+    last = len(record["rounds"]) - 1
+    if number > last or (number == last and record["status"] == "finished"):
         return
     from hil.runs.standing import judged  # slow to import
 

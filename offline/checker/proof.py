@@ -114,7 +114,9 @@ class _Proof:
             level = self.check_fall(loop, stage, level)
 
         radius = abs(rational(self.stored["settled_radius"]))
-        self.prove("settled", "the inner set is small", lambda a: claims.within_ball(a, loop.domain, radius), level)
+        self.prove(
+            "settled", "the ultimate bound is small", lambda a: claims.within_ball(a, loop.domain, radius), level
+        )
         settled = settle(loop, radius, certificate.input_limits)
         least = min(settled.level, level) if loop.is_of_the_state else settled.level
         require(least <= rational(certificate.inner_level), "inner_level is below the one that the proof reaches")
@@ -149,7 +151,7 @@ class _Proof:
         require(inner + max(rise, fmpq(0)) * loop.estimator.tick.flow.seconds <= kept < top, "the levels do not fall")
         falls = self.prove("decrease", "V falls", lambda a: claims.falls_in_a_tick(a, loop), top, inner)
         require(falls, "V falls: but not strictly")
-        self.prove("rise", "V rises little in the inner set", lambda a: claims.falls_in_a_tick(a, loop) + rise, inner)
+        self.prove("rise", "V rises little below inner_level", lambda a: claims.falls_in_a_tick(a, loop) + rise, inner)
         return kept
 
     def sampled_loop(self, stage: Any, sampling: Sampling, earlier: Sampled | None = None) -> Sampled:

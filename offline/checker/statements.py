@@ -89,7 +89,10 @@ def _proven_at_the_ticks(certificate: Certificate, sampling: Sampling) -> Iterat
         f"after it. The state is then still {kept} at every tick and keeps its limits, and the certified controller "
         "can take over."
     )
-    yield f"A start is safe too where V of the estimate is at most {_down(sampling.guards.catch, 6)}."
+    yield (
+        f"A start is safe too where V of the estimate is at most {_down(sampling.guards.catch, 6)}, if each input that "
+        "is already on its way passes that test."
+    )
     yield f"V of the estimate never exceeds {_up(sampling.guards.trip, 6)}, so a trip there means a broken assumption."
 
 
@@ -170,7 +173,8 @@ def _assumed_with_an_observer(certificate: Certificate, sampling: Sampling) -> I
         if lag:
             yield (
                 f"The {name} that acts is a fixed average of its past commands, whose mean age is at most "
-                f"{_down(lag)} s more, as behind a first-order lag or a further delay."
+                f"{_down(lag)} s more, as behind a first-order lag or a further delay. Before the start, its commands "
+                "were within the clamp."
             )
     if sampling.lag and certificate.model.unknown:
         yield "The plant is the model with one fixed choice of the unknown terms' weights, and not merely near it."

@@ -182,7 +182,7 @@ def _usual_reach_weight(top: Table, states: tuple[str, ...]) -> float:
 
 
 def _read_synthesis(top: Table, states: tuple[str, ...], inputs: tuple[str, ...], centre: Array) -> Synthesis:
-    table = top.table("synthesis", [entry.name for entry in dataclasses.fields(Synthesis)])
+    table = top.table("synthesis", [entry.name for entry in dataclasses.fields(Synthesis) if entry.name != "time"])
     if "eta" in table and "confidence" in table:
         raise table.error("eta", "and confidence both set the width of the bound. Keep one.")
     confidence = table.number("confidence", Synthesis.confidence)

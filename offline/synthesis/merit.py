@@ -19,9 +19,9 @@ from offline.synthesis.sticking import log_stuck, log_stuck_slopes
 
 _INNER_WEIGHT = 4.0  # times the cube of the inner set's mean radius over the region's
 _SAMPLED_INNER_WEIGHT = 0.6  # the checker then finds a far smaller inner set within that of V
-# Dry friction holds a machine off centre. With these two, halving that offset is worth a fifth of the size.
+# Dry friction holds a machine off centre. With these two, halving a large offset is worth a fifth of the size.
 _STICKING_WEIGHT = 0.1  # times that share's log, since V's inner set is then real
-_STUCK_WEIGHT = 0.2  # times the log of the offset, which the linear gains decide
+_STUCK_WEIGHT = 0.25  # times the log of the offset, which the linear gains decide
 _ANGLE_WEIGHT = 4
 _UNPROVEN = -1e3  # so that any design at full severity beats any other
 _SIZE_WHILE_UNPROVEN = 0.25  # a larger region drowns the sensors' errors, which a step cannot see

@@ -56,7 +56,7 @@ def with_sampling(certificate: Certificate, design: Design, bounds: Bounds, fall
     stages[-1]["witnesses"] |= witnesses
     inner_level = min(float(settled.level), small.level) if loop.is_of_the_state else float(settled.level)
     if inner_level >= level:
-        raise Rejected("the inner set is as large as the region")
+        raise Rejected("the ultimate bound is as large as the region")
 
     errors = uppers(claims.stated_errors(loop)).astype(float).tolist()
     lag = loop.estimator.tick.flow.inclusion.lag

@@ -1,5 +1,6 @@
 """The observer and the guard of format 2, against the same rules in float64."""
 
+import contextlib
 import dataclasses
 import math
 from pathlib import Path
@@ -160,6 +161,19 @@ def test_ticks_outside_the_core_count_as_having_no_input_at_the_catch():
     for _ in range(2):
         x = x + observer.increment @ x + [each([*x, 0]) for each in observer.nonlinear]
     assert torques[np.flatnonzero(torques)[0]] == pytest.approx(certificate.control(x)[0], 1e-5)
+
+
+@pytest.mark.parametrize(("outside", "mode"), [(0, Mode.HOLDING), (7, Mode.WAITING)])
+def test_it_does_not_catch_where_the_ticks_outside_the_core_would_pass_the_guard(outside, mode):
+    problem = pendulum(rate_hz=50, delay_ticks=8, **ENCODER)
+    certificate, bench = observed_certificate(problem), Bench(problem)
+    bench.board = HostBoard(host_library(), dataclasses.replace(bench.config, outside_delay_ticks=outside).to_bytes())
+    bench.state[0] = 0.97 * region.reach_from_rest(certificate, certificate.sampling.guards.catch)[0, 1]
+    client = bench.connect(pack_unverified(certificate))
+    modes = []
+    with contextlib.suppress(Refusal):
+        client.arm(timeout_s=1, progress=lambda status: modes.append(status.mode))
+    assert modes[-1] == mode
 
 
 def test_a_swap_carries_the_estimate_over_to_another_equilibrium():

@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import offline
-from firmware_bridge import Mode, SafeController, make_bundle, set_point_ranges
+from firmware_bridge import Fault, Mode, SafeController, make_bundle, set_point_ranges
 from firmware_bridge.bundles.packing import pack_unverified
 from firmware_bridge.bundles.set_points import _dependence
 from offline import InputError, Refusal
@@ -182,3 +182,17 @@ def test_any_trace_of_the_position_in_the_model_breaks_the_symmetry(rate, unknow
         del tables["tolerances"]
     cause = _dependence(offline.make_problem(**tables).model, "x")
     assert words in cause and bool(cause) == bool(words)
+
+
+def test_a_load_that_pushes_it_out_of_the_shrunken_region_trips_the_rig_before_the_limit():
+    controller, step = controller_of(), 1 / RATE_HZ
+    controller.reset()
+    controller.move_to({"x": ranges(carriage()[1])["x"][0]})
+    x, v = drive(controller, np.zeros(2), 20)[0, -1]
+    for tick in range(5 * RATE_HZ):
+        (force,) = controller([round(x / STEP) * STEP, math.nan])
+        if controller.fault:
+            break
+        v += 2 * (force - 0.5 * min(tick * step, 1)) * step
+        x += v * step
+    assert controller.fault == Fault.LEFT_REGION and x > TRACK[0]

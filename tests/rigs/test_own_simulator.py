@@ -75,7 +75,9 @@ def test_the_loop_learns_safely_on_mujoco(emulated_rig, tmp_path):
     run = hil.learn(rig, rounds=1, out=tmp_path / "run", report=False)
     before, after = (each.certificate for each in run.rounds)
     truth = rig.truth()
-    assert before.contains(truth.states[truth.motor_on]).all()
+    is_explored = truth.time <= run.rounds[0].log.time[-1]
+    assert before.contains(truth.states[truth.motor_on & is_explored]).all()
+    assert after.contains(truth.states[truth.time >= run.rounds[1].trial.time[0]]).all()
     assert region.volume(after) > 1.2 * region.volume(before)
     assert np.degrees(region.reach_from_rest(after)[0, 1]) <= 30
     assert hil.validate(after, "pendulum").ok

@@ -84,7 +84,9 @@ void upright_break_off(upright_core *core, upright_fault cause) {
         upright_brake_end(core);
         return;
     }
-    try_braking(core, cause == UPRIGHT_FAULT_REVERSED ? -1.0f : 1.0f, upright_abs(drift(core, &core->brake.sway)));
+    bool seems_reversed =
+        cause == UPRIGHT_FAULT_REVERSED || (core->mode == UPRIGHT_SWINGING && upright_seems_reversed(core));
+    try_braking(core, seems_reversed ? -1.0f : 1.0f, upright_abs(drift(core, &core->brake.sway)));
     upright_enter(core, UPRIGHT_BRAKING);
     core->ticks_left = 1u + upright_ticks_in(core, LONGEST_BRAKING_S);
 }
@@ -101,8 +103,9 @@ void upright_brake_tick(upright_core *core, upright_command *command) {
     bool fails = !(size <= brake->least_drift + brake->most_rise + brake->most_sway);
     bool is_done = !brake->ticks && swayed * brake->sway <= 0.0f;
     *command = (upright_command){.actor = ACTOR_PROBE};
-    if (fails && brake->sign > 0.0f && upright_finite(size) && core->ticks_left > 1u) {
-        try_braking(core, -1.0f, size);
+    if (fails && !brake->has_turned && upright_finite(size) && core->ticks_left > 1u) {
+        brake->has_turned = true;
+        try_braking(core, -brake->sign, size);
     } else if (fails || is_done || core->ticks_left <= 1u) {
         if (brake->sign < 0.0f && !fails) brake->cause = UPRIGHT_FAULT_REVERSED;
         upright_brake_end(core);

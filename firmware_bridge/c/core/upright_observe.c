@@ -85,6 +85,19 @@ void upright_observe(upright_core *core, float *point) {
     }
 }
 
+/* Whether the guard allows the ticks of a start that have already left the core, with the motor off. */
+bool upright_may_coast(upright_core *core, const float *point) {
+    const float none[UPRIGHT_MAX_INPUTS] = {0.0f};
+    float ahead[UPRIGHT_MAX_VARIABLES];
+    memcpy(ahead, point, sizeof ahead);
+    for (unsigned k = 0; k < core->config->outside_delay_ticks; k++) {
+        upright_advance(core->active, ahead, none, ahead);
+        float share = upright_abs(upright_level_share(core->active, ahead, &core->nodes));
+        if (!(share <= upright_handover_level(core->active))) return false;
+    }
+    return true;
+}
+
 /* Takes `point` from the estimate to the prediction, and queues the certified inputs on the way. */
 void upright_observer_start(upright_core *core, float *point) {
     const upright_bundle *bundle = core->active;

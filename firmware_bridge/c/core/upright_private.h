@@ -90,6 +90,16 @@ static inline float upright_handover_level(const upright_bundle *bundle) {
     return bundle->data.header.handover_level * bundle->journey.share;
 }
 
+#define UPRIGHT_TRIP_MARGIN 1.001f /* for rounding, here and in V */
+
+/* Its root is lowered by as much as the handover level's, since the estimate's error does not shrink with the region. */
+static inline float upright_trip_level(const upright_bundle *bundle) {
+    const upright_header *h = &bundle->data.header;
+    if (bundle->journey.share == 1.0f) return h->trip_level;
+    float root = sqrtf(h->trip_level) - (1.0f - sqrtf(bundle->journey.share)) * sqrtf(h->handover_level);
+    return UPRIGHT_TRIP_MARGIN * root * root;
+}
+
 static inline float upright_barrier_level(const upright_bundle *bundle) {
     return bundle->data.header.barrier_level * bundle->journey.share;
 }
@@ -130,6 +140,7 @@ void upright_offsets(const upright_core *core, const upright_bundle *bundle, con
                      float *offset);
 void upright_advance(const upright_bundle *bundle, const float *from, const float *input, float *to);
 void upright_observe(upright_core *core, float *point);
+bool upright_may_coast(upright_core *core, const float *point);
 void upright_observer_start(upright_core *core, float *point);
 bool upright_observer_adopt(upright_core *core, const upright_bundle *bundle);
 bool upright_guard(const upright_bundle *bundle, const float *point, float level_share,
@@ -194,6 +205,7 @@ void upright_move(const upright_mechanics *m, upright_motion *motion, float inpu
                   float seconds);
 float upright_input_for(const upright_swing_plan *plan, const upright_motion *at, float push);
 void upright_track_start(upright_core *core);
+bool upright_seems_reversed(const upright_core *core);
 upright_fault upright_track(upright_core *core);
 
 /* upright_fence.c */

@@ -14,6 +14,7 @@ enum { PUMPING, CAPTURING, SETTLING };
 #define SHARPNESS 3.0f    /* how quickly the base's push changes sides as the pole passes the horizontal */
 #define FALLEN 0.35f      /* radians beyond the angle of capture */
 #define ROOM_RATE 4.0f    /* times the pole's own: how firmly the base is kept to its room */
+#define TESTING_PUSH 2.0f /* times the least acceleration that the tracker takes note of */
 #define ROOM_BRAKING 0.6f /* of what the fence counts on, so that the fence is not reached */
 
 bool upright_swing_is_sane(const upright_swing_plan *plan, const upright_config *config) {
@@ -154,6 +155,11 @@ static void swing(upright_core *core, upright_command *command) {
     }
     if (swinger->phase == PUMPING) push = pumping_push(core, &ahead);
     float input = upright_input_for(plan, &ahead, within_room(plan, &ahead, push));
+    if (swinger->reversed_ticks && plan->fence.has_base) {
+        /* Under a reversed motor every correction makes it worse, so the push is only enough to find that out. */
+        float most = TESTING_PUSH * plan->notable[UPRIGHT_BASE] / upright_abs(plan->mechanics.force[0]);
+        input = upright_clamp(input, -most, most);
+    }
     command->input[0] = upright_clamp(input, h->limit_low[0], h->limit_high[0]);
 }
 

@@ -108,12 +108,12 @@ static void watch_state(upright_core *core) {
     if (!upright_closed_loop(core)) return;
     if (core->level_share > core->peak_level_share) core->peak_level_share = core->level_share;
     /* V is never below zero, but for rounding near the origin. */
-    if (upright_abs(core->level_share) > core->active->data.header.trip_level) {
+    if (upright_abs(core->level_share) > upright_trip_level(core->active)) {
         upright_latch(core, UPRIGHT_FAULT_LEFT_REGION);
     }
 }
 
-static void try_to_catch(upright_core *core) {
+static void try_to_catch(upright_core *core, const float *point) {
     const upright_header *h = &core->active->data.header;
     bool inside = upright_abs(core->level_share) <= h->catch_level;
     core->dwell_ticks = inside ? core->dwell_ticks + 1u : 0u;
@@ -122,6 +122,7 @@ static void try_to_catch(upright_core *core) {
         core->dwell_ticks <= (uint32_t)h->window_ticks + h->delay_ticks) {
         return;
     }
+    if (upright_observes(core->active) && !upright_may_coast(core, point)) return;
     if (core->queued_ticks) {
         upright_start_exploring(core);
     } else {
@@ -242,7 +243,7 @@ static void choose_input(upright_core *core, upright_command *command) {
     }
     watch_state(core);
     bool was_waiting = core->mode == UPRIGHT_WAITING;
-    if (was_waiting) try_to_catch(core);
+    if (was_waiting) try_to_catch(core, point);
     if (was_waiting && observing(core)) { /* filling the queue leaves no time to explore */
         upright_observer_start(core, point);
         core->level_share = upright_evaluate(core->active, point, &core->nodes, command->input);

@@ -115,6 +115,11 @@ static bool is_reversed(upright_core *core, float input) {
     return (float)swinger->reversed_ticks * plan->pace > REVERSED_LAGS;
 }
 
+/* Halfway to being sure of it. */
+bool upright_seems_reversed(const upright_core *core) {
+    return (float)core->swinger.reversed_ticks * core->active->swing.pace > 0.5f * REVERSED_LAGS;
+}
+
 /* Takes in this tick's readings. Returns what is wrong with the machine, if anything. */
 upright_fault upright_track(upright_core *core) {
     const upright_swing_plan *plan = &core->active->swing;

@@ -65,6 +65,7 @@ typedef struct {
     float sign, least_drift, most_rise, sway, most_sway;
     uint32_t ticks;      /* that it brakes at least */
     upright_fault cause; /* latched when the braking ends */
+    bool has_turned;     /* whether this is the second sign that is tried */
 } upright_brake;
 
 typedef struct {

@@ -39,6 +39,7 @@ class Ran(NamedTuple):
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path])  # loading a policy adds its folder
     monkeypatch.setenv("UPRIGHT_DEBUG", "1")  # so that a bug cannot pass for a refusal
 
 

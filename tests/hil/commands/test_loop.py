@@ -16,7 +16,7 @@ from offline import InputError, Refusal, region
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
-HEAVIER = ('"g/l*sin(theta)', '"1.25*g/l*sin(theta)')
+HEAVIER = ('"g/l*sin(theta)', '"1.12*g/l*sin(theta)')
 
 
 def results(folder):
@@ -132,9 +132,10 @@ def test_a_plant_outside_the_prior_gives_no_certificate_until_the_prior_is_widen
 
 def test_ctrl_c_does_not_leave_the_rig_running_on_a_refuted_controller(emulated_rig, rig_file):
     rig = emulated_rig(rig_file(*HEAVIER))
-    with pytest.raises(KeyboardInterrupt):
-        hil.learn(rig, rounds=1, widen=True, progress=interrupt_when(lambda now: now.round == 1 and now.status))
+    with pytest.raises(KeyboardInterrupt) as caught:
+        hil.learn(rig, rounds=1, widen=True, progress=interrupt_when(lambda now: now.round == 1))
     assert rig.connect().status().mode == Mode.OFF
+    assert "--resume --widen" in caught.value.__notes__[0]  # --resume alone would call the data a disturbance
 
 
 def test_a_plant_that_falls_at_once_gives_no_certificate_even_when_resumed(rig_file):

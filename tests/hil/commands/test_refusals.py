@@ -16,7 +16,7 @@ from rigs.emulator.process import interrupts_deferred
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
-HEAVIER = ('"g/l*sin(theta)', '"1.25*g/l*sin(theta)')
+HEAVIER = ('"g/l*sin(theta)', '"1.12*g/l*sin(theta)')
 WEAKER = ('"m*g*l*sin(30 deg)"', "0.05")
 RATE = "rate_hz = 500"
 

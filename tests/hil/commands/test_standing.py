@@ -218,3 +218,14 @@ def test_the_explored_range_stands_beside_the_certified_one(learned, upright):
     assert f"theta {seen}; certified are {reach_text(learned.certificate, 'theta')} from rest" in told
     shutil.copy(learned.folder / "certificate.json", "alone.json")
     assert "how far any data go is not known" in upright("verify", "alone.json").out
+
+
+def test_the_last_certificate_of_an_unfinished_run_must_stand_too(upright):
+    def interrupt(progress):
+        if progress.round == 1 and progress.activity == "checking the model":
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        hil.learn(arm("0.08*max(theta - 22*deg, 0)"), rounds=1, out="run", progress=interrupt)
+    ran = upright("export", "run/round-1/certificate.json")
+    assert ran.status == 1 and "no longer support" in ran.err

@@ -33,7 +33,7 @@ def test_the_region_and_the_proofs_own_inner_set_are_drawn_about_the_equilibrium
     certificate = magnet_certificate(inner_set=((0.0079, 0.0081), (-0.02, 0.02)))
     ax = report.plot_regions(Figure().add_subplot(), certificate)
     gap, speed = next(line for line in ax.lines if line.get_label() == "safe region").get_data()
-    inner = next(patch for patch in ax.patches if patch.get_label() == "inner set").get_xy()
+    inner = next(patch for patch in ax.patches if patch.get_label() == "ultimate bound").get_xy()
     assert np.hypot((gap - 0.008) / 0.002, speed / 0.1) == pytest.approx(1)
     assert np.column_stack([inner.min(axis=0), inner.max(axis=0)]) == pytest.approx(np.array(certificate.inner_set))
     assert figures(certificate).to_json()["inner_set"]["gap"] == (0.0079, 0.0081)

@@ -32,6 +32,7 @@ function clippedLabels(image) {
   const edge = holder.firstChild.getBoundingClientRect();
   const clipped = [...holder.querySelectorAll("text")].filter(text => {
     const box = text.getBoundingClientRect();
+    if (!text.getClientRects().length) return false;  // not displayed, like an animation's still copy
     return Math.min(box.left - edge.left, edge.right - box.right, box.top - edge.top, edge.bottom - box.bottom) < -1;
   });
   holder.remove();
@@ -205,7 +206,7 @@ def test_an_interrupted_run_says_so_first(pages):
 
 def test_synth_pages_have_only_what_there_is(pages):
     assert "no unknown terms" in pages["no inputs"]["sections"]["learned"]
-    assert "prior confidence interval" in pages["no logs"]["sections"]["learned"]
+    assert "prior's confidence interval" in pages["no logs"]["sections"]["learned"]
     assert "not checked against any data" in pages["no logs"]["sections"]["check"]
     assert "checks passed" in pages["given logs"]["sections"]["check"]
     for name in ("no inputs", "no logs", "given logs"):

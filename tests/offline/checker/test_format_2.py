@@ -61,7 +61,7 @@ EDITS = {
     "start level": (("proof", "start_level"), times(1.5), "level is not one"),
     "kept level": (("proof", "kept_level"), times(0.99), "levels do not fall"),
     "rise": (("proof", "rise"), lambda rise: rise - 1, "V rises little"),
-    "settled radius": (("proof", "settled_radius"), times(0.9), "inner set is small"),
+    "settled radius": (("proof", "settled_radius"), times(0.9), "ultimate bound is small"),
     "domain's box": ((*DOMAIN, "box"), times(0.7), "out of the proof's domain"),
     "negative box": ((*DOMAIN, "box"), times(-1), "box is empty"),
     "domain's frame": ((*DOMAIN, "frame"), times(0.7), "domain"),
