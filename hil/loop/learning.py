@@ -165,8 +165,8 @@ def _drive(run: Run, link: Connection, watcher: Watcher) -> Run:
             run_folder.erase(run.folder)
         elif run.status == "refuted":
             error.add_note(
-                f"The finished rounds are in {run.folder}, and the data contradict the last. Add --resume --widen to go "
-                "on. Only if something disturbed the rig, add --resume alone."
+                f"The finished rounds are in {run.folder}, and the data contradict the last. Add --resume --widen to "
+                "go on. Only if something disturbed the rig, add --resume alone."
             )
         else:
             error.add_note(f"The finished rounds are in {run.folder}. Add --resume to go on.")

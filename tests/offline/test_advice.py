@@ -58,8 +58,8 @@ def advised(message):
     [
         ({"tolerances": {"a": 0.2, "b": "150%"}}, "prior is too wide", '[tolerances] a = 0.1; b = "75%"'),
         ({"unknown": {"x": {"variances": [0.01], "terms": {"u": 0.5}}}}, "prior is too wide", "[unknown.x] variances"),
-        ({"hardware": {"rate_hz": 0.8}}, "too slow", "[hardware] rate_hz"),
-        ({"hardware": {"rate_hz": 14, "delay_ticks": 8, "input_error": {"u": 0.2}}}, "delay", "[hardware] delay_ticks"),
+        ({"parameters": {"a": 2.0, "b": 1.0}, "hardware": {"rate_hz": 1}}, "too slow", "[hardware] rate_hz"),
+        ({"hardware": {"rate_hz": 8, "delay_ticks": 8, "input_error": {"u": 0.1}}}, "delay", "[hardware] delay_ticks"),
         ({"hardware": {**RIG, "encoder_counts": {"x": 12}}}, "encoder is too coarse", "[hardware] encoder_counts"),
         ({"hardware": {**RIG, "state_error": {"x": 0.3}}}, "sensor's error", "[hardware] state_error"),
         ({"hardware": {**RIG, "input_error": {"u": 0.7}}}, "actuator's error", "[hardware] input_error"),
