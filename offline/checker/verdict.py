@@ -1,5 +1,7 @@
 """`verify`, and its answer."""
 
+import functools
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -33,10 +35,18 @@ class Verdict:
 def verify(certificate: Certificate | Mapping[str, Any] | str | Path) -> Verdict:
     """Check a certificate, its parsed JSON or its file, exactly and with no solver."""
     if isinstance(certificate, str | Path):
-        certificate = load_certificate(certificate)
-    else:  # what is checked is what would be stored
-        stored = certificate.to_json() if isinstance(certificate, Certificate) else certificate
-        certificate = certificate_from_json(stored, "certificate")
+        return _verdict(load_certificate(certificate))
+    if isinstance(certificate, Certificate):  # what is checked is what would be stored
+        return _verdict_of_text(json.dumps(certificate.to_json()))
+    return _verdict(certificate_from_json(certificate, "certificate"))
+
+
+@functools.lru_cache(maxsize=4)  # synthesis checks a certificate, and so does each bundle that is made of it
+def _verdict_of_text(text: str) -> Verdict:
+    return _verdict(certificate_from_json(json.loads(text), "certificate"))
+
+
+def _verdict(certificate: Certificate) -> Verdict:
     try:
         check_certificate(certificate)
     except Rejected as rejection:

@@ -15,13 +15,13 @@ from offline.sos.form import Form, powers
 from offline.synthesis.design import Design, Forms, once_for_each_design
 from offline.synthesis.rays import Rays
 from offline.synthesis.setting import Setting
-from offline.synthesis.sticking import log_stuck, log_stuck_slopes
+from offline.synthesis.sticking import friction_share, log_stuck, log_stuck_slopes
 
 _INNER_WEIGHT = 4.0  # times the cube of the inner set's mean radius over the region's
 _SAMPLED_INNER_WEIGHT = 0.6  # the checker then finds a far smaller inner set within that of V
-# Dry friction holds a machine off centre. With these two, halving a large offset is worth a fifth of the size.
-_STICKING_WEIGHT = 0.1  # times that share's log, since V's inner set is then real
-_STUCK_WEIGHT = 0.25  # times the log of the offset, which the linear gains decide
+# Dry friction holds a machine off centre. The more of the input it takes, the more size a smaller offset is worth.
+_STICKING_WEIGHT = 0.1  # times the log of the inner set's share, since V's inner set is then real
+_STUCK_WEIGHT, _MOST_STUCK_WEIGHT = 1.9, 0.25  # times that share, and the log of the offset, which the gains decide
 _ANGLE_WEIGHT = 4
 _UNPROVEN = -1e3  # so that any design at full severity beats any other
 _SIZE_WHILE_UNPROVEN = 0.25  # a larger region drowns the sensors' errors, which a step cannot see
@@ -35,7 +35,7 @@ def merit(design: Design) -> float:
     log_size = (1 - weight) * log_volume / rays.n + weight * log_reach
     if design.severity < 1:
         return _UNPROVEN + math.log(max(design.severity, 1e-300)) + _size_weight(design) * log_size
-    stuck = _STUCK_WEIGHT * log_stuck(design.setting, design.gains) if _sticks(design.setting) else 0.0
+    stuck = _stuck_weight(design.setting) * log_stuck(design.setting, design.gains) if _sticks(design.setting) else 0.0
     return log_size - _inner_penalty(rays)[0] - stuck
 
 
@@ -62,7 +62,7 @@ def merit_gradient(rays: Rays, forms: Forms) -> Array:
         slopes = log_stuck_slopes(design.setting, design.gains) @ design.chart.inverse.T
         for law, row in zip(forms.controller, slopes, strict=True):
             moves = row @ law.parts[()][1 : rays.n + 1, 1:]  # a law has no columns for the variables after its own
-            gradient = gradient - _STUCK_WEIGHT * np.pad(moves, (0, len(gradient) - len(moves)))
+            gradient = gradient - _stuck_weight(design.setting) * np.pad(moves, (0, len(gradient) - len(moves)))
     return gradient
 
 
@@ -73,6 +73,10 @@ def _is_sampled(setting: Setting) -> bool:
 
 def _sticks(setting: Setting) -> bool:
     return _is_sampled(setting) and setting.has_dry_friction
+
+
+def _stuck_weight(setting: Setting) -> float:
+    return min(_STUCK_WEIGHT * friction_share(setting), _MOST_STUCK_WEIGHT)
 
 
 def _ends_from_rest(design: Design) -> tuple[float, Array]:

@@ -9,14 +9,10 @@ from offline.synthesis.setting import Setting
 _TINY = 1e-9  # of a state's natural unit: enough to switch a sign, and too little for any other term
 _SAMPLES, _TIME_CONSTANTS = 400, 8.0  # of the impulse response
 _NUDGE = 1e-4  # of a gain, for its slope
-_SLIGHT = 0.08  # of a state's natural unit: a smaller offset is worth little of the region
 
 
 def log_stuck(setting: Setting, gains: Array) -> float:
-    """The log of the angles' worst offset under the linear part of the loop, or with no angle the positions'.
-
-    It levels off as the offset becomes slight.
-    """
+    """The log of the angles' worst offset under the linear part of the loop. With no angle, of the positions'."""
     return _log_response(*_linear_parts(setting), gains)
 
 
@@ -28,6 +24,12 @@ def log_stuck_slopes(setting: Setting, gains: Array) -> Array:
         rise = _log_response(*parts, gains + nudge) - _log_response(*parts, gains - nudge)
         slopes[place] = rise / (2 * nudge[place])
     return np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
+
+
+def friction_share(setting: Setting) -> float:
+    """The most of an input's natural unit that it takes to overcome the dry friction."""
+    _, b, jumps, _ = _linear_parts(setting)
+    return float(np.abs(np.linalg.pinv(b * setting.units[setting.n :]) @ jumps).sum(axis=1).max())
 
 
 def _linear_parts(setting: Setting) -> tuple[Array, Array, Array, Array]:
@@ -51,4 +53,4 @@ def _log_response(a: Array, b: Array, jumps: Array, rows: Array, gains: Array) -
         return np.inf
     times, step = np.linspace(0, -_TIME_CONSTANTS / rates.real.max(), _SAMPLES, retstep=True)
     response = (rows @ modes * np.exp(np.multiply.outer(times, rates))[:, None]) @ np.linalg.solve(modes, jumps)
-    return float(np.log(np.hypot(np.abs(response).sum() * step, _SLIGHT)))
+    return float(np.log(np.abs(response).sum() * step))
