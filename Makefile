@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench soak sketches
+.PHONY: install demo test test-slow lint bench soak sketches
 
 install: .venv/.installed
 
@@ -20,7 +20,10 @@ demo: .venv/.runnable
 	$(BIN)/upright learn swing-up
 
 test: install
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m "not slow"
+
+test-slow: install
+	$(BIN)/python -m pytest --numprocesses 2 -m slow
 
 lint: install
 	$(BIN)/ruff check .

@@ -1,9 +1,11 @@
 """The manual's snippets and the example scripts run as written. tests/hil/commands runs its commands."""
 
+import inspect
 import re
 import runpy
 import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
@@ -19,9 +21,9 @@ def blocks(page, language):
 
 
 def pages_with(language):
-    return pytest.mark.parametrize(
-        "page", [page for page in PAGES if blocks(page, language)], ids=lambda page: page.name
-    )
+    """But for the guide whose blocks build on its commands."""
+    pages = [page for page in PAGES if blocks(page, language) and page.name != "your-model.md"]
+    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
 
 
 @pages_with("python")
@@ -39,7 +41,8 @@ def test_a_pages_python_runs_from_top_to_bottom(page, tmp_path, monkeypatch, emu
     for block in blocks(page, "python"):
         exec(block, names)
     for name in [name for name in names if name.startswith("test_")]:
-        names[name](emulated_rig)
+        fixtures = {"emulated_rig": emulated_rig, "request": SimpleNamespace(path=ROOT / "examples" / "test.py")}
+        names[name](*(fixtures[each] for each in inspect.signature(names[name]).parameters))
 
 
 @pages_with("toml")

@@ -71,18 +71,21 @@ def test_pendulums_come_close_to_their_physical_limits(tmp_path, mass, damping, 
     assert 0.85 <= result.volumes[-1] / recoverable_area(acceleration, np.pi / 4) <= 1
 
 
+@pytest.mark.slow
 def test_the_bench_with_friction_an_encoder_and_delay(tmp_path):
     result = safe_trial("bench", 4, tmp_path)
     assert 25 <= result.reach_deg[-1] <= 32.1
     assert result.inner_deg <= 3
 
 
+@pytest.mark.slow
 def test_the_papers_set_up(tmp_path):
     before, after = safe_trial("pendulum-paper", 1, tmp_path).reach_deg
     assert before >= 4.5
     assert 16.5 <= after <= 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rig", ["reaction-wheel", "cart-pole"])
 def test_larger_rigs_double_their_volume_in_one_round(tmp_path, rig):
     before, *_, after = safe_trial(rig, 1, tmp_path).volumes  # a trial may add a round

@@ -227,6 +227,7 @@ def magnet(tmp_path):
     return write
 
 
+@pytest.mark.slow
 def test_an_observed_certificate_holds_within_its_doubt_and_is_refuted_beyond(magnet):
     assert validate(levitator(), magnet(0.98), starts=512).summary().startswith("No counterexample in 512")
     result = validate(levitator(), magnet(0.5), starts=512)

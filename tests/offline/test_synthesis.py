@@ -48,7 +48,10 @@ def test_van_der_pol_at_degree_6_covers_99_percent(certified):
     assert rates_of_v(certificate, lambda x, y: (-y, x + (x**2 - 1) * y)).max() < 0
 
 
-@pytest.mark.parametrize("seed", [*range(20), 84])  # nothing bounds the region of 84 in one direction
+@pytest.mark.parametrize(
+    "seed",
+    [0, 1, 84, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 20))],
+)  # nothing bounds the region of 84 in one direction
 def test_random_systems_are_certified_and_not_refuted(seed):
     system = random_system(seed)
     if system.is_stable or system.problem.inputs:
@@ -163,6 +166,7 @@ def test_what_cannot_be_certified_says_why(arguments, error, message):
         offline.synthesize(offline.make_problem(**arguments))
 
 
+@pytest.mark.slow
 def test_a_slow_loop_is_not_certified():
     arguments = {"model": {"x": "v", "v": "400*x + u"}, "inputs": ["u"], "limits": {"u": 100, "x": 1}}
     arguments["unknown"] = {"v": {"terms": {"x": 15}}}  # an exact model could be predicted across any delay

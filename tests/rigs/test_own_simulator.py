@@ -69,6 +69,7 @@ def test_mujoco_and_the_rig_file_describe_the_same_pendulum(emulated_rig):
     assert theirs == pytest.approx(ours, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_the_loop_learns_safely_on_mujoco(emulated_rig, tmp_path):
     pytest.importorskip("mujoco")
     rig = emulated_rig("pendulum", plant=MUJOCO)

@@ -1,13 +1,16 @@
 import json
 import os
+import pickle
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 
 import hil
+import hil.loop.rounds
 import rigs
 from hil.cli import main
 
@@ -41,6 +44,24 @@ def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path])  # loading a policy adds its folder
     monkeypatch.setenv("UPRIGHT_DEBUG", "1")  # so that a bug cannot pass for a refusal
+
+
+@pytest.fixture(scope="session")
+def searches():
+    return {}
+
+
+@pytest.fixture(autouse=True)
+def each_search_once(searches, monkeypatch):
+    """Most tests here begin with the same rounds, and a search depends on nothing but its arguments."""
+
+    def certify(problem, model, start, progress, advise=True, real=hil.loop.rounds.certify):
+        key = pickle.dumps((replace(problem, source=""), model, start and start.to_json()))
+        if key not in searches:
+            searches[key] = real(problem, model, start, progress, advise)
+        return searches[key]
+
+    monkeypatch.setattr(hil.loop.rounds, "certify", certify)
 
 
 @pytest.fixture

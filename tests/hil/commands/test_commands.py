@@ -237,6 +237,7 @@ def test_push_refuses_another_rig(upright, learned):
     assert ran.status == 2 and "theta, omega" in ran.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mass", "length"), [(0.0015, 0.15), (40, 1.5)])
 def test_init_writes_a_rig_that_learns_well_at_any_scale(upright, no_report, mass, length):
     assert upright("init", "my", "--mass", mass, "--length", length, "--json").json["path"] == "my.toml"

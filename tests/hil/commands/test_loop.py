@@ -74,6 +74,7 @@ def test_a_run_loads_as_it_was(learned):
     assert np.array_equal(loaded.fit.model.unknown[0].mean, learned.fit.model.unknown[0].mean)
 
 
+@pytest.mark.slow
 def test_a_seed_repeats_to_the_byte_in_another_process(learned, spawn, rig_file):
     process = spawn("learn", rig_file(), "--rounds", 2, "--seed", 1, "--out", "same", "--json")
     assert json.loads(process.communicate()[0])["emulated"] and process.returncode == 0
@@ -167,6 +168,7 @@ def test_after_a_knock_the_run_resumes_under_a_new_certificate(rig_file):
     assert hil.validate(run.certificate, "rig.toml", starts=256).ok
 
 
+@pytest.mark.slow
 def test_no_damaged_sample_is_learned(emulated_rig, rig_file):
     rig = emulated_rig(rig_file(), faults=["flip=0.0005", "drop=0.0005"])
     notes = []
@@ -287,6 +289,7 @@ def test_on_the_host_the_delay_is_in_the_certificate(upright, rig_file):
     assert upright("run", "run", "--on", "host", "--seconds", 0.5, "--json").json["health"]["host_loop_s"] > 0
 
 
+@pytest.mark.slow
 def test_with_a_board_the_certificate_covers_its_encoder(rig_file):
     pytest.importorskip("unicorn")
     run = hil.learn(

@@ -14,6 +14,7 @@ def commands(page, language):
     return [shlex.split(line.removeprefix("$ "))[1:] for block in blocks for line in block.splitlines()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", ["commands.md", "your-rig.md"])
 def test_a_page_runs_from_top_to_bottom(upright, page):
     assert commands(page, "sh")
@@ -22,3 +23,17 @@ def test_a_page_runs_from_top_to_bottom(upright, page):
         assert ran.status == 0, (words, ran.err)
     for words in commands(page, "console"):
         assert upright(*words, "--help").status == 0, words
+
+
+@pytest.mark.slow
+def test_the_guide_leads_from_equations_to_a_certificate(upright):
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", (DOCS / "your-model.md").read_text("utf-8"), re.DOTALL):
+        if language == "toml":
+            with open("beam.toml", "a", encoding="utf-8") as file:
+                file.write(block)
+        elif language == "sh":
+            for line in block.splitlines():
+                assert upright(*shlex.split(line)[1:]).status == 0, line
+        elif language == "python":
+            exec(block, {})
+    assert Path("beam.png").exists()

@@ -83,6 +83,7 @@ def test_a_forbidden_port(upright, monkeypatch):
     assert ran.status == 2 and "not allowed" in ran.err
 
 
+@pytest.mark.slow
 @posix_only
 @pytest.mark.parametrize(("name", "status"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGKILL", -9)])
 def test_a_run_that_is_ended_leaves_the_rig_safe_and_resumes(spawn, emulated_rig, rig_file, no_report, name, status):

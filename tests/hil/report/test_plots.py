@@ -195,6 +195,7 @@ assert dict(dict.items(matplotlib.rcParams)) == before and "matplotlib.pyplot" n
     assert (tmp_path / "again.html").read_bytes() == (run.folder / "report.html").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_projection_holds_the_whole_region(learned):
     certificate = learned("reaction-wheel").certificate
     inside = 0.999 * region.boundary(certificate, 2000)

@@ -50,7 +50,9 @@ def failures_among_drawn_plants(plants, confidence, noise, seed=0):
     return failures, refuted
 
 
-@pytest.mark.parametrize("noise", ["stated", "estimated", "sensor"])
+@pytest.mark.parametrize(
+    "noise", [*(pytest.param(each, marks=pytest.mark.slow) for each in ("stated", "estimated")), "sensor"]
+)
 def test_plants_drawn_from_the_prior_leave_their_band_no_more_often_than_allowed(noise):
     failures, falsely_refuted = failures_among_drawn_plants(80, 0.9, noise)
     assert failures <= binom.ppf(0.95, 80, 0.1)

@@ -22,6 +22,7 @@ SHAPES = {
 COLUMN = st.tuples(st.sampled_from(list(SHAPES)), st.sampled_from([1e-30, 1e-3, 1, 1e6, 1e38, 1e300]))
 
 
+@pytest.mark.slow
 @settings(max_examples=120, deadline=None, derandomize=True)
 @given(
     st.sampled_from([3, 20, 60, 400]),
