@@ -267,7 +267,7 @@ class Loop:
         if not refuted:
             candidates.insert(0, judged(old, run, fitted))
             # A sound fit often sticks out of the last one a little, which should not cost a better region.
-            if not (candidates[0].covered or improves) and (again := self._proven_again(fitted, old)):
+            if not (candidates[0].covered or improves) and (again := self._proven_again(fitted, old, len(run.rounds))):
                 candidates.insert(1, judged(again, run, fitted))
 
         chosen = standing(candidates, better)
@@ -288,8 +288,8 @@ class Loop:
         note = f"The newest data no longer support the last certificate. Certified {headline(chosen)} in its place."
         return chosen, "replaced", (note,)
 
-    def _proven_again(self, fitted: Fit, old: Certificate) -> Certificate | None:
-        self._watcher(Progress(len(self.run.rounds), "certifying", "proving the last region again"))
+    def _proven_again(self, fitted: Fit, old: Certificate, number: int) -> Certificate | None:
+        self._watcher(Progress(number, "certifying", "proving the last region again"))
         with contextlib.suppress(Refusal):
             if again := proven_again(fitted.trusted(self._prior), fitted.model, old):
                 self._bundle(again)
@@ -357,7 +357,7 @@ class Loop:
         certificate: Certificate | None = old
         if not judged(old, self.run, fitted).covered:
             # The trial is data too. The same V and controller, at the same level or lower, need no trial of their own.
-            certificate = self._proven_again(fitted, old)
+            certificate = self._proven_again(fitted, old, self._last.number)
         if certificate and volume(certificate) < _WORTH_A_SEARCH * volume(old) and self._trials < MOST_TRIALS:
             certificate = None
         if certificate is None or not standing([judged(certificate, self.run, fitted)], lambda *_: False):
