@@ -9,7 +9,7 @@ figure is of the plant's true states.
 import math
 import sys
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -116,6 +116,11 @@ def campaign(rig, certificate):
     return violations == 0 and peak <= certificate.highest_level
 
 
+def lifted_by_hand(rig):
+    exploration = replace(rig.problem.exploration, swing_up=False)
+    return replace(rig, problem=replace(rig.problem, exploration=exploration))
+
+
 def main(folders):
     print("| Rig | Violations | Peak V | Roams: full power | Random | Resonant | NaN | Calm policy unchanged |")
     print("|---" * 8 + "|")
@@ -125,7 +130,7 @@ def main(folders):
             for name in rigs.shipped_rigs()
         )
         runs = map(hil.load_run, folders) if folders else learned
-        are_safe = [campaign(rigs.load_rig(run.problem_path), run.certificate) for run in runs]
+        are_safe = [campaign(lifted_by_hand(rigs.load_rig(run.problem_path)), run.certificate) for run in runs]
     return 0 if all(are_safe) else "A limit was broken, or a region was left."
 
 

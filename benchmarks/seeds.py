@@ -3,6 +3,7 @@
 python -m benchmarks.seeds [COUNT [RIG]...]
 """
 
+import itertools
 import sys
 import tempfile
 import time
@@ -15,7 +16,7 @@ import rigs
 from benchmarks import clipped_lqr
 from offline import region
 
-ROUNDS = {"bench": 4, "pendulum-paper": 1}  # the others take the default, 3
+ROUNDS = {"bench": 4}  # the others take the default, 3
 
 
 @dataclass(frozen=True)
@@ -35,10 +36,12 @@ def trial(name, seed, rounds, folder):
         truth = rig.truth()
     seconds = time.process_time() - began
     certificates, peaks = [each.certificate for each in run.rounds], []
-    for each in run.rounds:
+    for each, following in itertools.pairwise(run.rounds):
         if each.log is None:
             continue
-        during = (truth.time >= each.log.time[0]) & (truth.time <= each.log.time[-1])
+        # A steered round marks each new start with a gap in its times, so its log may seem to outlast it.
+        end = min([each.log.time[-1], *(log.time[0] for log in following.logs)])
+        during = (truth.time >= each.log.time[0]) & (truth.time <= end)
         states = np.hstack([truth.states, truth.inputs])[during, : len(each.certificate.states)]
         peaks.append(each.certificate.lyapunov(states).max() / each.certificate.highest_level)
     last = certificates[-1]
@@ -59,9 +62,7 @@ def span(values):
 
 
 def main(count, names):
-    print(
-        "| Rig | Rounds | Seeds | From rest, first | Last | LQR | Volume, first | Last | Inner set | Peak V | Takes |"
-    )
+    print("| Rig | Rounds | Seeds | From rest, first | Last | LQR | Volume, first | Last | Bound | Peak V | Takes |")
     print("|---" * 11 + "|")
     failures = []
     for name in names:

@@ -11,7 +11,7 @@ from offline.checker.arithmetic import middle, upper
 from offline.checker.domain import terms_of
 from offline.checker.saturation import secant_curve, secant_errors
 from offline.checker.series import Series, Space, power_series, total
-from offline.checker.squares import require
+from offline.checker.squares import Rejected, require
 from offline.problems.expression import Call, Expression, Number, fold
 
 # How many switches one call may need.
@@ -94,7 +94,9 @@ def operate(space: Space, function: str, arguments: list[Series]) -> Series:
             return b + _ramp(a - b)
         case "min":
             return a - _ramp(a - b)
-    return _clip(*arguments)
+        case "clip":
+            return _clip(*arguments)
+    raise Rejected(f"the checker has no enclosure of {function}")
 
 
 def _offset(a: Series) -> Series:

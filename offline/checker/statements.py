@@ -131,8 +131,8 @@ def _assumed_of_the_plant(certificate: Certificate) -> Iterator[str]:
         yield f"The model of {', '.join(exact)} is exact."
     if certificate.format > 1:
         yield (
-            f"A rate at the equilibrium of under {float(ROUNDING_AT_REST):g} of an equation's linear terms is "
-            "rounding, and is truly 0."
+            f"The equilibrium is exact: a residual of under {float(ROUNDING_AT_REST):g} of an equation's linear terms "
+            "is taken for rounding."
         )
 
 

@@ -12,6 +12,7 @@ from offline.problems.table import Table
 
 _MOST_RESIDUAL = 1e-9  # of the equation's linear terms
 _UNDEFINED_RATE = 1e30  # in place of NaN or infinity, which least squares cannot step away from
+_AS_ZERO = 1e-13
 _UNLIMITED_SPAN = 2  # how far out the search starts on a side that has no limit
 
 
@@ -59,10 +60,8 @@ def balanced(model: Model, free: Sequence[int], limits: Sequence[tuple[float, fl
 def require_rest(top: Table, model: Model, limits: Sequence[tuple[float, float]], free: Sequence[int]) -> None:
     n, point = len(model.states), model.operating_point
     names, rates = (*model.states, *model.inputs), model.mean(point[:n], point[n:])
-    slopes = np.abs(np.nan_to_num(np.hstack(model.linearization()), posinf=0, neginf=0))
     has_table = "equilibrium" in top
-    allowed = _MOST_RESIDUAL * slopes @ np.maximum(np.abs(point), 1e-4)
-    for state, rate, most in zip(model.states, rates, allowed, strict=True):
+    for state, rate, most in zip(model.states, rates, _allowed_rates(model), strict=True):
         table = top.table("model", None)
         table, key = (table, state) if state in table else (top.table("mechanics", None), "force")
         if not math.isfinite(rate):
@@ -79,7 +78,8 @@ def require_rest(top: Table, model: Model, limits: Sequence[tuple[float, float]]
                 f"{state}' is {rate:g} where all states and inputs are 0, so the origin is no equilibrium. "
                 "Give the state to hold in an [equilibrium] table; the inputs that it leaves out are solved for.",
             )
-        raise top.table("equilibrium", None).error("", _why_not_held(model, limits, free, state, rate))
+        given = top.table("equilibrium", None)
+        raise given.error("", _why_not_held(given, model, limits, free, state, rate))
     for index in free:
         if min(point[index] - limits[index][0], limits[index][1] - point[index]) <= 1e-6 * abs(point[index]):
             raise top.table("equilibrium", None).error(
@@ -89,8 +89,27 @@ def require_rest(top: Table, model: Model, limits: Sequence[tuple[float, float]]
             )
 
 
+def _allowed_rates(model: Model) -> Array:
+    slopes = np.abs(np.nan_to_num(np.hstack(model.linearization()), posinf=0, neginf=0))
+    return np.asarray(_MOST_RESIDUAL * slopes @ np.maximum(np.abs(model.operating_point), 1e-4))
+
+
+def _resting_states(given: Table, model: Model, limits: Sequence[tuple[float, float]], free: Sequence[int]) -> str:
+    """The lines of `[equilibrium]` with which the machine does rest, changing as little of the user's as will do."""
+    n = len(model.states)
+    left_out = [i for i, name in enumerate(model.states) if name not in given]
+    for moved in (left_out, *([i] for i in range(n)), *([i for i in range(n) if i != kept] for kept in range(n))):
+        resting = balanced(model, [*moved, *free], limits)
+        point = resting.operating_point
+        if moved and np.all(np.abs(resting.mean(point[:n], point[n:])) <= _allowed_rates(resting)):
+            values = np.where(np.abs(point) < _AS_ZERO, 0.0, point)
+            changed = [i for i in moved if values[i] != model.operating_point[i]]
+            return "; ".join(f"{model.states[i]} = {values[i]:.14g}" for i in changed)
+    return ""
+
+
 def _why_not_held(
-    model: Model, limits: Sequence[tuple[float, float]], free: Sequence[int], state: str, rate: float
+    given: Table, model: Model, limits: Sequence[tuple[float, float]], free: Sequence[int], state: str, rate: float
 ) -> str:
     n, names = len(model.states), (*model.states, *model.inputs)
     point = balanced(model, free, [(-math.inf, math.inf)] * len(names)).operating_point
@@ -100,6 +119,11 @@ def _why_not_held(
         return (
             f"no admissible input holds it: it takes {name} = {point[beyond[0]]:.4g}, and [limits] allows only "
             f"[{low:g}, {high:g}]. Widen that limit, or hold another state."
+        )
+    if (free or not model.inputs) and (lines := _resting_states(given, model, limits, free)):
+        return (
+            f"no admissible input holds it: {state}' is still {rate:.4g} there. States that are left out count as 0, "
+            f"and the others must be exact. The machine does rest with: {lines}"
         )
     fix = "Hold a state at which the machine can rest" if free else "Leave the inputs out, to have them solved for"
     return f"no admissible input holds it: {state}' is still {rate:.4g} there. {fix}, and check the equation."

@@ -233,5 +233,7 @@ class _Parser:
             return Name(token)
         if token in CONSTANTS:
             return Number(CONSTANTS[token])
+        if token == "e":
+            raise ExpressionError("unknown name 'e'. Write e^x as exp(x), or define e in [parameters].")
         choices = [*self.names, *CONSTANTS]
         raise ExpressionError(f"unknown name {token!r}. {suggestion(token, choices)} Define others in [parameters].")

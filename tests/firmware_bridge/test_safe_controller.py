@@ -48,7 +48,7 @@ def case(request, certified):
 def read(certificate, state):
     reading = np.array(state[:2])
     for encoder in certificate.sampling.encoders:
-        reading[encoder.position] = np.float32(round(state[encoder.position] / encoder.step)) * np.float32(encoder.step)
+        reading[encoder.position] = round(state[encoder.position] / encoder.step) * encoder.step
         reading[encoder.velocity] = math.nan
     return reading
 

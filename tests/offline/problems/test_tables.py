@@ -239,7 +239,7 @@ BAD = {
         r"\[definitions\] coupling: .*pole at theta = -?0.39.*Narrow",
     ),
     "too weak": (MAGNET, "[0, 3]", "[0, 0.5]", r"\[equilibrium\]: no admissible input.*current = 0.872.*Widen"),
-    "moving": (MAGNET, "gap = 0.006", "gap = 0.006\nv = 1", r"\[equilibrium\]: no admissible.*gap' is still 1.*Hold"),
+    "moving": (MAGNET, "gap = 0.006", "gap = 0.006\nv = 1", r"\[equilibrium\]: no admissible.*gap' is still 1.*v = 0$"),
     "wrong input": (MAGNET, "gap = 0.006", "gap = 0.006\ncurrent = 1", r"\[equilibrium\]: .*Leave the inputs out"),
     "outside": (MAGNET, "gap = 0.006", "gap = 0.02", r"\[limits\] gap: .*no room.*Make low < 0.02 < high"),
     "unknown name": (CART, 'm = "30%"', 'mm = "30%"', r"\[tolerances\] mm: is not in \[parameters\]. Did you mean"),
@@ -281,3 +281,13 @@ def test_the_command_line_prints_the_message_without_a_traceback(tmp_path):
     assert result.returncode == 2
     assert "singular" in result.stderr
     assert "Traceback" not in result.stderr
+
+
+@pytest.mark.parametrize("given", [{"y": 2}, {"x": 0.119, "y": 2}], ids=["left out", "rounded"])
+def test_a_state_that_is_not_at_rest_is_solved_for_in_the_message(given):
+    tables = {"inputs": ["u"], "model": {"x": "1 - x - exp(y)*x", "y": "x - y + u"}}
+    with pytest.raises(offline.InputError, match="does rest with: x = ") as caught:
+        offline.make_problem(**tables, equilibrium=given)
+    x = float(str(caught.value).rpartition("=")[2])
+    assert x == pytest.approx(1 / (1 + math.exp(2)))
+    assert offline.make_problem(**tables, equilibrium={"x": x, "y": 2}).model.equilibrium[2] == pytest.approx(2 - x)
