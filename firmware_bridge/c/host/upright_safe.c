@@ -78,6 +78,20 @@ static void fill_history(safe_rig *rig) {
     core->senses.started = core->senses.homed = true;
 }
 
+/* The panel's state, with each encoder's position rounded as the next tick will round it. */
+static void take_state(safe_rig *rig, float *point) {
+    upright_core *core = &rig->core;
+    upright_senses untouched = core->senses;
+    upright_sensors sensors = {.emergency_stop = false};
+    read_sensors(rig, &sensors);
+    upright_sense(core, &sensors);
+    for (unsigned i = 0; i < core->active->variables; i++) {
+        bool is_counted = i < rig->config.states && rig->config.channel[i].sensing == UPRIGHT_ENCODER;
+        point[i] = is_counted ? core->senses.values[i] : (float)rig->panel.state[i];
+    }
+    core->senses = untouched;
+}
+
 EXPORT size_t upright_safe_size(void) { return sizeof(safe_rig); }
 
 /* Starts afresh, as if the controller had been tracking the panel's state up to the next tick. */
@@ -94,7 +108,7 @@ EXPORT bool upright_safe_reset(safe_rig *rig, const uint8_t *config, const uint8
     core->tick = 1;
     fill_history(rig);
     float point[UPRIGHT_MAX_VARIABLES] = {0.0f}, start[UPRIGHT_MAX_VARIABLES];
-    for (unsigned i = 0; i < bundle->variables; i++) point[i] = (float)rig->panel.state[i];
+    take_state(rig, point);
     for (unsigned i = rig->config.states; i < bundle->variables; i++) {
         core->output[0].input[i - rig->config.states] = point[i];
     }
