@@ -30,7 +30,9 @@ def clean_core(design: Array, targets: Array) -> Mask:
     for core in starts:
         for _ in range(4):
             residuals = targets - design @ loose_fit(design[core], targets[core]).weights
-            core = _smallest(residuals, size)
+            before, core = core, _smallest(residuals, size)
+            if np.array_equal(before, core):
+                break
         if (squares := float(residuals[core] @ residuals[core])) < lowest:
             best, lowest = core, squares
     return best

@@ -109,7 +109,9 @@ def loose_fit(design: Array, targets: Array) -> LooseFit:
     for _ in range(12):
         ridge = variance / 30**2
         freedom = max(len(targets) - float(np.sum(spectrum.strengths**2 / (spectrum.strengths**2 + ridge))), 1e-3)
-        variance = max((spectrum.unexplained + spectrum.excess(ridge)) / freedom, least)
+        before, variance = variance, max((spectrum.unexplained + spectrum.excess(ridge)) / freedom, least)
+        if abs(variance - before) <= 1e-9 * variance:
+            break
     factor = spectrum.axes / np.sqrt(spectrum.strengths**2 + ridge)
     return LooseFit(spectrum.weights(ridge), factor, variance**0.5, freedom)
 
