@@ -14,6 +14,7 @@ from offline.learning.windows import FEWEST_STEPS, usable_seconds
 from offline.problems.model import Posterior
 
 _LEAST_SHARE = 0.2  # a smaller one is not worth another pass over the logs
+_TEACHES_LITTLE = (0.3, 0.6)  # of the prior's width: where that begins, and where it is wholly so
 
 
 @dataclass(frozen=True)
@@ -58,11 +59,16 @@ def choose_lengths(trials: Sequence[Trial]) -> dict[float, float]:
 
     A shorter window shows more of any misfit, so length has to earn its place. Where it barely does, the shorter one
     keeps a share: an outright choice would flip with one row more or less, and make the confidence interval jump.
+
+    A large misfit leaves every length nearly as wide as the prior. Then the shortest would win, and its noise would
+    hide that misfit from the model check. So the less the data teach, the more a length is judged by its noise too.
     """
-    best = min(trial.width for trial in trials)
+    best = min(trials, key=lambda trial: trial.width)
+    untaught = float(np.interp(best.width, _TEACHES_LITTLE, [0.0, 1.0]))
     shares, taken = {}, 0.0
     for trial in sorted(trials, key=lambda trial: trial.seconds):
-        claim = float(np.interp(trial.width / best, [1.0, 1.3], [1.0, 0.0]))
+        loss = max(trial.width / best.width, (trial.noise / best.noise) ** untaught)
+        claim = float(np.interp(loss, [1.0, 1.3], [1.0, 0.0]))
         if claim >= taken + _LEAST_SHARE:
             shares[trial.seconds], taken = claim - taken, claim
     return {seconds: share / taken for seconds, share in shares.items()}

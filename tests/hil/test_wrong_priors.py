@@ -51,3 +51,9 @@ def test_the_firmware_does_not_add_the_delay_outside_it_and_the_emulated_driver_
     assert logged - sent == pytest.approx(3 / 500)  # it is logged when it is due to act
     since = np.maximum(log.time - 1 / 500 - logged, 0)
     assert log.states["omega"] == pytest.approx(0.04 * (since - 0.02 * (1 - np.exp(-since / 0.02))), abs=1e-7)
+
+
+def test_a_bias_so_large_that_nothing_is_learned_is_still_named(tmp_path):
+    case = wrong_priors.random_case(47)
+    ending = wrong_priors.ending(case.tables, case, tmp_path / "run")
+    assert case.fault == "bias" and ending.verdict == wrong_priors.REFUSED and 'Add "1" = 1.2' in ending.message
