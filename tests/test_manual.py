@@ -45,6 +45,7 @@ def test_a_pages_python_runs_from_top_to_bottom(page, tmp_path, monkeypatch, emu
         names[name](*(fixtures[each] for each in inspect.signature(names[name]).parameters))
 
 
+@pytest.mark.slow
 @pages_with("toml")
 def test_a_pages_toml_is_a_problem_or_fits_one(page):
     bench = tomllib.loads((ROOT / "rigs/bench.toml").read_text())

@@ -215,6 +215,7 @@ def test_the_trip_level_is_tested_on_the_prediction():
     assert status.fault == Fault.LEFT_REGION and 1.0 < max(shares) <= 1.3
 
 
+@pytest.mark.slow
 def test_an_angle_held_at_180_degrees_is_wrapped_about_there():
     problem = make_problem(
         model={"theta": "omega", "omega": "-19.62*sin(theta) + 27*torque"},

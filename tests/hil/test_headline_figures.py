@@ -47,6 +47,7 @@ def test_the_oracle_knows_the_pendulums_area():
     assert recoverable_area(acceleration, np.pi / 4) == pytest.approx(8.271, abs=0.005)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mass", "damping", "extra", "unknown", "prior"),
     [

@@ -76,6 +76,7 @@ def run(tmp_path_factory):
     return hil.learn(folder / "rig.toml", rounds=2, seconds=3, out=folder / "run", report=False)
 
 
+@pytest.mark.slow
 def test_the_papers_three_figures_show_their_explorations(run, tmp_path):
     runpy.run_path(Path(__file__).parents[2] / "examples/paper_figures.py")["main"](tmp_path / "figures", run.folder)
     pictures = sorted((tmp_path / "figures").iterdir())

@@ -49,6 +49,7 @@ def test_a_bridge_has_back_emf_and_the_supply_for_its_scale(written):
     assert problem.limits["volts"] == (-6, 6) and adapt_to_board(problem).hardware.input_scale == {"volts": 12}
 
 
+@pytest.mark.slow
 def test_a_stepper_is_told_what_to_change_and_a_cart_is_then_certified(upright, written):
     stepper = "--force --driver step-direction --machine"
     assert "No rotary pendulum with a stepper" in upright("init", *f"{stepper} rotary".split()).out

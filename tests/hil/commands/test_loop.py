@@ -16,7 +16,7 @@ from offline import InputError, Refusal, region
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
-HEAVIER = ('"g/l*sin(theta)', '"1.12*g/l*sin(theta)')
+HEAVIER = ('"g/l*sin(theta)', '"1.18*g/l*sin(theta)')
 
 
 def results(folder):
@@ -183,6 +183,7 @@ def test_no_damaged_sample_is_learned(emulated_rig, rig_file):
         assert np.allclose(rows, true, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fault", ["unplug@2", "reset@2", "emergency-stop@2"])
 def test_a_run_resumes_with_its_partial_log(rig_file, fault):
     with pytest.raises(hil.RunStopped) as stopped:

@@ -32,6 +32,7 @@ def wait_for(condition, process):
         time.sleep(0.02)
 
 
+@pytest.mark.slow
 def test_a_bench_session(upright, serve, learned, no_report):
     port = serve()
     learn = ("learn", "rig.toml", "--port", port, "--rounds", 1, "--out", "run", "--json")

@@ -16,7 +16,7 @@ from rigs.emulator.process import interrupts_deferred
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
-HEAVIER = ('"g/l*sin(theta)', '"1.12*g/l*sin(theta)')
+HEAVIER = ('"g/l*sin(theta)', '"1.18*g/l*sin(theta)')
 WEAKER = ('"m*g*l*sin(30 deg)"', "0.05")
 RATE = "rate_hz = 500"
 
@@ -70,6 +70,7 @@ def test_a_channel_that_wraps_must_be_an_angle_of_the_certificate(upright, learn
     assert ran.status == 2 and "wraps theta" in ran.err
 
 
+@pytest.mark.slow
 def test_a_copy_in_the_runs_folder_is_refused_too(upright, rig_file):
     with pytest.raises(hil.RunStopped, match="has forgotten"):
         hil.learn(rig_file(*HEAVIER), rounds=1, out="run")

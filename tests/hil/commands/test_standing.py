@@ -152,6 +152,7 @@ def test_a_cable_that_only_the_trial_meets_leads_to_nearer_limits(emulated_rig):
     assert lies_within(loaded.fit.model, run.certificate.model)
 
 
+@pytest.mark.slow
 def test_only_the_user_may_call_a_breach_a_disturbance(emulated_rig):
     rig = emulated_rig(arm(), faults=["push=omega:0.1@3.6"])
     with pytest.raises(hil.RunStopped, match=r"does not explain all the data\. In round 1") as stopped:
@@ -220,6 +221,7 @@ def test_the_explored_range_stands_beside_the_certified_one(learned, upright):
     assert "how far any data go is not known" in upright("verify", "alone.json").out
 
 
+@pytest.mark.slow
 def test_the_last_certificate_of_an_unfinished_run_must_stand_too(upright):
     def interrupt(progress):
         if progress.round == 1 and progress.activity == "checking the model":

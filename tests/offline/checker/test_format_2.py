@@ -155,7 +155,7 @@ def test_v_must_fall_strictly_in_a_tick(quartic, monkeypatch):
         return real(claim, *rest) and claim != "V falls"
 
     monkeypatch.setattr(proof, "check_nonnegative", never_strict)
-    assert "not strictly" in rejection(quartic)
+    assert "not strictly" in rejection(quartic.to_json())
 
 
 def test_lesser_claims_pass(shifted, quartic):

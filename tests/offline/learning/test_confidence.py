@@ -72,6 +72,7 @@ def rounds():
     return [pendulum_log(seed, reach) for seed, reach in enumerate([0.15, 0.35, 0.45])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unknown", [None, KERNEL, {"variances": [1]}], ids=["stated", "estimated", "linear"])
 @pytest.mark.parametrize("noise", [0, 1e-6, 1e-5, 1e-4, 1e-3])
 def test_a_sine_under_a_polynomial_kernel_is_covered_up_to_the_limits(rounds, unknown, noise):

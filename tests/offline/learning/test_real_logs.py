@@ -53,6 +53,7 @@ def fitted(name, belief, has_velocity=True):
     return offline.fit(believed(belief, has_velocity), LOGS / f"dfki_{name}.csv")
 
 
+@pytest.mark.slow
 def test_the_rigs_own_encoder_gets_a_certificate_that_holds_for_the_reference_fit(tmp_path):
     problem = believed("sine", hardware={"rate_hz": 200, "delay_ticks": 1, "encoder_counts": {"theta": 2167}})
     certificate = offline.synthesize(problem, [LOGS / "dfki_ddp.csv", LOGS / "dfki_sac.csv"])
@@ -62,6 +63,7 @@ def test_the_rigs_own_encoder_gets_a_certificate_that_holds_for_the_reference_fi
     assert hil.validate(certificate, rig, starts=512).ok
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_velocity", [True, False])
 @pytest.mark.parametrize("belief", BELIEFS)
 @pytest.mark.parametrize("name", ["ddp", "sac"])

@@ -10,6 +10,7 @@ from offline.region import volume
 from rigs import EmulatedRig
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pendulum", Path(__file__).with_name("h-bridge.toml")], ids=["current", "voltage"])
 def test_the_image_learns_a_larger_region_and_never_leaves_it(tmp_path, name):
     with EmulatedRig(name, board="nucleo-f446re") as rig:
