@@ -22,6 +22,7 @@ ROUNDS = {"bench": 4}  # the others take the default, 3
 @dataclass(frozen=True)
 class Trial:
     volumes: tuple[float, ...]  # by round
+    yielded: tuple[bool, ...]  # by round: whether newer data withdrew or cut a certificate, whatever its size
     reach_deg: tuple[float, ...]  # of the first angle, from rest, by round
     inner_deg: float  # the largest angle in the last inner set
     peak_share: float  # the highest true V while exploring, over the level that its round promises
@@ -48,6 +49,7 @@ def trial(name, seed, rounds, folder):
     angle = last.states.index(last.angles[0])
     return Trial(
         tuple(map(region.volume, certificates)),
+        tuple(each.outcome == "replaced" or any("was cut" in note for note in each.notes) for each in run.rounds),
         tuple(np.degrees(np.abs(region.reach_from_rest(each)[angle]).min()) for each in certificates),
         np.degrees(np.abs(region.inner_set(last)[angle]).max()),
         max(peaks),

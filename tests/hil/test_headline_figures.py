@@ -14,7 +14,8 @@ def safe_trial(rig, rounds, folder):
     result = trial(rig, 0, rounds, folder / "run")
     assert 0 < result.peak_share < 1
     assert result.is_valid
-    assert list(result.volumes) == sorted(result.volumes)
+    for before, after, yielded in zip(result.volumes, result.volumes[1:], result.yielded[1:], strict=False):
+        assert after >= before or yielded
     return result
 
 
