@@ -3,6 +3,7 @@
 import multiprocessing
 import re
 import statistics
+import sys
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
@@ -46,10 +47,17 @@ def _measure(side: Side) -> Cost:
     result, first = work(), time.perf_counter() - began
     times = [first] if first > _LONG_S else []
     while first <= _LONG_S and (len(times) < 3 or (sum(times) < _BUDGET_S and len(times) < _MOST_REPEATS)):
+        _forget_verdicts()
         began = time.perf_counter()
         work()
         times.append(time.perf_counter() - began)
     return Cost(statistics.median(times), _peak_mb(), result)
+
+
+def _forget_verdicts() -> None:
+    """The checker remembers its last answers, and a repeat must pay for its own."""
+    if verdict := sys.modules.get("offline.checker.verdict"):
+        verdict._verdict_of_text.cache_clear()
 
 
 def _peak_mb() -> float:
