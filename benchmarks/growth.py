@@ -11,6 +11,8 @@ import offline
 from benchmarks import gp
 from benchmarks.harness import duration, measure
 
+TOO_LONG = (6, 6)  # states and degree: it is allowed, and takes over a quarter of an hour
+
 
 def encoder_log(rows):
     """A driven oscillator at 500 Hz, seen through an encoder."""
@@ -64,6 +66,9 @@ def report():
     print("\n| States | Degree 2 | 4 | 6 | 8 |\n|---|---|---|---|---|")
     offline.synthesize(offline.make_problem(model={"x": "-x + x^3"}))  # compiles, if need be
     for states in range(2, 7):
-        cells = (cell(partial(synthesis, states, degree)) for degree in (2, 4, 6, 8))
+        cells = (
+            "not run" if (states, degree) == TOO_LONG else cell(partial(synthesis, states, degree))
+            for degree in (2, 4, 6, 8)
+        )
         print(f"| {states} | {' | '.join(cells)} |", flush=True)
     print(f"\nEight states with an input, at degree 4: {cell(driven_chain)}")
