@@ -12,7 +12,7 @@ from offline.problems.table import Table
 
 _MOST_RESIDUAL = 1e-9  # of the equation's linear terms
 _UNDEFINED_RATE = 1e30  # in place of NaN or infinity, which least squares cannot step away from
-_AS_ZERO = 1e-13
+_AS_ZERO = 1e-13  # what the solver leaves of a state that rests at 0
 _UNLIMITED_SPAN = 2  # how far out the search starts on a side that has no limit
 
 

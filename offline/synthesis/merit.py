@@ -21,7 +21,7 @@ _INNER_WEIGHT = 4.0  # times the cube of the inner set's mean radius over the re
 _SAMPLED_INNER_WEIGHT = 0.6  # the checker then finds a far smaller inner set within that of V
 # Dry friction holds a machine off centre. The more of the input it takes, the more size a smaller offset is worth.
 _STICKING_WEIGHT = 0.1  # times the log of the inner set's share, since V's inner set is then real
-_STUCK_WEIGHT, _MOST_STUCK_WEIGHT = 1.9, 0.25  # times that share, and the log of the offset, which the gains decide
+_STUCK_WEIGHT, _MOST_STUCK_WEIGHT = 1.9, 0.25  # times the friction's share of the input, and the log of the offset
 _ANGLE_WEIGHT = 4
 _UNPROVEN = -1e3  # so that any design at full severity beats any other
 _SIZE_WHILE_UNPROVEN = 0.25  # a larger region drowns the sensors' errors, which a step cannot see

@@ -1,5 +1,7 @@
 """How far dry friction can hold a machine off centre. It is most of the ultimate bound, and the linear gains set it."""
 
+import functools
+
 import numpy as np
 
 from offline.polynomial import Array
@@ -32,6 +34,7 @@ def friction_share(setting: Setting) -> float:
     return float(np.abs(np.linalg.pinv(b * setting.units[setting.n :]) @ jumps).sum(axis=1).max())
 
 
+@functools.lru_cache(maxsize=8)  # every design of a search asks for its setting's
 def _linear_parts(setting: Setting) -> tuple[Array, Array, Array, Array]:
     """A and B; what each state's sign adds to the rates; and the rows that give the offsets."""
     model, n = setting.model, setting.n

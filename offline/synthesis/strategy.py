@@ -24,10 +24,8 @@ _HOPELESS = 0.8  # a rehearsal is kinder than the sampled loop, so one that with
 _USUAL_STARTS = 2  # one for each core
 _HEAVY_REACH_WEIGHT = 0.7  # above it, a tenth more volume is less than a rough search cares for
 _PAYS = 0.03  # in merit, or about 3% of the radius: a degree that gains less is the last
-_FAR_SURER, _EDGE_POINTS = (
-    0.85,
-    64,
-)  # of the confidence interval on the region's edge, and at how many points that is compared
+_FAR_SURER = 0.85  # of the confidence interval on the region's edge
+_EDGE_POINTS = 64  # at which that is compared
 _FALLBACKS = (1, 2, 4, 8, 16, 32)  # places from the best design: its neighbours would fail as it did
 _LAST_RESORTS = (0.5, 1e-2, 1e-4)  # shares of the worst design's level
 
