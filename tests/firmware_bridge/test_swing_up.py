@@ -121,7 +121,7 @@ def test_it_gets_up_with_no_hand_and_hands_over_inside_the_region(start, text):
 
 
 @BOTH
-@pytest.mark.parametrize("seconds", [0.0, 0.5, 1.0])
+@pytest.mark.parametrize("seconds", [0.0, 0.5, 0.9, 1.0])
 @pytest.mark.parametrize(("fault", "cause"), [("reversed-motor", Fault.REVERSED), ("blocked", Fault.BLOCKED)])
 def test_a_mishap_is_named_and_the_machine_stays_within_its_limits(start, text, seconds, fault, cause):
     rig, client = start(text, fault, seconds)

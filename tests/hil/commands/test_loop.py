@@ -133,6 +133,13 @@ def test_a_plant_outside_the_prior_gives_no_certificate_until_the_prior_is_widen
 
 def test_ctrl_c_does_not_leave_the_rig_running_on_a_refuted_controller(emulated_rig, rig_file):
     rig = emulated_rig(rig_file(*HEAVIER))
+    with pytest.raises(KeyboardInterrupt):
+        hil.learn(rig, rounds=1, widen=True, progress=interrupt_when(lambda now: now.round == 1 and now.status))
+    assert rig.connect().status().mode == Mode.OFF
+
+
+def test_ctrl_c_in_the_search_after_a_refutation_says_how_to_resume(emulated_rig, rig_file):
+    rig = emulated_rig(rig_file(*HEAVIER))
     with pytest.raises(KeyboardInterrupt) as caught:
         hil.learn(rig, rounds=1, widen=True, progress=interrupt_when(lambda now: now.round == 1))
     assert rig.connect().status().mode == Mode.OFF
