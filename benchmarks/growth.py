@@ -11,7 +11,7 @@ import offline
 from benchmarks import gp
 from benchmarks.harness import duration, measure
 
-TOO_LONG = (6, 6)  # states and degree: it is allowed, and takes over a quarter of an hour
+TOO_LONG = (6, 6)  # states and degree: it is allowed, and takes over 14 minutes
 
 
 def encoder_log(rows):
