@@ -59,6 +59,8 @@ def each_search_once(searches, monkeypatch):
         key = pickle.dumps((replace(problem, source=""), model, start and start.to_json()))
         if key not in searches:
             searches[key] = real(problem, model, start, progress, advise)
+        elif progress:  # a test that interrupts the search must not depend on which tests ran before it
+            progress("choosing a start")
         return searches[key]
 
     monkeypatch.setattr(hil.loop.rounds, "certify", certify)
