@@ -108,10 +108,11 @@ def _fit_as_read(problem: Problem, read: Sequence[Log], certificates: int = 1) -
             if not shared:
                 findings.append(model_check.check_size(regression, prior, state))
                 unknowable += unidentified(regression, layout, prior)
-            kind = model_check.check_kind(regression, data, layout.model, posterior)
+            advice = model_check.lacking_advice(regression, problem, state)
+            kind = model_check.check_kind(regression, data, layout.model, posterior, advice)
             findings += [kind, *model_check.check_share(data, [motion.log.source for motion in motions], state)]
             aside += _stretches(regression, data, motions, state)
-            if kind.ok and (advice := model_check.lacking_advice(regression, state)):
+            if kind.ok and advice:
                 lacking.append(advice)
             notes += explain_widening(prior, posterior, regression, state)
         elif read:
@@ -129,7 +130,6 @@ def _fit_as_read(problem: Problem, read: Sequence[Log], certificates: int = 1) -
     untaught = plausibility.untaught(view, equations, told) if read else []
     return Fit(
         model=learned,
-        prior=model,
         equations=tuple(_without_parameters(equation, model) for equation in equations),
         check=Check(tuple(findings)),
         set_aside=tuple(aside),
@@ -139,6 +139,7 @@ def _fit_as_read(problem: Problem, read: Sequence[Log], certificates: int = 1) -
         untaught=tuple(untaught),
         parameters=parameters.learned_parameters(model, shared) if shared else (),
         hints=tuple(lacking),
+        _prior=model,
         _blocks=tuple(shared.blocks) if shared else (),
         _motions=tuple(motions),
         _layout=layout,

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from offline.learning import breakaway
 from offline.learning.breaches import breaches, certain_equations
 from offline.learning.findings import Finding
 from offline.learning.gp import Spectrum, rms, solve
@@ -11,6 +12,7 @@ from offline.learning.motion import Layout, Motion
 from offline.learning.regression import Regression
 from offline.learning.result import RegressionData
 from offline.problems.model import Model, Posterior, confidence_radius
+from offline.problems.problem import Problem
 
 _MOST_OUTSIDE = 0.03  # of the windows; noise alone puts less than 1 in 1000 outside
 _MOST_ASIDE = 0.5  # of one log
@@ -39,7 +41,9 @@ def check_size(regression: Regression, prior: Posterior, state: str) -> Finding:
     )
 
 
-def check_kind(regression: Regression, data: RegressionData, model: Model, posterior: Posterior) -> Finding:
+def check_kind(
+    regression: Regression, data: RegressionData, model: Model, posterior: Posterior, advice: str
+) -> Finding:
     """Fails where the confidence interval, which a proof would rest on, does not hold its own data."""
     state, offset = model.states[posterior.state], _uncovered_at_origin(regression, model, posterior)
     errors, band = np.abs(data.target - data.predicted)[data.used], data.band[data.used]
@@ -60,7 +64,7 @@ def check_kind(regression: Regression, data: RegressionData, model: Model, poste
         cause = f"at the {place} it is off by {offset:.2g} more than its confidence interval allows"
     else:
         return Finding("band", True, f"The confidence interval of {state}' holds the data.")
-    fix = lacking_advice(regression, state) or f"Correct [model], or give [unknown.{state}] more or wider terms."
+    fix = advice or f"Correct [model], or give [unknown.{state}] more or wider terms."
     return Finding("band", False, f"The data contradict the model of {state}': {cause}. {fix} {FOREIGN}")
 
 
@@ -88,15 +92,15 @@ def check_share(data: RegressionData, sources: Sequence[str], state: str) -> lis
     ]
 
 
-def lacking_advice(regression: Regression, state: str) -> str:
+def lacking_advice(regression: Regression, problem: Problem, state: str) -> str:
     """Names the terms that the data show and the prior lacks, if they are large enough to matter."""
-    windows, enough = regression.rows.windows, 0.1 * regression.rows.negligible
-    large = {term.name: size for term, size in regression.lacking.items() if rms(size * windows.average(term)) > enough}
+    large = regression.large_lacking
     if not large:
         return ""
-    seen = " ".join(f"{size:+.2g}" if name == "1" else f"{size:+.2g}*{name}" for name, size in large.items())
-    entries = ", ".join(f'"{name}" = {abs(size):.2g}' for name, size in large.items())
-    return f"The data show {seen} in {state}', which the prior lacks. Add {entries} to `terms` in [unknown.{state}]."
+    seen = " ".join(f"{size:+.2g}" if term.name == "1" else f"{size:+.2g}*{term.name}" for term, size in large.items())
+    entries = ", ".join(f'"{term.name}" = {abs(size):.2g}' for term, size in large.items())
+    advice = f"The data show {seen} in {state}', which the prior lacks. Add {entries} to `terms` in [unknown.{state}]."
+    return f"{advice} {breakaway.advice(problem, state, large)}".rstrip()
 
 
 def check_certain(motion: Motion, layout: Layout) -> list[Finding]:

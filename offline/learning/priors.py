@@ -6,8 +6,9 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence
 import numpy as np
 from scipy.optimize import minimize
 
+from offline.learning.breakaway import with_breakaway
 from offline.learning.fitting import LogSource, fit
-from offline.learning.gp import log_evidence, rms
+from offline.learning.gp import log_evidence
 from offline.learning.linearised import prior_deviations, rejoined
 from offline.learning.misfit import Candidate
 from offline.learning.periodic import with_atom
@@ -23,15 +24,15 @@ from offline.problems.problem_model import with_parameters, with_risk
 def widen_prior(problem: Problem, fitted: Fit) -> Problem:
     """The problem with a prior that holds what `fitted` saw: no deviation shrinks, and lacking terms are added.
 
+    Lacking dry friction also raises `ripple` in `[hardware]`, for the friction at rest.
     Fit again with it, and look at `refuted` again: no widening fixes logs that contradict each other.
     """
     problem = _likeliest(problem, fitted, lowest=1.0)
     for equation in fitted.equations:
         if regression := equation._regression:
-            windows, enough = regression.rows.windows, 0.1 * regression.rows.negligible
-            for term, size in regression.lacking.items():
-                if rms(size * windows.average(term)) > enough:
-                    problem = _with_term(problem, equation.state, term, 2 * abs(size))
+            problem = with_breakaway(problem, equation.state, regression.large_lacking)
+            for term, size in regression.large_lacking.items():
+                problem = _with_term(problem, equation.state, term, 2 * abs(size))
     return dataclasses.replace(problem, model=with_risk(rejoined(problem.model), problem.synthesis))
 
 

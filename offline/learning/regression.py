@@ -43,6 +43,12 @@ class Regression:
     systematic: float  # and for those that may not
 
     @property
+    def large_lacking(self) -> dict[misfit.Candidate, float]:
+        """The lacking terms that are large enough to matter."""
+        windows, enough = self.rows.windows, 0.1 * self.rows.negligible
+        return {term: size for term, size in self.lacking.items() if rms(size * windows.average(term)) > enough}
+
+    @property
     def variance(self) -> float:
         return self.independent + self.systematic
 

@@ -112,7 +112,6 @@ class Fit:
     """The model after the data. Prove against `model`, within `trusted_limits`, and only if it is not `refuted`."""
 
     model: Model
-    prior: Model  # as it was before the data, with the same share of the risk
     equations: tuple[EquationFit, ...]
     check: Check
     set_aside: tuple[Stretch, ...]
@@ -123,9 +122,15 @@ class Fit:
     parameters: tuple[Parameter, ...] = ()
     trusted_limits: Mapping[str, Interval] = field(default_factory=dict)  # short of forces that the model lacks
     hints: tuple[str, ...] = ()  # terms that the data show, to add if the model is refuted without them
+    _prior: Model | None = None
     _blocks: tuple[Block, ...] = ()
     _motions: tuple[Motion, ...] = ()
     _layout: Layout | None = None
+
+    @property
+    def prior(self) -> Model:
+        """The model as it was before the data, with the same share of the risk."""
+        return self._prior or self.model
 
     @property
     def warnings(self) -> tuple[str, ...]:

@@ -69,6 +69,16 @@ def test_a_driver_is_named_and_one_line_states_it(word, acting, key, truth):
     assert offline.fit(problem(**{key: {"torque": truth / 2}}), log).refuted
 
 
+def test_lacking_dry_friction_is_allowed_for_at_rest_too():
+    log = bench_log(0, plant=lambda t, p, v, u: 19.28 * math.sin(p) + 5.13 * (u - 0.03 * np.sign(v)))
+    fitted = offline.fit(problem(), log)
+    (line,) = re.findall(r"Set `(ripple[^`]+)` in \[hardware\]", str(fitted.check))
+    stated = tomllib.loads(line)
+    assert fitted.refuted and stated["ripple"]["torque"] == pytest.approx(0.03, rel=0.15)
+    assert "ripple" not in str(offline.fit(problem(**stated), log).check)
+    assert offline.widen_prior(problem(), fitted).hardware == problem(**stated).hardware
+
+
 def test_early_clipping_is_not_blamed_on_handling():
     log = log_of(lambda t, p, u: min(u, 1.8))
     fitted = offline.fit(problem(), log)
