@@ -96,11 +96,14 @@ class Estimator:
             place = np.append(motion.box[:n] + errors, sides[n:])
             slopes = np.abs(tick.pushes[:, :n]) @ tick.slopes(motion, errors)[:, n:]
             advancing += tick.rounding(place) + 2 * FLOAT32 * slopes @ inputs
-        # With this much more, a machine at rest could have kept its first reading's error for ever. So that is settled.
-        advancing += np.abs(tick.increment) @ self.noise
-        pushes = tick.push_sizes(motion, errors)
-        pushes[:n] = np.maximum(pushes[:n], tick.owed_pushes)  # and so could one whose driver owes something
-        return uppers(np.concatenate([self.noise, pushes, correcting, advancing]))
+        return uppers(np.concatenate([self.noise, tick.push_sizes(motion, errors), correcting, advancing]))
+
+    def _sources_ever(self, errors: Numbers) -> Numbers:
+        """In a first stage they are so large that they could have caused a start's error, which is thus covered."""
+        sizes, gammas = self.sources(self.tick.whole, errors), slice(self.n, 2 * self.n)
+        if self.earlier is None:
+            sizes[gammas] = np.maximum(sizes[gammas], uppers(self.tick.lasting_pushes(self.noise)))
+        return sizes
 
     def largest_errors(self, sizes: Numbers) -> Numbers:
         """Along the states, of every estimate and prediction."""
@@ -114,7 +117,7 @@ class Estimator:
         """
         errors, whole = self.noise if self.earlier is None else self.earlier, self.tick.whole
         for _ in range(_MOST_PASSES):
-            caused = self.largest_errors(self.sources(whole, errors))
+            caused = self.largest_errors(self._sources_ever(errors))
             if self.earlier is not None:
                 errors = np.minimum(errors, uppers(caused * ROOM))
                 break
@@ -129,7 +132,7 @@ class Estimator:
 
     @functools.cached_property
     def sizes(self) -> Numbers:
-        return uppers(self.sources(self.tick.whole, self.errors) * (1 if self.earlier is None else ROOM))
+        return uppers(self._sources_ever(self.errors) * (1 if self.earlier is None else ROOM))
 
     @functools.cached_property
     def _powers(self) -> list[Numbers]:

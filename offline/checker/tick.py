@@ -65,10 +65,10 @@ class Tick:
     def _unpush(self) -> Numbers:
         return inverse(self.pushes[:, : len(self.increment)], "the tick's channels")
 
-    @functools.cached_property
-    def owed_pushes(self) -> Numbers:
-        """The gammas that would keep the observer off by all that a lagging driver can owe."""
-        return np.abs(self._unpush @ self.increment @ self.flow.inclusion.lag_steps).sum(axis=1)
+    def lasting_pushes(self, noise: Numbers) -> Numbers:
+        """The gammas that would keep the observer off by a reading's errors, and by what a lagging driver can owe."""
+        of_errors = self._unpush @ self.increment
+        return np.abs(of_errors) @ noise + np.abs(of_errors @ self.flow.inclusion.lag_steps).sum(axis=1)
 
     @property
     def whole(self) -> Motion:

@@ -30,7 +30,9 @@ def design_observer(flow: Flow, sampling: Sampling, noise: Array, gradients: Arr
     observer = Observer(_singles(increment), _singles(gain), (), _nonlinear_terms(flow) if must_predict else ())
     tick, usual = Tick.of(flow, replace(sampling, observer=observer)), rationals(noise, n)
     columns = tick.pushes.astype(float) / scales[:, None]
-    pushes = np.hstack([columns * tick.push_sizes(tick.whole, usual).astype(float), 1e-6 * np.eye(n)])
+    sizes = tick.push_sizes(tick.whole, usual)
+    sizes[:n] = np.maximum(sizes[:n], tick.lasting_pushes(usual))
+    pushes = np.hstack([columns * sizes.astype(float), 1e-6 * np.eye(n)])
     # What an error of the estimate adds to the pushes, through the nonlinear terms.
     slopes = tick.slopes(tick.whole, usual)[:, :n].astype(float) * scales
     step, read = (np.eye(n) + increment) * scales / scales[:, None], np.eye(n)[noise > 0]
