@@ -31,6 +31,7 @@ from offline.synthesis.setting import Setting
 MOST_TRIALS = 18
 _TRIAL_STEPS = 6
 _FACTORS = (2, 4, 10)
+_WORTH_ADVISING = 0.1  # of the disturbances: a change that leaves less withstood is not what binds
 _LEAST_HELP = 1.03  # times the share of the disturbances that was withstood before
 
 
@@ -82,8 +83,10 @@ def advised_refusal(setting: Setting, severity: float, search: Search, report: C
     verdict = "No single change that was tried gives a certificate"
     best = max(trials.done, key=lambda trial: trial.attempt.severity)
     if not _helped(best.attempt.severity, trials.done[0].attempt.severity):
-        return _refusal(setting, f"{_symptom(setting, severity)} {verdict}, and none helped.")
+        return _refusal(setting, f"{_symptom(setting, severity)} {verdict}, and none helped.{_known_limit(setting)}")
     share = best.attempt.severity
+    if share < _WORTH_ADVISING:
+        return _refusal(setting, f"{_symptom(setting, severity)} {verdict}, and none came near.{_known_limit(setting)}")
     result = f"a design withstands {_percent(share)}" if share < 1 else "a design was found, but not its proof"
     return _refusal(
         setting,
@@ -247,6 +250,15 @@ def _symptom(setting: Setting, severity: float) -> str:
     return (
         "the model cannot be stabilised by any design that was tried, or the solver failed each time. Check that the "
         "inputs reach every motion that does not die away by itself, or give [synthesis] lyapunov or another solver."
+    )
+
+
+def _known_limit(setting: Setting) -> str:
+    if not len(setting.fast_modes):
+        return ""
+    return (
+        " One of the machine's motions dies away within a few ticks, as back-EMF makes it. The proof is weak for such "
+        "a machine when its velocities are estimated, so this does not show that it cannot be balanced."
     )
 
 

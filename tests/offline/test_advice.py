@@ -98,6 +98,24 @@ def test_where_no_change_passes_the_most_helpful_is_named_and_each_trial_is_repo
     assert refusal(problem) == message
 
 
+def test_a_change_that_comes_nowhere_near_is_not_advised_and_a_stiff_machine_is_told_why():
+    problem = offline.make_problem(
+        model={"x": "v", "v": "10*x - 200*v + b*u"},
+        inputs=["u"],
+        parameters={"b": 300},
+        tolerances={"b": "10%"},
+        limits={"u": 1},
+        hardware={"rate_hz": 250, "encoder_counts": {"x": 360}},
+    )
+
+    def barely_better(changed, model):
+        return advice.Attempt(None, 0.001 if model is problem.model else 0.02)
+
+    message = advice.advised_refusal(make_setting(problem, problem.model), 0.001, barely_better, lambda line: None)
+    assert "none came near" in message and "dies away within a few ticks" in message
+    assert "Make that change" not in message
+
+
 def test_without_advice_nothing_is_tried():
     lines = []
     message = refusal(offline.make_problem(**tables_with(**HOPELESS)), progress=lines.append, advise=False)
