@@ -6,7 +6,7 @@ from offline.errors import InputError
 from offline.synthesis.setting import Setting
 
 MAX_GRAM_SIZE = 230  # eight states at degree 4 fit, with a few approximated or unknown terms
-_SECONDS_AT_SIZE_100 = 5.0  # for a whole search; the cost grows about as the fourth power
+_SECONDS_AT_SIZE_100 = 40.0  # for a whole search at degree 6; the cost grows about as the fourth power
 
 
 def gram_size(setting: Setting) -> int:
