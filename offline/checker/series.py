@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from flint import arb, fmpq, fmpq_mpoly_ctx
+from flint import arb, ctx, fmpq, fmpq_mpoly_ctx
 
 from offline.checker.arithmetic import middle, norm, upper
 from offline.checker.domain import Domain, multinomial, terms_of
@@ -39,7 +39,7 @@ class Space:
         self.variables = self.ring.gens()
         self.signs: dict[int, Exact] = {}  # the switches that are the sign of a linear function of the states
         self._unused = iter(range(self.offsets, self.first_parameter))
-        self.shape = functools.cache(self._shape)
+        self.shape, self._on_box = functools.cache(self._shape), functools.cache(self._largest_on_box)
 
     def constant(self, value: fmpq | arb | int) -> Series:
         if not isinstance(value, arb):
@@ -59,10 +59,18 @@ class Space:
     def _shape(self, monomial: Powers) -> tuple[arb, int, bool]:
         """The most that a monomial can be, its degree in z, and whether it is kept however small."""
         powers = tuple(map(int, monomial))
-        size = arb(math.prod(side**power for side, power in zip(self.domain.box, powers, strict=False)))
-        ball, degree = powers[self.first_parameter :], sum(powers[: self.offsets])
-        size *= arb(fmpq(math.prod(power**power for power in ball), sum(ball) ** sum(ball))).sqrt()
+        size = self._on_box(powers[: self.offsets]) * _largest_on_ball(powers[self.first_parameter :], ctx.prec)
+        degree = sum(powers[: self.offsets])
         return size, degree, degree <= _KEPT_DEGREE and not any(powers[self.offsets :])
+
+    def _largest_on_box(self, powers: Powers) -> arb:
+        return arb(math.prod(side**power for side, power in zip(self.domain.box, powers, strict=True)))
+
+
+@functools.lru_cache(maxsize=2**14)
+def _largest_on_ball(powers: Powers, bits: int) -> arb:
+    """Of a monomial. `bits` is the working precision, so that no result depends on what was asked before."""
+    return arb(fmpq(math.prod(power**power for power in powers), sum(powers) ** sum(powers))).sqrt()
 
 
 @dataclass(frozen=True, eq=False)

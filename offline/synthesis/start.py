@@ -15,6 +15,7 @@ from offline.synthesis.bounds import find_bounds
 from offline.synthesis.design import FARTHEST, Chart, Design, chart_for
 from offline.synthesis.lqr import candidates
 from offline.synthesis.merit import merit
+from offline.synthesis.rays import Rays
 from offline.synthesis.setting import Setting
 from offline.synthesis.survey import Survey, nominal_level, survey
 
@@ -24,6 +25,9 @@ _FIRST_INNER_SHARE = 0.6  # of the level: a wide inner set is the easiest to pro
 _SHARE_OF_SURVEY = 0.9  # of the severity that samples promise, since they are optimistic
 NEARLY_ENOUGH = 0.8  # a step or two make up the rest, and a region that was shrunk regrows slowly
 _SHRINKING, _MOST_SHRINKINGS = 0.6, 14  # of the level, down to a thirtieth of the radius
+HOPELESS_AT_ANY_DEGREE = 0.1  # of the disturbances: no higher degree has been seen to make up for so much
+_LIKELIEST, _NEAR_SHARE = 2, 0.1  # first designs, as ranked at this share of the way to the edge
+_FAR_OFF = 0.05  # of the disturbances
 _NEAR_ORIGIN = 1e-3  # of the level: where only the linear terms count
 _AMPLE_SEVERITY, _SHARE_AT_ORIGIN = 1.1, 0.7  # with less to spare at the origin, a region can grow only at this share
 
@@ -54,18 +58,47 @@ def first_designs(setting: Setting) -> list[Design]:
         level = float(np.median(heights))
         controller = tuple(Polynomial.linear(-row) for row in gain)
         chart = chart_for(setting, lyapunov, level)
-        designs.append(sized(Design(chart, lyapunov, controller, level)))
-    return [design for design in designs if design]
+        designs.append(_nominal(Design(chart, lyapunov, controller, level)))
+    return _promising([design for design in designs if design])
+
+
+def _promising(nominals: list[Design]) -> list[Design]:
+    """Sized. That is slow under wide tolerances, so where the likeliest few are hopeless, the others are left out."""
+    found: dict[Design, Design | None] = {}
+    for nominal in sorted(nominals, key=_share_of_tolerances, reverse=True):
+        found[nominal] = _disturbed(nominal)
+        is_hopeless = all(design and design.severity < HOPELESS_AT_ANY_DEGREE for design in found.values())
+        if nominal.setting.model.deviations and len(found) == _LIKELIEST and is_hopeless:
+            break
+    return [design for design in map(found.get, nominals) if design]
+
+
+def _share_of_tolerances(design: Design) -> float:
+    """That V's fall outweighs near the equilibrium, to first order and with no approximation's error."""
+    model, rays = design.setting.model, Rays(design)
+    if not model.deviations:
+        return 0.0
+    offsets, (centre, held) = rays.points(_NEAR_SHARE * rays.edge), np.split(model.operating_point, [rays.n])
+    place = centre + offsets, held + offsets @ design.gains.T
+    slopes = np.column_stack([design.lyapunov.derivative(i)(offsets) for i in range(rays.n)])
+    pushes = np.linalg.norm(np.einsum("pi,pic->pc", slopes, model.spread(*place)), axis=1)
+    return float(np.nan_to_num(-np.sum(slopes * model.mean(*place), axis=1) / pushes).min())
 
 
 def sized(design: Design) -> Design | None:
     """The design with its level, inner level and severity set by surveys. None if V does not fall even nominally."""
-    nominal = _grown(replace(design, inner=0.0, severity=0.0), nominal_level)
-    if nominal is None:
-        return None
-    if not design.setting.is_disturbed:
+    nominal = _nominal(design)
+    return _disturbed(nominal) if nominal else None
+
+
+def _nominal(design: Design) -> Design | None:
+    return _grown(replace(design, inner=0.0, severity=0.0), nominal_level)
+
+
+def _disturbed(nominal: Design) -> Design | None:
+    if not nominal.setting.is_disturbed:
         return replace(nominal, severity=1.0)
-    if not design.setting.has_inner_set:
+    if not nominal.setting.has_inner_set:
         return _sized_without_inner_set(nominal)
     return withstanding(replace(nominal, level=_FIRST_SHARE * nominal.level))
 
@@ -74,6 +107,7 @@ def withstanding(design: Design, inner_share: float = _FIRST_INNER_SHARE) -> Des
     """The design at the highest level, up to its own, at which it withstands nearly all, or else the most."""
     best, bounds, trial = None, design.bounds, replace(design, inner=inner_share * design.level)
     for _ in range(_MOST_SHRINKINGS):
+        share = _SHRINKING
         if found := find_bounds(trial, bounds):
             bounds, seen = found, survey(trial, found)
             trial = replace(trial, severity=min(1.0, _SHARE_OF_SURVEY * seen.severity), bounds=bounds)
@@ -83,7 +117,9 @@ def withstanding(design: Design, inner_share: float = _FIRST_INNER_SHARE) -> Des
                 best = trial
             if best and best.severity >= NEARLY_ENOUGH:
                 break
-        trial = replace(trial, level=_SHRINKING * trial.level, inner=_SHRINKING * trial.inner).rounded()
+            if trial.severity < _FAR_OFF and not design.setting.hardware:
+                share = _SHRINKING**3  # each try encloses the model anew, and the next few would be far off too
+        trial = replace(trial, level=share * trial.level, inner=share * trial.inner).rounded()
     return best
 
 

@@ -14,12 +14,19 @@ from offline.synthesis.merit import merit
 from offline.synthesis.race import rough_ends
 from offline.synthesis.search import FINE, FINEST, ROUGH, first_iterate, improve
 from offline.synthesis.setting import Setting
-from offline.synthesis.start import NEARLY_ENOUGH, earlier_design, first_designs, lifted, resumed, withstanding
+from offline.synthesis.start import (
+    HOPELESS_AT_ANY_DEGREE,
+    NEARLY_ENOUGH,
+    earlier_design,
+    first_designs,
+    lifted,
+    resumed,
+    withstanding,
+)
 from offline.synthesis.watch import Watch
 
 _FEW_STATES = 3  # beyond which a step under sampled control takes seconds
 _REHEARSED_INNER_SHARE = 0.1  # a wider inner set would cost steps to shrink again
-_HOPELESS_AT_ANY_DEGREE = 0.1  # of the disturbances: no higher degree has been seen to make up for so much
 _HOPELESS = 0.8  # a rehearsal is kinder than the sampled loop, so one that withstands less has no chance there
 _USUAL_STARTS = 2  # one for each core
 _HEAVY_REACH_WEIGHT = 0.7  # above it, a tenth more volume is less than a rough search cares for
@@ -101,7 +108,7 @@ def _sampled(setting: Setting, rehearsed: list[Design], watch: Watch, stall: flo
     """From the rehearsal's best design, if it has one."""
     is_large, designs = setting.n > _FEW_STATES, []
     for design in rehearsed:
-        if design.severity < (_HOPELESS if is_large else _HOPELESS_AT_ANY_DEGREE):
+        if design.severity < (_HOPELESS if is_large else HOPELESS_AT_ANY_DEGREE):
             return rehearsed
         for start in _sampled_starts(setting, design):
             designs += _search([start], watch, stall)
@@ -201,7 +208,7 @@ def _holds(designs: list[Design]) -> bool:
 
 
 def _has_hope(designs: list[Design]) -> bool:
-    return not designs or max(design.severity for design in designs) >= _HOPELESS_AT_ANY_DEGREE
+    return not designs or max(design.severity for design in designs) >= HOPELESS_AT_ANY_DEGREE
 
 
 def fallbacks(designs: list[Design]) -> Iterable[Design]:
