@@ -1,7 +1,7 @@
 """How far bounded inputs can move a stable linear system: the sums of the sizes of its impulse response."""
 
 import numpy as np
-from flint import arb
+from flint import arb, ctx
 
 from offline.checker.arithmetic import Numbers, balls, each, entries, identity, uppers
 from offline.checker.squares import require
@@ -9,8 +9,10 @@ from offline.checker.squares import require
 _BLOCKS = 6  # of each length; the lengths then double
 _MOST_DOUBLINGS = 24
 _DIED_AWAY = 1e-4
+_BITS = 768  # each of some hundred products widens an interval, by many bits where the modes are nearly parallel
 
 
+@ctx.workprec(_BITS)
 def response_sums(step: Numbers, inputs: Numbers, outputs: Numbers, scales: Numbers) -> Numbers:
     """Bounds each entry of the sum over k >= 0 of `|outputs @ step^k @ inputs|`. Raises Rejected if it diverges.
 

@@ -75,6 +75,18 @@ def test_response_sums_bound_a_long_simulation_closely(seed, radius):
     assert (sums <= 1.3 * simulated).all()
 
 
+def test_response_sums_stay_close_where_the_modes_are_nearly_parallel():
+    rng = np.random.default_rng(0)
+    modes = 1 + 1e-3 * rng.normal(size=(4, 4))
+    step = modes @ np.diag([0.995, 0.99, 0.9, 0.6]) @ np.linalg.inv(modes)
+    inputs, outputs = rng.normal(size=(4, 1)), rng.normal(size=(1, 4))
+    simulated, states = 0.0, inputs
+    for _ in range(8000):
+        simulated, states = simulated + np.abs(outputs @ states), step @ states
+    sums = response_sums(exact(step), exact(inputs), exact(outputs), exact(np.ones(4))).astype(float)
+    assert simulated * (1 - 1e-6) <= sums <= 1.3 * simulated
+
+
 @pytest.mark.parametrize("step", [[[1, 0], [0, 0.5]], [[0, 1], [-1, 0]], [[1.01, 0], [0, 0]]])
 def test_a_response_that_lasts_is_rejected(step):
     with pytest.raises(Rejected):
