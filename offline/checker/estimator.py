@@ -26,6 +26,7 @@ from offline.checker.squares import rational, require
 from offline.checker.tick import Motion, Tick
 
 _MOST_PASSES, _STRIDE = 12, fmpq(108, 100)
+_REFINEMENTS = 2
 _TURN = 7  # an angle is wrapped, which rounds a whole turn
 
 
@@ -131,8 +132,26 @@ class Estimator:
         return errors
 
     @functools.cached_property
+    def _predicting_sizes(self) -> Numbers:
+        """Of the sources, also where the nonlinear terms are taken at a prediction."""
+        return self._sizes_for(self.errors)
+
+    @functools.cached_property
+    def _observing_sizes(self) -> Numbers:
+        """The observer itself takes them at its estimate, which is off by less."""
+        sizes = self._predicting_sizes
+        for _ in range(_REFINEMENTS if self.tick.nonlinear else 0):
+            estimated = uppers(self._gains[1][self.n :] @ sizes * ROOM)
+            sizes = np.minimum(sizes, self._sizes_for(np.minimum(estimated, self.errors)))
+        return sizes
+
+    def _sizes_for(self, errors: Numbers) -> Numbers:
+        return uppers(self._sources_ever(errors) * (1 if self.earlier is None else ROOM))
+
+    @property
     def sizes(self) -> Numbers:
-        return uppers(self._sources_ever(self.errors) * (1 if self.earlier is None else ROOM))
+        """Of the sources of all that the controller acts on. The first tick of a prediction is the observer's own."""
+        return self._observing_sizes if self.delay <= 1 else self._predicting_sizes
 
     @functools.cached_property
     def _powers(self) -> list[Numbers]:
@@ -161,7 +180,7 @@ class Estimator:
 
     @functools.cached_property
     def predictions(self) -> list[Numbers]:
-        return self.predictions_from(self.sizes)
+        return self.predictions_from(self.sizes)[:2] + self.predictions_from(self._predicting_sizes)[2:]
 
     def predictions_from(self, sizes: Numbers) -> list[Numbers]:
         return [uppers(gains @ sizes) for gains in self._gains[1:]]
