@@ -32,14 +32,16 @@ from offline.synthesis.shift import best_shift
 MAX_WINDOW_TICKS = 32
 _WINDOW_S = 0.03  # over which a machine that is held still shows its velocity
 SLACK = 1.05  # around the region, in a new domain
+_SAMPLED_SLACK = 1.025  # there each share of slack costs several of the disturbances
 _LEAST_SLACK, _MOST_SLACK, _MOST_USUAL_SLACK = 1.012, 1.3, 1.12
 _MOST_SHIFTED = 1.6  # a domain that the shift widens by more never settles
 _USED_SHARE = 0.75  # of an input's range: a controller that asks for less is clamped nearer to what it asks
 
 
-def find_bounds(design: Design, earlier: Bounds | None = None, slack: float = SLACK) -> Bounds | None:
+def find_bounds(design: Design, earlier: Bounds | None = None, slack: float | None = None) -> Bounds | None:
     """None where the region is too large for the model or the sampling. `earlier` is for the same setting."""
     setting = design.setting
+    slack = slack or (_SAMPLED_SLACK if setting.hardware else SLACK)
     try:
         if setting.is_exact:
             return earlier or Bounds(_enclosed(design, None), setting.input_limits)

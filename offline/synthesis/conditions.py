@@ -119,6 +119,8 @@ def decrease(design: Design, forms: Forms, bounds: Bounds, falling: Condition | 
     """`falling` is `fall` of the same forms, at any level."""
     falling = falling or fall(design, forms, bounds)
     form = falling.form
+    if forms.growth is not None:
+        form += forms.growth * _of_the_domain(falling)
     if design.severity < 1:
         form = _of_order(form, 0) + forms.severity * (_of_order(form, 1) + forms.severity * _of_order(form, 2))
     region = [Fact("outer", design.level - forms.lyapunov)]
@@ -130,6 +132,13 @@ def decrease(design: Design, forms: Forms, bounds: Bounds, falling: Condition | 
 def of_search(design: Design, forms: Forms, bounds: Bounds) -> list[Condition]:
     """All that a search keeps, but that V is positive. The slowest to solve comes last."""
     return [*without_mirrors(limits(design, forms, bounds)), decrease(design, forms, bounds)]
+
+
+def _of_the_domain(falling: Condition) -> Form:
+    """The slope of the form in a common factor on those disturbances whose bounds are taken over the whole domain."""
+    numbers = {fact.about for fact in falling.facts if not fact.name.startswith(("channel", "sign"))}
+    counts = {key: sum(number in numbers for number in key) for key in falling.form.parts}
+    return Form(falling.form.n, {key: count * falling.form.parts[key][:, :1] for key, count in counts.items() if count})
 
 
 def _of_order(form: Form, order: int) -> Form:

@@ -114,8 +114,9 @@ class Forms:
 
     lyapunov: Form
     controller: tuple[Form, ...]
-    inner: Form = field(compare=False)  # no claim depends on these two, so equal forms have equal claims
+    inner: Form = field(compare=False)  # no claim depends on these, so equal forms have equal claims
     severity: Form = field(compare=False)
+    growth: Form | None = field(default=None, compare=False)  # of the disturbances with the domain, as a share
 
 
 def once_for_each_design(function: Callable[[Design], Result]) -> Callable[[Design], Result]:

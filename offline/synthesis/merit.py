@@ -11,14 +11,14 @@ import numpy as np
 
 from offline.polynomial import Array, monomial_values
 from offline.region import ball_volume, crossing
-from offline.sos.form import Form, powers
+from offline.sos.form import powers
 from offline.synthesis.design import Design, Forms, once_for_each_design
-from offline.synthesis.rays import Rays
+from offline.synthesis.rays import Rays, outward_move
 from offline.synthesis.setting import Setting
 from offline.synthesis.sticking import friction_share, log_stuck, log_stuck_slopes
 
 _INNER_WEIGHT = 4.0  # times the cube of the inner set's mean radius over the region's
-_SAMPLED_INNER_WEIGHT = 0.6  # the checker then finds a far smaller inner set within that of V
+_SAMPLED_INNER_WEIGHT = 0.1  # the checker then finds a far smaller inner set within that of V
 # Dry friction holds a machine off centre. The more of the input it takes, the more size a smaller offset is worth.
 _STICKING_WEIGHT = 0.1  # times the log of the inner set's share, since V's inner set is then real
 _STUCK_WEIGHT, _MOST_STUCK_WEIGHT = 1.9, 0.25  # times the friction's share of the input, and the log of the offset
@@ -47,16 +47,16 @@ def estimated_volume(design: Design) -> float:
 def merit_gradient(rays: Rays, forms: Forms) -> Array:
     """With respect to the decision variables of `forms`."""
     design, degree = rays.design, forms.lyapunov.degree()
-    gradient = outer = _outward_move(forms.lyapunov, rays.monomials(degree, rays.edge), rays.edge**rays.n)
+    gradient = outer = outward_move(forms.lyapunov, rays.monomials(degree, rays.edge), rays.edge**rays.n)
     weight, ends = _ends_from_rest(design)
     if weight:
         at_ends = monomial_values(powers(rays.n, degree), ends @ design.chart.inverse.T)
-        gradient = (1 - weight) * outer + weight * _outward_move(forms.lyapunov, at_ends, np.ones(len(ends)))
+        gradient = (1 - weight) * outer + weight * outward_move(forms.lyapunov, at_ends, np.ones(len(ends)))
     if design.severity < 1:
         return forms.severity.parts[()][0, 1:] / design.severity + _size_weight(design) * gradient
     if design.inner:
         radii = rays.radii_at(design.inner)
-        inner = _outward_move(forms.lyapunov - forms.inner, rays.monomials(degree, radii), radii**rays.n)
+        inner = outward_move(forms.lyapunov - forms.inner, rays.monomials(degree, radii), radii**rays.n)
         gradient = gradient - _inner_penalty(rays)[1] * (inner - outer)
     if _sticks(design.setting):
         slopes = log_stuck_slopes(design.setting, design.gains) @ design.chart.inverse.T
@@ -107,10 +107,3 @@ def _inner_penalty(rays: Rays) -> tuple[float, float]:
 
 def _inner_share(rays: Rays) -> float:
     return float(np.mean(rays.radii_at(rays.design.inner) ** rays.n) / np.mean(rays.edge**rays.n)) ** (1 / rays.n)
-
-
-def _outward_move(height: Form, monomials: Array, weights: Array) -> Array:
-    """The gradient of the mean log distance of some points that stay on a level set of `height`."""
-    part = height.parts[()]
-    slopes = monomials @ (part[:, 0] * powers(height.n, height.degree()).sum(axis=1))  # r dV/dr
-    return -(weights / weights.sum() / np.maximum(slopes, 0.1 * np.median(slopes))) @ monomials @ part[:, 1:]

@@ -78,3 +78,10 @@ class Rays:
                 opposed, room = -chosen[number] * at(parts[number,]), at(parts[()]) if () in parts else 0.0
                 chosen[number] *= np.where(opposed > room, room / np.maximum(opposed, np.finfo(float).tiny), 1.0)
         return self.values(form.parts[()], radii), -at_chosen((key, part) for key, part in form.parts.items() if key)
+
+
+def outward_move(height: Form, monomials: Array, weights: Array) -> Array:
+    """The gradient of the mean log distance of some points that stay on a level set of `height`."""
+    part = height.parts[()]
+    slopes = monomials @ (part[:, 0] * powers(height.n, height.degree()).sum(axis=1))  # r dV/dr
+    return -(weights / weights.sum() / np.maximum(slopes, 0.1 * np.median(slopes))) @ monomials @ part[:, 1:]

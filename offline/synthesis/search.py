@@ -6,6 +6,7 @@ what is feasible; a level step takes a design from the path and backs its levels
 Gains are in merit, where 0.01 is about 1% of the region's radius.
 """
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -34,6 +35,7 @@ _SETTLING_TRUST = 0.001  # so low that a step only makes up for the error of the
 # The factors on the trust, after each kind of step.
 _IF_ACCURATE, _IF_INACCURATE, _IF_NO_GAIN, _IF_LOST = 1.5, 0.8, 0.4, 0.25
 _SMALL_ERROR, _MOST_ERROR = 0.02, 0.08  # of a step's promised levels, as a share
+_WORTH_A_DOMAIN = 0.97  # of the disturbances: for a smaller relief the model is not enclosed anew
 # Shares of a step to try, each with its factor on the trust.
 _WITHIN_A_STEP = ((1.0, 1.0), (0.5, 0.6), (0.2, 0.3))
 # In a long curved valley the cones, not the trust, keep a step short, and the line beyond it is often good too.
@@ -145,10 +147,13 @@ def _follow(start: Iterate, move: Move) -> tuple[Iterate | None, float]:
         if design.reached > max(FARTHEST, start.design.reached):
             continue
         allowed = _MOST_ERROR if share <= 1 else _SMALL_ERROR
-        error = _error(design, start.bounds, start.design)
-        if not (error < allowed and (bounds := find_bounds(design, start.bounds))):
+        # A step that counts on a smaller domain is judged as if it had one, and then gets one.
+        relief = math.exp(min(share * move.growth, 0.0))
+        eased = design if relief == 1 else replace(design, severity=relief * design.severity)
+        error, kept = _error(eased, start.bounds, start.design), start.bounds if relief > _WORTH_A_DOMAIN else None
+        if not (error < allowed and (bounds := find_bounds(design, kept))):
             continue
-        # The step could not see that a larger domain loosens the bounds.
+        # The step could at best guess how a larger domain loosens the bounds.
         with_own_bounds = _error(design, bounds, start.design)
         if with_own_bounds < allowed + max(_error(start.design, start.bounds, start.design), 0.0):
             is_accurate = max(error, with_own_bounds) < _SMALL_ERROR

@@ -17,6 +17,7 @@ from offline.sos.form import Form, degree_of, powers
 from offline.sos.programs import Multipliers, best_step
 from offline.synthesis import conditions
 from offline.synthesis.design import Bounds, Design, Forms, is_odd
+from offline.synthesis.domain_cost import growth_of_disturbances
 from offline.synthesis.merit import merit_gradient
 from offline.synthesis.rays import Rays
 
@@ -34,6 +35,7 @@ class Move:
     along: Callable[[float], Design]
     multipliers: Multipliers
     gain: float
+    growth: float  # that it foresees in the log of the sampled loop's disturbances
 
 
 def propose(design: Design, bounds: Bounds, multipliers: Multipliers, trust: float) -> Move | None:
@@ -42,6 +44,10 @@ def propose(design: Design, bounds: Bounds, multipliers: Multipliers, trust: flo
     forms, metric = _free_forms(rays, is_odd(design, bounds))
     gain = merit_gradient(rays, forms)
     is_fixed = setting.problem.synthesis.lyapunov is not None
+    growth = np.zeros(len(gain))
+    if bounds.loop:
+        growth = growth_of_disturbances(rays, forms, bounds)
+        forms = replace(forms, growth=Form(rays.n, {(): np.append(0.0, growth)[None]}))
     every = conditions.of_search(design, forms, bounds)
     if not is_fixed:
         every.append(conditions.positive(forms))
@@ -65,7 +71,7 @@ def propose(design: Design, bounds: Bounds, multipliers: Multipliers, trust: flo
             return replace(moved, level=design.level / factor, inner=moved.inner / factor)
         return replace(moved, lyapunov=chart.to_user(forms.lyapunov.moved(step)))
 
-    return Move(along, found[1], float(gain @ move))
+    return Move(along, found[1], float(gain @ move), float(growth @ move))
 
 
 def _free_forms(rays: Rays, stays_odd: bool) -> tuple[Forms, Array]:
