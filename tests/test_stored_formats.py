@@ -80,8 +80,8 @@ def test_the_certificate_of_format_2_opens_whole_and_verifies():
     assert certificate.format == 2 and offline.verify(certificate)
     assert certificate.sampling.observer.nonlinear and certificate.sampling.guards
     assert certificate.outer_level > certificate.level
-    assert np.degrees(offline.reach_from_rest(certificate)[0]) == pytest.approx([-23.0, 43.0], abs=0.1)
-    assert np.degrees(certificate.inner_set[0]) == pytest.approx([7.3, 12.7], abs=0.1)
+    assert np.degrees(offline.reach_from_rest(certificate)[0]) == pytest.approx([-23.8, 43.8], abs=0.1)
+    assert np.degrees(certificate.inner_set[0]) == pytest.approx([6.95, 13.1], abs=0.1)
 
 
 def test_the_certificate_of_format_2_holds_its_problem_at_the_lean():

@@ -185,8 +185,8 @@ def _assumed_with_an_observer(certificate: Certificate, sampling: Sampling) -> I
         if sampling.guards:
             settled += ", or has settled under this certificate and starts within the guard's levels"
     yield (
-        f"The observer starts from a first reading with the machine at rest, {settled}. From the first tick, each "
-        "input is the certified controller's or has passed the guard."
+        f"The observer starts from a first reading with the machine at rest and its counts steady, {settled}. From "
+        "the first tick, each input is the certified controller's or has passed the guard."
     )
     if certificate.input_as_state:
         yield "The rig sums each rate into its input, which steps at the start of the tick and is then held."
