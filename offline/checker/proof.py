@@ -131,8 +131,8 @@ class _Proof:
         farthest = np.abs(clamps).max(axis=1) + estimator.tick.input_errors
         require(all(farthest <= domain.box[n:]), "an input can leave the proof's domain")
         flow = estimator.tick.flow
-        self.prove_all(claims.limits(certificate_limits(certificate), self.point, loop), self.top)
         self.prove_all(claims.within_domain(domain, flow.start_box[:n], flow.start_radius, loop.shift_steps), self.top)
+        self.prove_all(claims.limits(certificate_limits(certificate), self.point, loop), self.top)
         self.check_angles(estimator.noise)
 
     def check_angles(self, reading_errors: Numbers) -> None:

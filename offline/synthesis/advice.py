@@ -31,7 +31,7 @@ from offline.synthesis.setting import Setting
 MOST_TRIALS = 18
 _TRIAL_STEPS = 6
 _FACTORS = (2, 4, 10)
-_WORTH_ADVISING = 0.1  # of the disturbances: a change that leaves less withstood is not what binds
+_NOWHERE_NEAR = 0.1  # of the disturbances
 _LEAST_HELP = 1.03  # times the share of the disturbances that was withstood before
 
 
@@ -82,11 +82,11 @@ def advised_refusal(setting: Setting, severity: float, search: Search, report: C
         )
     verdict = "No single change that was tried gives a certificate"
     best = max(trials.done, key=lambda trial: trial.attempt.severity)
+    if best.attempt.severity < _NOWHERE_NEAR and len(setting.fast_modes) and setting.estimates:
+        return _refusal(setting, f"{_symptom(setting, severity)} {verdict}, and none came near. {_TOO_STIFF}")
     if not _helped(best.attempt.severity, trials.done[0].attempt.severity):
-        return _refusal(setting, f"{_symptom(setting, severity)} {verdict}, and none helped.{_known_limit(setting)}")
+        return _refusal(setting, f"{_symptom(setting, severity)} {verdict}, and none helped.")
     share = best.attempt.severity
-    if share < _WORTH_ADVISING:
-        return _refusal(setting, f"{_symptom(setting, severity)} {verdict}, and none came near.{_known_limit(setting)}")
     result = f"a design withstands {_percent(share)}" if share < 1 else "a design was found, but not its proof"
     return _refusal(
         setting,
@@ -225,6 +225,10 @@ def _deviations(model: Model) -> dict[str, float]:
 
 
 _FIXED_FAILS = "[synthesis] lyapunov could not be proven positive and strictly falling near the equilibrium"
+_TOO_STIFF = (
+    "One of the machine's motions dies away within a few ticks, as back-EMF makes it. The proof is weak for such a "
+    "machine when its velocities are estimated, so this does not show that it cannot be balanced."
+)
 
 
 def _symptom(setting: Setting, severity: float) -> str:
@@ -250,15 +254,6 @@ def _symptom(setting: Setting, severity: float) -> str:
     return (
         "the model cannot be stabilised by any design that was tried, or the solver failed each time. Check that the "
         "inputs reach every motion that does not die away by itself, or give [synthesis] lyapunov or another solver."
-    )
-
-
-def _known_limit(setting: Setting) -> str:
-    if not len(setting.fast_modes):
-        return ""
-    return (
-        " One of the machine's motions dies away within a few ticks, as back-EMF makes it. The proof is weak for such "
-        "a machine when its velocities are estimated, so this does not show that it cannot be balanced."
     )
 
 
