@@ -62,10 +62,10 @@ def _needs_reshaping(setting: Setting, start: Certificate) -> bool:
 
 
 def _from_earlier(setting: Setting, start: Certificate, watch: Watch) -> list[Design]:
-    """From the rung that the certificate is on."""
-    ladder = rungs(setting)
+    """From the rung that the certificate is on, and with no shift if it did better without."""
+    ladder, is_unshifted = rungs(setting), start.proof.get("shift", ()) is None
     for height, rung in enumerate([*ladder, *spare_rungs(setting)]):
-        if earlier := earlier_design(start, rung):
+        if earlier := earlier_design(start, replace(rung, is_shifted=False) if is_unshifted else rung):
             design, above = resumed(earlier), ladder[height + 1 :]
             designs = _search([design], watch, ROUGH if above else _last_stall(rung)) if design else []
             return _climbed(designs, above, watch) if _holds(designs) else []
