@@ -59,7 +59,7 @@ def check_kind(
         )
     elif regression.lasting_noise > 2 * (expected := rms(known) + rms(band)):
         cause = f"it is off by {regression.lasting_noise:.2g}, where the model allows a rate of {expected:.2g} in all"
-    elif offset > 0.25 * regression.rows.negligible:
+    elif offset > 0.1 * regression.rows.negligible:
         place = "equilibrium" if model.operating_point.any() else "origin"
         cause = f"at the {place} it is off by {offset:.2g} more than its confidence interval allows"
     else:
