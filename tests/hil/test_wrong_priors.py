@@ -57,3 +57,11 @@ def test_a_bias_so_large_that_nothing_is_learned_is_still_named(tmp_path):
     case = wrong_priors.random_case(47)
     ending = wrong_priors.ending(case.tables, case, tmp_path / "run")
     assert case.fault == "bias" and ending.verdict == wrong_priors.REFUSED and 'Add "1" = 1.2' in ending.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [149, 151], ids=["friction at rest", "a bias below the noise"])
+def test_what_acts_at_the_equilibrium_is_named_and_then_covered(tmp_path, seed):
+    endings = wrong_priors.judge(wrong_priors.random_case(seed), tmp_path)
+    assert "which the prior lacks" in endings["plain"].message
+    assert [each.verdict for each in endings.values()] == [REFUSED, TRUE, TRUE]
