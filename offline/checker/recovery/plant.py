@@ -25,7 +25,7 @@ def ellipsoids_of(model: Model) -> list[Sequence[Deviations | Posterior]]:
     return [[model.deviations, *model.unknown]] if model.deviations else [[each] for each in model.unknown]
 
 
-def ball_sizes(model: Model) -> list[int]:
+def ellipsoid_ranks(model: Model) -> list[int]:
     return [shared[0].factor.shape[1] for shared in ellipsoids_of(model)]
 
 
@@ -39,7 +39,7 @@ class Doubt:
 
     @staticmethod
     def of(model: Model, turns: Sequence[Any]) -> Doubt:
-        balls, means, rows = ball_sizes(model), [zeros(0)], []
+        balls, means, rows = ellipsoid_ranks(model), [zeros(0)], []
         for k, (shared, turn) in enumerate(zip(ellipsoids_of(model), turns, strict=True)):
             axes = turned_ball(turn, balls[k])
             for each in shared:

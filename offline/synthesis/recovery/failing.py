@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from offline.certificate import Certificate
-from offline.checker.recovery.plant import Doubt, ball_sizes
+from offline.checker.recovery.plant import Doubt, ellipsoid_ranks
 from offline.errors import Refusal
 from offline.law_loop import Machines, Tick, limits_of, simulate
 from offline.log import Log
@@ -54,7 +54,7 @@ def simulated_reach(draft: Certificate, sizes: Array, ticks: int) -> Array:
     """How far each state of the model's mean may start on both sides, so as to keep the limits and come nearer."""
     n, model = len(sizes), draft.model
     offsets = np.einsum("s,k,ij->iksj", [-1, 1], _SHARES, np.diag(sizes)).reshape(-1, n)
-    machines = _machines(model, np.zeros((len(offsets), sum(ball_sizes(model)))), np.zeros(len(offsets)))
+    machines = _machines(model, np.zeros((len(offsets), sum(ellipsoid_ranks(model)))), np.zeros(len(offsets)))
     low, high = _bounds(draft, sizes)
     holds = np.ones(len(offsets), bool)
     for tick in itertools.islice(simulate(draft, machines, draft.equilibrium + offsets), ticks):
@@ -69,7 +69,7 @@ def find_failure(draft: Certificate, sizes: Array, state: int, ticks: int) -> Fa
 
     Few waves of errors meet a resonance, and those soon tell. So with errors there are more runs, and shorter ones.
     """
-    plants, limits = _plants(ball_sizes(draft.model)), _bounds(draft, sizes)
+    plants, limits = _plants(ellipsoid_ranks(draft.model)), _bounds(draft, sizes)
     offsets = np.outer(np.outer(_NEAR_STARTS, [1, -1]), np.diag(sizes)[state])
     for has_errors, most in ((False, ticks), (True, math.ceil(ticks / _SHORTER))):
         each = math.ceil(_RUNS_WITH_ERRORS / len(plants)) if has_errors else len(offsets)
@@ -129,7 +129,7 @@ def _plants(balls: list[int]) -> Array:
 
 
 def _machines(model: Model, places: Array, erring: Array) -> Machines:
-    doubt = Doubt.of(model, [np.eye(size) for size in ball_sizes(model)])
+    doubt = Doubt.of(model, [np.eye(size) for size in ellipsoid_ranks(model)])
     names = model.deviations.names if model.deviations else ()
     counts = np.cumsum([len(names), *(len(each.mean) for each in model.unknown)])
     own, *weights, _ = np.hsplit(doubt.mean.astype(float) + places @ doubt.factor.astype(float).T, counts)

@@ -12,7 +12,7 @@ from scipy.special import chdtri
 from offline import region
 from offline.certificate import Certificate
 from offline.checker.recovery.loop import MAX_SUBSTEPS, Hints, Loop
-from offline.checker.recovery.plant import Doubt, ball_sizes
+from offline.checker.recovery.plant import Doubt, ellipsoid_ranks
 from offline.checker.recovery.polynomials import Axes
 from offline.law_loop import memory_at_rest
 from offline.polynomial import Array
@@ -47,7 +47,7 @@ def guide_for(certificate: Certificate, plant: LinearPlant, sizes: Array) -> Gui
     assert sampling
     physical = n - len(certificate.inputs) * certificate.input_as_state
     plain = Hints(np.eye(physical), _substeps(plant, np.eye(physical), sampling.rate_hz), _axes(certificate), 0.0)
-    unturned = [np.eye(size) for size in ball_sizes(model)]
+    unturned = [np.eye(size) for size in ellipsoid_ranks(model)]
     cell = Doubt.of(model, unturned).cell({})
     assert cell
     loop = Loop(certificate, replace(cell, columns=cell.columns[:, :0], groups=()), plain)
@@ -128,7 +128,7 @@ def _turns(certificate: Certificate, plant: LinearPlant, metric: Array, sizes: A
     effects = np.concatenate([plant.bias[..., None], plant.cross @ typical], axis=-1)
     effects = np.einsum("ri,ijk->rkj", root, effects).reshape(-1, effects.shape[1]) if effects.size else effects[0].T
     turns, harm, first = [], [np.zeros(0)], 0
-    for size in ball_sizes(model):
+    for size in ellipsoid_ranks(model):
         own, named = effects[:, first : first + size], min(len(model.deviations.names), size) if model.deviations else 0
         turn = np.linalg.qr(model.deviations.factor.T, mode="complete").Q if model.deviations else np.eye(size)
         blocks = [block @ np.linalg.svd(own @ block).Vh.T for block in np.hsplit(turn, [named]) if block.size]

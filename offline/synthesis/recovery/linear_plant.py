@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from offline.checker.recovery.graph import Error, Graph, Node, Op, Register, Symbol, in_order
-from offline.checker.recovery.plant import Doubt, Plant, ball_sizes
+from offline.checker.recovery.plant import Doubt, Plant, ellipsoid_ranks
 from offline.polynomial import Array
 from offline.problems.model import Model
 
@@ -36,7 +36,7 @@ class LinearPlant:
     def of(model: Model, sizes: Array) -> LinearPlant:
         """`sizes` are typical of the states and the inputs."""
         n, graph, point = len(model.states), Graph(), model.operating_point
-        cell = Doubt.of(model, [np.eye(size) for size in ball_sizes(model)]).cell({})
+        cell = Doubt.of(model, [np.eye(size) for size in ellipsoid_ranks(model)]).cell({})
         assert cell
         variables = [graph.variable(Register(k)) for k in range(len(point))]
         nodes = in_order(rates := Plant(graph, model, cell, n).rates(variables[:n], variables[n:]))
