@@ -149,7 +149,7 @@ def caveat(rig: Starter) -> str:
     """What is likely to stand between this file and a certificate; or nothing."""
     if drive_of(rig).kind != "step-direction":
         return ""
-    cause = "A stepper's steps take some of the room that a proof has for doubt."
+    cause = "A stepper's steps use up some of the margin that a proof has for uncertainty."
     measure = f"Measure the pendulum's length and damping, and give --uncertainty {_STEPPER_UNCERTAINTY:g}"
     if rig.machine == "rotary":
         return (

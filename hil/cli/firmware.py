@@ -106,7 +106,9 @@ def _export_source(
 
     adapted, folder = boards.adapt_to_export(problem), Path(out or f"upright-{kind}")
     if not force and folder.is_dir() and any(folder.iterdir()):
-        raise InputError(f"{folder}: is not empty. Add --force to renew all but your own port, or give another --out.")
+        raise InputError(
+            f"{folder}: is not empty. Add --force to replace every file except your own port, or give another --out."
+        )
     notes = boards.describe_adaptation(problem, adapted)
     if kind == "c":
         guide = boards.export_c_project(problem, folder, overwrite=force) / "PORTING.md"

@@ -17,7 +17,7 @@ _Logs = Annotated[list[Path] | None, Option("--log", metavar="FILE", help="A log
 _Time = Annotated[
     float | None,
     Option(
-        metavar="SECONDS", help="The most for the whole command, whose searches may then try more starts and degrees."
+        metavar="SECONDS", help="A time limit for the command. Within it, the search tries more starts and degrees."
     ),
 ]
 
@@ -30,7 +30,9 @@ def learn(
     rounds: Annotated[int | None, Option(metavar="N", help="How many times to explore. [default: 3]")] = None,
     seed: Annotated[int | None, Option(metavar="N", help="The same seed gives the same run. [default: 0]")] = None,
     out: options.RunFolder = None,
-    seconds: Annotated[float | None, Option(metavar="S", help="Of exploring in a round. [default: the file's]")] = None,
+    seconds: Annotated[
+        float | None, Option(metavar="S", help="How long to explore in each round. [default: the file's]")
+    ] = None,
     on: options.On = None,
     plant: options.Plant = None,
     faults: options.Faults = None,
@@ -140,8 +142,8 @@ def _explored_line(run: "hil.Run") -> str:
     tried = "The final certificate passed its trial on the rig. " if run.rounds[-1].tried else ""
     where = "in the region" if final.recovery else "in motion"
     return (
-        f"{tried}The data cover {name} {seen}; certified are {release_text(final, name)} from rest, and "
-        f"{range_text(final, figures(final).extent, name)} {where}. Beyond the data, that rests on the model's form."
+        f"{tried}The data cover {name} {seen}. The certificate covers {release_text(final, name)} from rest, and "
+        f"{range_text(final, figures(final).extent, name)} {where}. Beyond the data, it rests on the model's form."
     )
 
 
@@ -161,9 +163,9 @@ def _parameters_line(run: "hil.Run") -> str:
     others = [each.name for each in run.fit.parameters if not each.identified]
     sentences = [f"Learned: {', '.join(known)}."] if known else []
     if others:
-        sentences.append(f"Not identified one by one: {', '.join(others)}.")
+        sentences.append(f"Not identified separately: {', '.join(others)}.")
         if slopes := [f"{each.name} = {each.value:.4g} +- {each.deviation:.2g}" for each in run.fit.slopes]:
-            sentences.append(f"Together they give the slopes {', '.join(slopes)}.")
+            sentences.append(f"Together they give the linearisation {', '.join(slopes)}.")
     return " ".join(sentences)
 
 
@@ -221,8 +223,8 @@ def _how_to_go_on(run: "hil.Run") -> str:
         return f"The data so far are kept. Once that is fixed, run this again with {resume}."
     causes = {finding.name for finding in run.rounds[-1].findings if not finding.ok}
     if "driver" in causes:
-        return "Change the rig file so, and start anew."
+        return "Make that change in the rig file, and start a new run."
     if "range" in causes:
-        return f"Change the rig file so and start anew, or add {resume} to go on within those limits."
-    widen = f"Fix the rig file and start anew, or add {resume} --widen to go on with a wider prior."
+        return f"Make that change in the rig file and start a new run, or add {resume} to go on within those limits."
+    widen = f"Fix the rig file and start a new run, or add {resume} --widen to go on with a wider prior."
     return widen if run.fit and run.fit.refuted else f"{widen} Only if something disturbed the rig, add {resume}."

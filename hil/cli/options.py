@@ -15,7 +15,8 @@ Port = Annotated[
     str | None, Option("--port", "-p", metavar="PORT", help="The rig's serial port. Without it the rig is emulated.")
 ]
 Baud = Annotated[
-    int | None, Option(min=9600, max=4_000_000, metavar="N", help="Where no rig file gives it. [default: 115200]")
+    int | None,
+    Option(min=9600, max=4_000_000, metavar="N", help="The baud rate, if no rig file gives it. [default: 115200]"),
 ]
 Board = Annotated[str | None, Option("--board", metavar="BOARD", help="The board that runs the rig: nucleo-f446re.")]
 On = Annotated[str | None, Option(metavar="rig|host", help="Where the controller runs. [default: rig]")]

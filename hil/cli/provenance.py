@@ -15,10 +15,10 @@ def provenance(path: Path) -> tuple[dict[str, Any], list[str]]:
     try:
         controller = load_controller(str(path))
     except InputError as error:
-        return nothing, [f"How far the data go is not known: {error}"]
+        return nothing, [f"The range that the data cover is unknown: {error}"]
     certificate, folder, record = controller.certificate, controller.folder, controller.record
     if not (certificate and folder and record and refutations.is_of_the_run(path, folder, record)):
-        return nothing, ["No run of this certificate lies beside it, so how far any data go is not known."]
+        return nothing, ["This certificate is not in a run's folder, so the range that any data cover is unknown."]
     withdrawn = None
     try:
         refutations.require_standing(path, folder, record)
@@ -35,13 +35,14 @@ def provenance(path: Path) -> tuple[dict[str, Any], list[str]]:
                     unit.show_reach(ranges[name]) for ranges in (covered, starts, entry["extent"])
                 )
                 told.append(
-                    f"  The data cover {name} {seen}; certified are {from_rest} from rest, and {widest} {where}."
+                    f"  The data cover {name} {seen}. The certificate covers {from_rest} from rest, and {widest} "
+                    f"{where}."
                 )
         was_tried = bool(entry.get("trial") and entry["trial"]["passed"])
     except (KeyError, TypeError, ValueError, IndexError):
-        return nothing, [f"How far the data go is not known: {folder / run_folder.RUN_FILE} is damaged."]
+        return nothing, [f"The range that the data cover is unknown: {folder / run_folder.RUN_FILE} is damaged."]
     if not told:
         told.append("  It records no data about the region." if "covered" in record else "  It records no range.")
     told.append(f"  This certificate {'passed its' if was_tried else 'has passed no'} trial on the rig.")
-    lines = [f"From {folder / run_folder.RUN_FILE}, and not checked:", *told]
+    lines = [f"From {folder / run_folder.RUN_FILE} (not part of the proof):", *told]
     return {"covered": covered, "withdrawn": withdrawn}, lines + ([f"WARNING: {withdrawn}"] if withdrawn else [])

@@ -23,7 +23,7 @@ def check(
     rig: options.Rig,
     port: options.Port = None,
     board: options.Board = None,
-    speed: Annotated[float, Option(min=0.01, metavar="X", help="That of `upright emulate --speed`.")] = 1.0,
+    speed: Annotated[float, Option(min=0.01, metavar="X", help="The speed that `upright emulate` was given.")] = 1.0,
     plant: options.Plant = None,
     faults: options.Faults = None,
     seed: options.Seed = 0,
@@ -73,7 +73,7 @@ def run(
     ] = None,
     named_certificate: Annotated[str | None, Option("--certificate", "--controller", hidden=True)] = None,
     port: options.Port = None,
-    seconds: Annotated[float, Option(metavar="S", help="How long to watch. The rig balances on afterwards.")] = 5.0,
+    seconds: Annotated[float, Option(metavar="S", help="How long to watch. The rig keeps balancing afterwards.")] = 5.0,
     log: Annotated[Path | None, Option("--log", metavar="FILE", help="Save what was watched, as CSV.")] = None,
     policy: Annotated[
         str | None, Option(metavar="MODULE:FUNCTION", help="Your own policy, to run behind the safety filter.")

@@ -40,7 +40,9 @@ def init(
     machine: Annotated[
         str, Option(metavar="pendulum|rotary|cart-pole|balancer", help="The kind of machine.")
     ] = "pendulum",
-    mass: Annotated[float | None, Option(metavar="KG", help="Of all that swings. [pendulum's default: 0.15]")] = None,
+    mass: Annotated[
+        float | None, Option(metavar="KG", help="The mass of all that swings. [pendulum's default: 0.15]")
+    ] = None,
     length: Annotated[
         float | None, Option(metavar="M", help="From the pivot to the centre of mass. [pendulum's default: 0.5]")
     ] = None,
@@ -54,14 +56,20 @@ def init(
             help="The motor's limit. [default: to suit the rig]",
         ),
     ] = None,
-    inertia: Annotated[float | None, Option(metavar="KGM2", help="About the pivot. [default: a point mass's]")] = None,
+    inertia: Annotated[
+        float | None, Option(metavar="KGM2", help="The moment of inertia about the pivot. [default: a point mass's]")
+    ] = None,
     damping: Annotated[float, Option(metavar="NMS", help="Viscous friction.")] = 0.0,
     friction: Annotated[float, Option(metavar="NM", help="Dry friction.")] = 0.0,
     max_angle: Annotated[
         float | None, Option(metavar="DEG", help="How far from upright it may go. [pendulum's default: 45]")
     ] = None,
-    encoder_counts: Annotated[int | None, Option(metavar="N", help="In one turn. [default: 16384]")] = None,
-    sensor: Annotated[str, Option(metavar="quadrature|as5600|as5048a", help="Of the pendulum's angle.")] = "quadrature",
+    encoder_counts: Annotated[
+        int | None, Option(metavar="N", help="The pendulum's encoder counts in one turn. [default: 16384]")
+    ] = None,
+    sensor: Annotated[
+        str, Option(metavar="quadrature|as5600|as5048a", help="The sensor of the pendulum's angle.")
+    ] = "quadrature",
     driver: Annotated[
         str | None,
         Option(
@@ -71,17 +79,29 @@ def init(
         ),
     ] = None,
     volts: Annotated[float | None, Option(metavar="V", help="The supply of an H-bridge or a brushless driver.")] = None,
-    resistance: Annotated[float | None, Option(metavar="OHMS", help="The motor's, with --volts.")] = None,
-    motor_constant: Annotated[float | None, Option(metavar="NM/A", help="After any gears, with --volts.")] = None,
+    resistance: Annotated[float | None, Option(metavar="OHMS", help="The motor's resistance, with --volts.")] = None,
+    motor_constant: Annotated[
+        float | None, Option(metavar="NM/A", help="The torque constant after any gears, with --volts.")
+    ] = None,
     motor_counts: Annotated[
         int | None, Option(metavar="N", help="Counts or microsteps in a turn of the arm, pulley or wheel.")
     ] = None,
-    arm_length: Annotated[float | None, Option(metavar="M", help="Of a rotary pendulum. [default: 0.1]")] = None,
-    arm_inertia: Annotated[float | None, Option(metavar="KGM2", help="With the rotor. [default: 0.0003]")] = None,
-    cart_mass: Annotated[float | None, Option(metavar="KG", help="Of a cart-pole. [default: 0.5]")] = None,
+    arm_length: Annotated[
+        float | None, Option(metavar="M", help="The length of a rotary pendulum's arm. [default: 0.1]")
+    ] = None,
+    arm_inertia: Annotated[
+        float | None, Option(metavar="KGM2", help="The arm's inertia, with the rotor's. [default: 0.0003]")
+    ] = None,
+    cart_mass: Annotated[
+        float | None, Option(metavar="KG", help="The mass of a cart-pole's cart. [default: 0.5]")
+    ] = None,
     track: Annotated[float | None, Option(metavar="M", help="The cart's whole travel. [default: 0.8]")] = None,
-    travel_per_turn: Annotated[float | None, Option(metavar="M", help="Of the cart's pulley. [default: 0.04]")] = None,
-    wheel_radius: Annotated[float | None, Option(metavar="M", help="Of a balancer. [default: 0.04]")] = None,
+    travel_per_turn: Annotated[
+        float | None, Option(metavar="M", help="The cart's travel in one turn of its pulley. [default: 0.04]")
+    ] = None,
+    wheel_radius: Annotated[
+        float | None, Option(metavar="M", help="The radius of a balancer's wheels. [default: 0.04]")
+    ] = None,
     rate_hz: Annotated[
         float | None, Option("--rate-hz", "--rate", metavar="HZ", help="[default: to suit the rig]")
     ] = None,
@@ -227,7 +247,7 @@ def emulate(
     plant: options.Plant = None,
     faults: options.Faults = None,
     seed: options.Seed = 0,
-    speed: Annotated[float, Option(metavar="X", help="Rig time over wall time.")] = 1.0,
+    speed: Annotated[float, Option(metavar="X", help="How many times faster than real time to run.")] = 1.0,
     seconds: Annotated[float, Option(min=0, metavar="S", help="End after this long.", show_default=False)] = math.inf,
     socket: Annotated[bool, Option("--socket", help="Serve on a loopback socket, not a pseudo-terminal.")] = False,
     _json: options.Json = False,

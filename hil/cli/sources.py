@@ -183,7 +183,7 @@ def remember_contradiction(client: Client, controller: Controller | None, port: 
     stored = f" The rig still stores it: `upright stop --forget --port {command_text(port)}` drops it." if port else ""
     with contextlib.suppress(UprightError):  # the contradiction must be recorded even if the rig has gone
         client.mark_checked(False)  # a wrong zero or sign looks like a wrong model
-        stored += " Its bring-up mark is withdrawn: run `upright check` again." if port else ""
+        stored += " It no longer counts as checked: run `upright check` again." if port else ""
     if not (controller and controller.folder):
         return f"The controller is in no run's folder, so this is not recorded.{stored}"
     rig = f"The rig on {port}" if port else "An emulated rig"

@@ -13,8 +13,8 @@ from offline.problems.problem import Interval
 _RETIRED = "The actuator is off, and the rig has forgotten the controller."
 _RECHECK = " A wrong zero or sign looks the same, so run `upright check` again before you change the model."
 ROUGHER = (
-    f"The bench is rougher than this round's certificate allows. {_RETIRED} It stays off while one is proven for "
-    "what was measured."
+    f"The bench has larger errors than this round's certificate allows. {_RETIRED} It stays off while a new "
+    "certificate is proven for the measured errors."
 )
 
 
@@ -29,7 +29,7 @@ def kept(why: str, proven_again: bool) -> str:
 
 def proven_but_not_runnable(certificate: Certificate, refusal: Refusal) -> str:
     return (
-        f"{refusal} A region is proven all the same, with {headline(certificate)}, and `synth` gives it without a "
+        f"{refusal} A region is still proven, with {headline(certificate)}, and `synth` gives it without a "
         "controller.bin. `learn` has to run the controller on the rig."
     )
 
@@ -55,8 +55,8 @@ def replaced(certificate: Certificate) -> str:
 
 def fell_back(tried: Round, certificate: Certificate) -> str:
     return (
-        f"The certificate of round {tried.number} did not stand after its trial, so the run fell back to "
-        f"what the data support: {headline(certificate)}{_kept_within(certificate, tried.narrowed)}."
+        f"The certificate of round {tried.number} failed its trial, so the run fell back to what the data support: "
+        f"{headline(certificate)}{_kept_within(certificate, tried.narrowed)}."
     )
 
 
@@ -67,7 +67,7 @@ def lacks_a_force(certificate: Certificate, limits: Mapping[str, Interval]) -> s
 
 def seeking_another(refuted: Round) -> str:
     return (
-        f"The data contradict this round's certificate. {_RETIRED} It stays off while a new one is sought. "
+        f"The data contradict this round's certificate. {_RETIRED} It stays off during the search for a new one. "
         f"{_failures(refuted)}"
     )
 

@@ -22,8 +22,9 @@ def comparison_table(certificate: Certificate) -> Table | None:
     ours, theirs = _figures(certificate), _figures(lqr)
     loop = ", and runs in the same loop behind the same observer" if certificate.sampling else ""
     caption = (
-        f"Estimates on the model's mean, and not proven. The LQR is weighted by the limits (Bryson's rule){loop}. "
-        "Settling is four time constants of the slowest mode. A simulated release or push must keep the limits."
+        "These are estimates on the mean model, and are not proven. The LQR is weighted by the limits (Bryson's "
+        f"rule){loop}. The settling time is four time constants of the slowest mode. A simulated release or push must "
+        "keep the limits."
     )
     return Table(caption, ["Figure", "This controller", "LQR"], [[name, ours[name], theirs[name]] for name in ours])
 

@@ -126,7 +126,7 @@ def origin_of(run: Run) -> Notice:
         physics = f"the simulator {settings.plant}" if settings.plant else "the equations in the rig file"
         lead = "The rig was emulated", f"No hardware took part: all data came from {physics}."
     else:
-        lead = f"Rig on {settings.port}", "The data came from whatever answered on that port."
+        lead = f"Rig on {settings.port}", "The data came from the device on that port."
     return Notice(lead[0], " ".join([lead[1], *details]))
 
 
@@ -144,11 +144,11 @@ def headlines(run: Run, true: TrueSets) -> list[Headline]:
     what = f"proven recovery from a release of {name}" if last.recovery else f"certified range of {name}"
     lines = [Headline(release_text(last, name), what + rest)]
     if last.recovery and (rate := pushed_state(last)) and (push := recovery_text(last, rate)) != NOT_PROVEN:
-        lines.append(Headline(push, f"proven recovery from a push, as a sudden {rate}"))
+        lines.append(Headline(push, f"proven recovery from a push, as a step in {rate}"))
     if len(run.rounds) > 1:
         when, before = "in round 0" if run.first_logs else "before learning", release_text(first, name)
         if last.recovery:
-            lines.append(Headline(before, f"was the proven release {when}"))
+            lines.append(Headline(before, f"proven release {when}"))
         else:
             growth = _growth(last, first) + "\N{MULTIPLICATION SIGN}"
             lines.append(Headline(growth, f"the region's {_size_word(run)} {when}, when it reached {before}"))
@@ -180,7 +180,7 @@ def state_table(run: Run) -> Table:
         held = ", ".join(f"{name} = {unit.show(unit.centre)}" for name, unit in units.items() if unit.centre)
         caption += f" The equilibrium has {held}."
     others = f"Others at {resting_place(last.model)}"
-    head = ["State", others, "At its widest", "Settles into", "Limit"]
+    head = ["State", others, "At its widest", "Ultimate bound", "Limit"]
     if run.covered:
         caption += " Beyond the explored range, the certificate rests on the model's form."
         head.insert(3, "Explored")

@@ -58,7 +58,8 @@ def tolerances_covered(problem: Problem, certificate: Certificate) -> list[str]:
     text = f"The proof covers {', '.join(parts)}."
     if len(parts) > 1:
         text += (
-            f" That is one at a time: all at once, {math.floor(100 * share / len(parts) ** 0.5)}% of each tolerance."
+            f" Those hold one at a time. All at once, it covers {math.floor(100 * share / len(parts) ** 0.5)}% of "
+            "each tolerance."
         )
     if share < 1:
         text += f" For the whole tolerance, write eta = {DEVIATIONS_IN_A_TOLERANCE} in [synthesis]."
@@ -76,7 +77,7 @@ def left_out(problem: Problem, certificate: Certificate, bench: "Bench | None" =
         found.append("sampling, delay and sensors, as there is no [hardware]: every state is taken as read exactly")
     for place, names in problem.doubted_keys.items():
         found.append(
-            f"the doubt on {', '.join(names)} in [{place[0]}] {'.'.join(place[1:])}, which is taken as written"
+            f"the tolerance of {', '.join(names)} in [{place[0]}] {'.'.join(place[1:])}, which is taken as written"
         )
     if problem.exploration.swing_up:
         found.append("the swing-up, which is only guarded")

@@ -114,7 +114,7 @@ def _what_shrinks_the_bound(certificate: Certificate) -> str:
     mends = {
         "less dry friction": any(each.function == "sign" for each in (*model.atoms, *calls)),
         "finer sensors": sampling and (sampling.encoders or any(sampling.state_error)),
-        "a more exact driver": sampling and (any(sampling.input_error) or sampling.lag),
+        "a more accurate driver": sampling and (any(sampling.input_error) or sampling.lag),
         "a faster loop": sampling,
         "a narrower model": model.is_uncertain,
     }

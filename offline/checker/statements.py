@@ -10,11 +10,13 @@ from offline.checker.figures import down, each_state, inward, range_of, shown, u
 from offline.checker.format2.inclusion import ROUNDING_IN_THE_REGION
 from offline.problems.problem import Interval
 
-_NOT_OF_A_RIG = "Not covered: all that is not bounded above, such as jitter of the tick, and a swing-up."
+_NOT_OF_A_RIG = "Not covered: any error that is not listed above, such as sampling jitter, and any swing-up."
 
 
 def proven(certificate: Certificate) -> tuple[str, ...]:
-    bounded = f"V is positive, and the region V <= {down(certificate.level, 6)} is bounded."
+    bounded = (
+        f"The Lyapunov function V is positive definite, and the region V <= {down(certificate.level, 6)} is bounded."
+    )
     if certificate.format == 1 or certificate.sampling is None:
         return (bounded, *_proven_at_all_times(certificate))
     sampling, recovery = certificate.sampling, certificate.recovery
@@ -35,15 +37,15 @@ def assumed(certificate: Certificate) -> tuple[str, ...]:
                 "The controller acts continuously, on exact states: no sampling, delay or rounding is covered."
             )
             lines.append(
-                f"Every state is read directly: {', '.join(_physical(certificate))}. Not covered: estimating any of "
-                "them from fewer sensors, as an output matrix may call for."
+                f"Every state is read directly: {', '.join(_physical(certificate))}. Not covered: output feedback, "
+                "where an observer estimates any of them."
             )
         else:
             lines.append("Not covered: any sampling, delay or rounding of a control law that is in the equations.")
         return tuple(lines)
     lines.append(
-        f"The controller runs in float32 at {sampling.rate_hz:g} Hz, and its output is applied after "
-        f"{sampling.delay_ticks} tick(s) and held for one."
+        f"The controller runs in float32 at {sampling.rate_hz:g} Hz, with a delay of {sampling.delay_ticks} tick(s) "
+        "and a zero-order hold."
     )
     lines += _assumed_of_a_law(certificate)
     of_the_rig = _assumed_with_differences if certificate.format == 1 else _assumed_with_an_observer
@@ -54,18 +56,19 @@ def _recoveries(certificate: Certificate, recovery: Recovery) -> Iterator[str]:
     pairs = zip(certificate.states, recovery.ranges, strict=True)
     starts = "; ".join(f"{name} {inward(certificate, name, ends)}" for name, ends in pairs if ends[0] < ends[1])
     yield (
-        "Under the controller alone, the machine recovers from a fresh start with one state in its range and the "
-        f"others at the equilibrium: {starts or 'none'}. It keeps every limit, and ends within the ultimate bound."
+        "The machine recovers from a fresh start of the controller, with any one state in its range and the others "
+        f"at the equilibrium: {starts or 'none'}. With no other input acting, it keeps every limit and ends within "
+        "the ultimate bound."
     )
     if not certificate.law:
-        yield f"On the way, V of the estimate never exceeds {up(recovery.trip, 6)}."
+        yield f"During a recovery, V of the state estimate never exceeds {up(recovery.trip, 6)}."
 
 
 def _proven_of_a_law(certificate: Certificate) -> Iterator[str]:
     yield from _equilibrium(certificate)
     yield (
-        f"It recovers from a fresh start anywhere in the region too, and is then in V <= "
-        f"{up(certificate.highest_level, 6)} at every tick. V need not fall."
+        f"The machine also recovers from a fresh start anywhere in the region, and then stays in V <= "
+        f"{up(certificate.highest_level, 6)} at every tick. V need not decrease."
     )
     yield from _ultimate_bound(certificate)
     yield from _all_limits(certificate)
@@ -79,17 +82,19 @@ def _assumed_of_a_law(certificate: Certificate) -> Iterator[str]:
     def lines(pairs: Iterable[Sequence[object]]) -> str:
         return "; ".join(f"{name} = {' '.join(str(text).split())}" for name, text in pairs)
 
-    yield f"It is the user's own, and each tick runs: {lines([*written['memory'], *written['inputs'].items()])}."
-    if written["parameters"]:
-        yield f"In that, {lines(written['parameters'].items())}."
     yield (
-        "Each part that holds only numbers is worked out exactly, and then rounded. Nothing overflows, and an angle "
+        f"The control law is your own. In each tick it runs: {lines([*written['memory'], *written['inputs'].items()])}."
+    )
+    if written["parameters"]:
+        yield f"Its parameters are {lines(written['parameters'].items())}."
+    yield (
+        "Constant subexpressions are evaluated exactly, and then rounded. Nothing overflows, and an angle "
         "is read within half a turn of the equilibrium."
     )
     starts = lines((name, written["start"].get(name, 0)) for name in certificate.law.carried)
     yield (
-        f"At a fresh start, {f'{starts}. Each' if starts else 'each'} input that is already on its way is 0, the "
-        "equilibrium's, or anything between."
+        f"At a fresh start, {f'{starts}. Each' if starts else 'each'} input still in the delay line is 0, the "
+        "equilibrium input, or anything between."
     )
 
 
@@ -97,13 +102,19 @@ def _proven_by_recovery(certificate: Certificate, sampling: Sampling, band: Iter
     yield from _equilibrium(certificate)
     others = ", ".join(f"{name} {down(bound)}" for name, bound in zip(certificate.inputs, band, strict=True))
     yield (
-        f"From a fresh start in the region, any inputs may act that are within this of the certified ones: {others}. "
-        f"The state is then in V <= {up(certificate.highest_level, 6)} at every tick. V need not fall."
+        "From a fresh start in the region, the inputs may differ from the certified controller's by at most: "
+        f"{others}. The state then stays in V <= {up(certificate.highest_level, 6)} at every tick. V need not "
+        "decrease."
     )
-    yield f"Once the certified controller acts alone, from some tick on V <= {up(certificate.inner_level)}."
+    yield (
+        f"Once the certified controller acts alone, the state reaches and stays in V <= {up(certificate.inner_level)}."
+    )
     yield from _ultimate_bound(certificate)
     yield from _all_limits(certificate)
-    yield f"From such a start, a logged state is off by at most: {each_state(certificate, sampling.estimation_error)}."
+    yield (
+        "From such a start, the estimation error of a logged state is at most: "
+        f"{each_state(certificate, sampling.estimation_error)}."
+    )
 
 
 def _assumed_of_a_recovery(certificate: Certificate) -> Iterator[str]:
@@ -112,43 +123,49 @@ def _assumed_of_a_recovery(certificate: Certificate) -> Iterator[str]:
         return
     if not certificate.law:
         yield (
-            "At a fresh start the estimate is the first reading, with each state that has none at the equilibrium. "
-            "Each input that is already on its way is 0, the certified one, or anything between."
+            "At a fresh start the estimate is the first reading, with unmeasured states at the equilibrium. Each "
+            "input still in the delay line is 0, the certified one, or anything between."
         )
     if certificate.sampling and certificate.sampling.lag:
-        yield "Before a fresh start, a driver that lags was given 0 or the equilibrium's input."
+        yield "Before a fresh start, a driver with lag was commanded 0 or the equilibrium input."
     yield (
-        "For a recovery, the plant is one member of the model, which does not change, and the equations hold all "
-        "along the way: also beyond the region, and beyond any data."
+        "During a recovery, the plant's uncertain values are constant, and its equations hold along the whole "
+        "trajectory, also beyond the region and the data."
     )
     if recovery.band is not None and not certificate.law:
-        yield "Not covered: that a catch level means a start in the region, or a change of controller while it runs."
+        yield (
+            "Not covered: that the true state is in the region when the firmware catches the machine, and any change "
+            "of controller while it runs."
+        )
     if recovery.risk_per_hour is not None:
-        yield f"The sensors' Gaussian noise may break a claim, with a chance under {recovery.risk_per_hour:g} an hour."
+        yield (
+            f"The sensors' Gaussian noise may break a claim, with a probability under {recovery.risk_per_hour:g} per "
+            "hour."
+        )
 
 
 def _ultimate_bound(certificate: Certificate) -> Iterator[str]:
     if certificate.inner_set:
         ranges = zip(certificate.states, certificate.inner_set, strict=True)
         ends = ", ".join(f"{name} {range_of(certificate, name, interval)}" for name, interval in ranges)
-        yield f"From some time on, between the ticks too, it stays within: {ends}."
+        yield f"The state ends within this ultimate bound, also between ticks: {ends}."
 
 
 def _all_limits(certificate: Certificate) -> Iterator[str]:
     yield from _limits(certificate, certificate.states, certificate.state_limits)
     yield from _limits(certificate, certificate.expression_limits, certificate.expression_limits.values())
     yield from _limits(certificate, _outputs(certificate), certificate.input_limits)
-    yield "The states keep these limits between the ticks too. The outputs are clamped to theirs, and that is covered."
+    yield "The state limits also hold between ticks. The inputs saturate at their limits, and the proof covers that."
 
 
 def _proven_at_all_times(certificate: Certificate) -> Iterator[str]:
     rest = "the origin" if certificate.format == 1 else "the equilibrium"
     if certificate.inner_level:
         inner = up(certificate.inner_level)
-        yield f"V falls wherever it is above {inner} in the region."
+        yield f"V decreases wherever it is above {inner} in the region."
         yield f"So a state in the region stays in it, and reaches and stays in V <= {inner}."
     else:
-        yield f"V falls everywhere but at {rest} in the region."
+        yield f"V decreases everywhere in the region except at {rest}."
         yield f"So a state in the region stays in it, and converges to {rest}."
     yield from _equilibrium(certificate)
     yield from _limits(certificate, certificate.states, certificate.state_limits)
@@ -164,38 +181,44 @@ def _proven_at_the_ticks(certificate: Certificate, sampling: Sampling) -> Iterat
     if _is_shifted(certificate):
         added.append("a share of the observer's error")
     if sampling.lag:
-        added.append("the effect of what the driver has yet to apply")
+        added.append("the effect of the driver's lag")
     if added:
         yield (
-            f"What falls from tick to tick, until it is small, is V of the state plus {' and '.join(added)}. "
+            f"V decreases in every tick, until it is small, at a shifted point: the state plus {' and '.join(added)}. "
             "V of the state alone may rise for a while."
         )
     else:
-        yield "V falls from tick to tick in the region, until it is small."
+        yield "V decreases in every tick in the region, until it is small."
     yield (
         f"So under the certified controller, a state that starts in the region is {kept} at every tick, "
-        f"and from some tick on in V <= {up(certificate.inner_level)}."
+        f"and it reaches and stays in V <= {up(certificate.inner_level)}."
     )
     yield from _ultimate_bound(certificate)
     yield from _all_limits(certificate)
-    yield f"At the ticks, a logged state is off by at most: {each_state(certificate, sampling.estimation_error)}."
     yield (
-        "The estimate behind an input, as that input starts to act, is off by at most: "
+        "At the ticks, the estimation error of a logged state is at most: "
+        f"{each_state(certificate, sampling.estimation_error)}."
+    )
+    yield (
+        f"The prediction error, at the moment when an input starts to act, is at most: "
         f"{each_state(certificate, sampling.staleness)}."
     )
     if sampling.guards is None:
-        yield "No guard is proven: the rig cannot tell from its estimate that it is safely inside."
+        yield "No guard is proven: the rig cannot tell from its estimate that the state is inside the region."
         return
     yield (
-        f"Any other input within the clamp may act if the observer predicts V <= {down(sampling.guards.handover, 6)} "
+        f"Any other input within the limits may act if the observer predicts V <= {down(sampling.guards.handover, 6)} "
         f"after it. The state is then still {kept} at every tick and keeps its limits, and the certified controller "
         "can take over."
     )
     yield (
-        f"A start is safe too where V of the estimate is at most {down(sampling.guards.catch, 6)}, if each input that "
-        "is already on its way passes that test."
+        f"A start is also safe where V of the estimate is at most {down(sampling.guards.catch, 6)}, if each input "
+        "still in the delay line passes that test."
     )
-    yield f"V of the estimate never exceeds {up(sampling.guards.trip, 6)}, so a trip there means a broken assumption."
+    yield (
+        f"V of the estimate never exceeds {up(sampling.guards.trip, 6)}, so a fault at that level means that an "
+        "assumption is false."
+    )
 
 
 def _equilibrium(certificate: Certificate) -> Iterator[str]:
@@ -216,7 +239,7 @@ def _assumed_of_the_plant(certificate: Certificate) -> Iterator[str]:
     where = "throughout the region"
     has_squares = not certificate.recovery or certificate.recovery.band is None
     if certificate.format > 1 and certificate.sampling and has_squares:
-        where += " and the proof's domain around it, for every input within the clamp"
+        where += " and the proof's domain around it, for every input within its limits"
     if model.deviations:
         yield from _assumed_of_the_parameters(certificate, where)
     else:
@@ -231,7 +254,7 @@ def _assumed_of_the_plant(certificate: Certificate) -> Iterator[str]:
             "and the noise is as modelled."
         )
     if model.deviations:
-        yield "Not covered: any change of a limit, the equilibrium or the rig's figures with those values."
+        yield "Not covered: any dependence of the limits, the equilibrium or [hardware] on those values."
     exact = [f"{name}'" for i, name in enumerate(states) if all(posterior.state != i for posterior in model.unknown)]
     if exact and not model.deviations:
         yield f"The model of {', '.join(exact)} is exact."
@@ -239,8 +262,8 @@ def _assumed_of_the_plant(certificate: Certificate) -> Iterator[str]:
         yield f"The disturbance {name} is any signal of at most {down(bound)}."
     if certificate.format > 1 and has_squares:
         yield (
-            f"The equilibrium is exact: a residual of under {float(ROUNDING_IN_THE_REGION):g} of what an equation's "
-            "linear terms reach in the region may be taken for rounding."
+            f"The equilibrium is exact: a residual below {float(ROUNDING_IN_THE_REGION):g} of the size of an "
+            "equation's linear terms in the region may be treated as rounding."
         )
 
 
@@ -251,11 +274,11 @@ def _assumed_of_the_parameters(certificate: Certificate, where: str) -> Iterator
     if unknown:
         doubted += " and the weights of the unknown terms in "
         doubted += ", ".join(f"{certificate.states[posterior.state]}'" for posterior in unknown)
-    yield f"But for the values of {doubted}, the equations are exact {where}."
+    yield f"The equations are exact {where}, except for the values of {doubted}."
     reaches = zip(deviations.names, deviations.eta * np.linalg.norm(deviations.factor, axis=1), strict=True)
     yield (
-        f"Those values lie in one ellipsoid, which all the equations share: within {down(deviations.eta)} standard "
-        "deviations of the model's mean. Each reaches only so far from that mean, and not all at once: "
+        f"Those values lie in one confidence ellipsoid, within {down(deviations.eta)} standard deviations of the "
+        "model's mean. One at a time, each may differ from its mean by at most: "
         f"{', '.join(f'{name} {down(reach)}' for name, reach in reaches)}."
     )
 
@@ -266,17 +289,20 @@ def _assumed_with_an_observer(certificate: Certificate, sampling: Sampling) -> I
         yield "The certificate's observer estimates the state, and predicts it across that delay."
     elif sampling.observer:
         yield (
-            "A state that has no reading is the estimate of the certificate's observer, which starts from the first "
-            "reading, with such states at the equilibrium. Not covered: any other way of estimating it."
+            "The certificate's observer estimates each unmeasured state. It starts from the first reading, with "
+            "those states at the equilibrium. Not covered: any other estimator."
         )
     for encoder in sampling.encoders:
         name = states[encoder.position]
         yield (
-            f"{name} comes from an encoder with steps of {shown(certificate, name, encoder.step, down)}, which errs "
-            "by at most half a step about its zero."
+            f"{name} comes from an encoder with steps of {shown(certificate, name, encoder.step, down)}, and its "
+            "quantisation error is at most half a step."
         )
         if encoder.velocity is None:
-            yield f"Not covered: {name} as a speed that is differenced from counts. It is itself the counted position."
+            yield (
+                f"Not covered: {name} as a speed that is differenced from counts. The proof takes it for the "
+                "encoder's position."
+            )
         elif sampling.observer:
             unused = ", so its state_error has no part in the proof" if sampling.state_error[encoder.velocity] else ""
             yield f"{states[encoder.velocity]} is not read: the observer estimates it{unused}."
@@ -289,12 +315,11 @@ def _assumed_with_an_observer(certificate: Certificate, sampling: Sampling) -> I
     for name, lag in zip(certificate.inputs, sampling.lag or (), strict=False):
         if lag:
             yield (
-                f"The {name} that acts is a fixed average of its past commands, whose mean age is at most "
-                f"{down(lag)} s more, as behind a first-order lag or a further delay. Before the start, its commands "
-                "were within the clamp."
+                f"The driver of {name} is a fixed averaging filter, such as a first-order lag or a further delay, "
+                f"with a mean delay of at most {down(lag)} s. Before the start, its commands were within the limits."
             )
     if sampling.lag and certificate.model.unknown:
-        yield "The plant is the model with one fixed choice of the unknown terms' weights, and not merely near it."
+        yield "The plant equals the model for one constant value of the unknown terms' weights."
     yield "Sensors and actuators have no other error: an encoder's zero is exact, and no count is lost."
     if certificate.recovery and certificate.recovery.band is not None:
         return
@@ -313,7 +338,7 @@ def _assumed_with_an_observer(certificate: Certificate, sampling: Sampling) -> I
             "where those pass the guard: within the reach from rest, and not throughout the region."
         )
     if certificate.input_as_state:
-        yield "The rig sums each rate into its input, which steps at the start of the tick and is then held."
+        yield "The rig integrates each rate into its input, which steps at the start of the tick and is then held."
 
 
 def _assumed_with_differences(certificate: Certificate, sampling: Sampling) -> Iterator[str]:
@@ -341,8 +366,8 @@ def _assumed_with_differences(certificate: Certificate, sampling: Sampling) -> I
 def _read_directly(certificate: Certificate, sampling: Sampling) -> Iterator[str]:
     counted = {index for encoder in sampling.encoders for index in (encoder.position, encoder.velocity)}
     for sensor in sampling.sensors or ():
-        errors = {"steps of": sensor.step, "a constant error of at most": sensor.offset}
-        errors |= {"Gaussian noise of deviation": sensor.noise, "any other error of at most": sensor.error}
+        errors = {"steps of": sensor.step, "an offset of at most": sensor.offset}
+        errors |= {"Gaussian noise of standard deviation": sensor.noise, "any other error of at most": sensor.error}
         how = ", ".join(f"{what} {down(size)}" for what, size in errors.items() if size)
         yield f"The sensor {sensor.name} reads {sensor.reads}, {f'with {how}' if how else 'exactly'}."
     for i, (name, error) in enumerate(zip(_physical(certificate), sampling.state_error, strict=False)):

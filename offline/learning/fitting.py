@@ -55,7 +55,7 @@ def fit(problem: Problem, logs: LogSource | Iterable[LogSource] = (), *, certifi
     if read and not problem.model.is_uncertain:
         raise InputError(
             f"{problem.source}: has no [unknown.STATE] table and no [tolerances], so a log can teach it nothing. Give "
-            'each doubtful parameter a tolerance, such as "25%", or each uncertain equation `variances` or `terms`.'
+            'each uncertain parameter a tolerance, such as "25%", or each uncertain equation `variances` or `terms`.'
         )
     if is_sensed(problem):
         return fit_sensed(problem, read, certificates)

@@ -70,9 +70,9 @@ def _require_exact_sensors(problem: Problem) -> None:
     for place, names in problem.doubted_keys.items():
         if place[0] == "hardware" and (place[1] in _EXACT_KEYS or (place[1] == "motor" and place[-1] in _EXACT_KEYS)):
             raise InputError(
-                f"{problem.source}: [hardware] {'.'.join(place[1:])}: depends on {', '.join(names)}, which "
-                "[tolerances] puts in doubt, and the proof takes this figure as exact. Measure it and write the "
-                "number, or remove that tolerance."
+                f"{problem.source}: [hardware] {'.'.join(place[1:])}: depends on {', '.join(names)}, which has a "
+                "tolerance, and the proof takes this figure as exact. Measure it and write the number, or remove "
+                "that tolerance."
             )
 
 

@@ -65,7 +65,7 @@ def test_synth_and_the_report_say_how_far_a_tolerance_is_covered(tmp_path):
 
 def test_a_learned_parameter_is_covered_about_its_estimate():
     problem, certificate = offline.load_problem(TESTS / "stored/format-2-features/lag.toml"), stored("lag")
-    assert "all at once, 71% of each" in coverage(problem, certificate)[0]  # 3.035 / 3 / sqrt(2)
+    assert "All at once, it covers 71% of each" in coverage(problem, certificate)[0]  # 3.035 / 3 / sqrt(2)
     learned = replace(certificate.model.deviations, mean=np.array([1.0, 0.0]), factor=np.diag([0.25, 0.05]), eta=2.0)
     certificate = replace(certificate, model=replace(certificate.model, deviations=learned))
     assert "gravity 15.5 to 16.5, gain 2.9 to 3.1," in coverage(problem, certificate)[0]
@@ -91,7 +91,7 @@ def test_the_states_of_a_state_space_are_said_to_be_read():
     system = scipy.signal.StateSpace([[0, 1], [1, 0]], [[0], [1]], [[1, 0]], [[0]])
     problem = offline.make_problem(model=system, limits={"u0": 1}, synthesis={"lyapunov_degree": 2, "iterations": 1})
     assumed = " ".join(offline.verify(offline.synthesize(problem)).assumed)
-    assert "Every state is read directly: x0, x1" in assumed and "output matrix" in assumed
+    assert "Every state is read directly: x0, x1" in assumed and "output feedback" in assumed
 
 
 @pytest.mark.parametrize(
@@ -105,8 +105,8 @@ def test_the_states_of_a_state_space_are_said_to_be_read():
         ({"driver": {"torque": "odrive"}}, {}, "odrive driver takes to follow torque"),
         ({"driver": {"torque": "two-pwm"}}, {}, "steps of the PWM for torque"),
         ({"driver_delay": 1e-4}, {}, "driver_delay"),
-        ({"input_scale": {"torque": "gain"}}, {}, "doubt on gain in [hardware] input_scale.torque"),
-        ({}, {"limits": {"torque": [-2, "gain"]}}, "doubt on gain in [limits] torque"),
+        ({"input_scale": {"torque": "gain"}}, {}, "tolerance of gain in [hardware] input_scale.torque"),
+        ({}, {"limits": {"torque": [-2, "gain"]}}, "tolerance of gain in [limits] torque"),
         ({}, {"exploration": {"swing_up": True}}, "the swing-up"),
         ({}, {"exploration": {"swing_tries": 2}}, "[exploration] swing_tries"),
         ({}, {"synthesis": {"lyapunov": "theta^2 + omega^2", "lyapunov_degree": 4}}, "[synthesis] lyapunov_degree"),

@@ -140,7 +140,7 @@ def test_a_fault_terminates_the_episode_and_stays_latched_on_a_port(on_a_port):
     rig.inject("push=omega:9")
     observation, _, terminated, _, info = env.step([0])
     assert terminated and info["fault"] == Fault.LEFT_REGION and observation in env.observation_space
-    with pytest.raises(Refusal, match=r"mark is withdrawn.*stop --clear"):
+    with pytest.raises(Refusal, match=r"no longer counts as checked.*stop --clear"):
         env.reset()
 
 

@@ -84,8 +84,9 @@ def check_share(data: RegressionData, sources: Sequence[str], state: str) -> lis
         Finding(
             "agreement",
             False,
-            f"The data contradict each other: {share:.0%} of the motion in {sources[log]} does not follow the {state}' "
-            "that fits the rest. Leave out logs of a changed or handled machine, or add what [model] lacks.",
+            f"The data contradict each other: {share:.0%} of the motion in {sources[log]} does not follow the "
+            f"{state}' that fits the rest. Leave out logs in which the machine was changed or touched, or add what "
+            "[model] lacks.",
         )
         for log, share in shares.items()
         if share > _MOST_ASIDE
@@ -111,7 +112,7 @@ def check_certain(motion: Motion, layout: Layout) -> list[Finding]:
         Finding(
             "certain",
             False,
-            f"The data contradict {each.state}', which the problem takes as certain: {motion.log.source} is off by up "
+            f"The data contradict {each.state}', which the problem takes as exact: {motion.log.source} is off by up "
             f"to {each.error:.2g}, in {each.count} of {each.windows} windows. Correct [model], or add "
             f"[unknown.{each.state}]. {FOREIGN}",
         )

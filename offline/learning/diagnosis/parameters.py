@@ -70,8 +70,8 @@ def unidentified_weights(prior: Model, shared: SharedFit) -> list[str]:
     messages = []
     if shared.tied.any():
         messages.append(
-            f"No log can tell {', '.join(names[shared.tied])} one by one: they can change together and leave the "
-            "motion as it is. The fit learns the combinations that matter, and the prior decides the rest."
+            f"No log can identify {', '.join(names[shared.tied])} separately: they can change together without "
+            "changing the motion. The fit learns the identifiable combinations, and the prior decides the rest."
         )
     unseen = (left >= _IDENTIFIED) & ~shared.tied
     if unseen.any():

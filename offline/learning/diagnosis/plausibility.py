@@ -38,7 +38,7 @@ def check_step(log: Log, believed: Model) -> list[Finding]:
     if step * rate <= np.pi:
         return []
     message = (
-        f"A step of {step:.6g} s between the rows of {log.source} is absurd for a machine that moves within "
+        f"A step of {step:.6g} s between the rows of {log.source} is too long for a machine that moves within "
         f"{1 / rate:.2g} s. Give time its `scale` or `rate_hz` under [log], or record faster."
     )
     return [Finding("step", False, message)]
@@ -52,9 +52,9 @@ def reversals(fitted: Model, believed: Model) -> list[str]:
         row, column = _most_changed(new, old, len(fitted.states))
         turned = "nearly stable" if growth_rate(fitted) else "stable"
         found.append(
-            f"The data turn the unstable equilibrium of [model] {turned}: they give {names[column]} a factor of "
-            f"{new[row, column]:.3g} in {names[row]}', where [model] has {old[row, column]:.3g}. "
-            "Check the log's zeros and its unit of time before you trust this fit."
+            f"The data turn the unstable equilibrium of [model] {turned}: they give {names[column]} a coefficient of "
+            f"{new[row, column]:.3g} in {names[row]}', where [model] has {old[row, column]:.3g}. Check the log's "
+            "zeros and its unit of time before you trust this fit."
         )
     for row in uncertain_equations(fitted):
         for column, name in enumerate(names):
@@ -95,8 +95,8 @@ def untaught(fitted: Model, equations: Sequence[EquationFit], told: Collection[s
         if names or not equation.windows:
             subject = f"{', '.join(names)} in {equation.state}'" if equation.windows else f"{equation.state}'"
             found.append(
-                f"The logs teach nothing about {subject}, which a proof needs: it would rest on the prior alone "
-                "there. Record a run with larger motions, in which each input varies on its own."
+                f"The logs say nothing about {subject}, so a proof would rest on the prior alone there. Record a run "
+                "with larger motions, in which each input varies on its own."
             )
     return found
 

@@ -22,7 +22,7 @@ from offline.problems.model import Model
 from offline.problems.problem import Problem
 from offline.synthesis.designs.setting import Setting
 
-FIXED_FAILS = "[synthesis] lyapunov could not be proven positive and strictly falling near the equilibrium"
+FIXED_FAILS = "[synthesis] lyapunov could not be proven positive definite and strictly decreasing near the equilibrium"
 FACTORS = (2, 4, 10)
 # Data can narrow a model's doubt without end. A better part of the same kind gains less: the quickest hobby servos
 # are about twice as quick as the usual ones, and a motor of over four times the torque makes another machine.
@@ -71,19 +71,24 @@ def causes_of(setting: Setting, has_failed_unsampled: bool) -> list[Cause]:
             Cause(
                 "the loop is too slow",
                 lambda _, factor: faster_rate(problem, model, factor),
-                caveat="Every sensor must read as often.",
+                caveat="Every sensor must support that rate.",
                 most=fastest,
             )
         )
-        add("a driver lags too much", shorter_lag, hardware.lag, "The driver must be as quick.", _FOR_A_LAG)
-        add("an encoder is too coarse", finer_encoders, coarse, "It takes a finer encoder.", finest)
-        add("a sensor's error is too large", smaller_state_errors, hardware.state_error, "The sensor must be as good.")
-        add("an actuator's error is too large", smaller_input_errors, problem.own_input_error, "It must be as good.")
+        add("a driver lags too much", shorter_lag, hardware.lag, "That needs a faster driver.", _FOR_A_LAG)
+        add("an encoder is too coarse", finer_encoders, coarse, "That needs a finer encoder.", finest)
+        add("a sensor's error is too large", smaller_state_errors, hardware.state_error, "That needs a better sensor.")
+        add(
+            "an actuator's error is too large",
+            smaller_input_errors,
+            problem.own_input_error,
+            "That needs a better actuator.",
+        )
     if setting.is_disturbed:  # otherwise a small enough region fits within any limits
         inputs, states = (
             [name for name in names if name in problem.limits] for names in (problem.inputs, problem.states)
         )
-        add("an input's limit is too tight", wider_limits, inputs, "The actuator must be able to give that.")
+        add("an input's limit is too tight", wider_limits, inputs, "That needs a stronger actuator.")
         add("a state's limit is too tight", wider_limits, states, "The machine must have that room.")
     return causes
 
@@ -96,21 +101,21 @@ def _doubt(problem: Problem, model: Model) -> Cause:
         return Cause(
             "the prior is too wide",
             lambda _, factor: narrower_prior(problem, model, factor),
-            caveat="Write that only if you know the machine so well; otherwise learn it from a log.",
+            caveat="Write that only if you know the machine that well. Otherwise learn it from a log.",
         )
     least = sorted(left, key=lambda name: -left[name])[:3]
-    taught = ", ".join(f"{name} ({100 * left[name]:.2g}% of its prior doubt is left)" for name in least)
+    taught = ", ".join(f"{name} ({100 * left[name]:.2g}% of its prior uncertainty is left)" for name in least)
     motion = "wider and faster swings" + (", under an input that changes often and fully" if problem.inputs else "")
 
     def more_data(_: Sequence[str], factor: int) -> Change:
-        text = f"further data that leave 1/{factor} of the present doubt, about the same estimates"
+        text = f"further data that leave 1/{factor} of the present uncertainty, around the same estimates"
         return Change(text, problem, scaled_doubt(model, 1 / factor))
 
     return Cause(
-        "the data so far leave too much doubt",
+        "the data so far leave too much uncertainty",
         more_data,
-        caveat=f"They taught least about {taught or 'the unknown terms'}. Record motion in which that matters more, "
-        f"such as {motion}. With the same motion again, half the doubt takes four times as long.",
+        caveat=f"They say least about {taught or 'the unknown terms'}. Record motion with more "
+        f"excitation, such as {motion}. With the same motion, halving the uncertainty takes four times the data.",
     )
 
 

@@ -19,34 +19,33 @@ def symptom(setting: Setting, severity: float) -> str:
     if not squares_apply(setting):
         return "no controller was proven to recover the machine, with the sensors, errors and limits of this file."
     if 0 < severity < 1:
-        sources = ["the doubt on the model"] if setting.model.is_uncertain else []
+        sources = ["the model's uncertainty"] if setting.model.is_uncertain else []
         if setting.hardware:
             sources.append("the rig's sampling and errors")
-        what = " and ".join(sources) or "the friction and the other terms that are bounded"
+        what = " and ".join(sources) or "the friction and the other bounded terms"
         return f"the best design withstands {percent(severity)} of {what}."
     if setting.problem.synthesis.lyapunov:
-        return f"{FIXED_FAILS}. Without that line a function is searched."
+        return f"{FIXED_FAILS}. Remove that line to have Upright search for V."
     if severity == 1:
         return "a design was found, but its proof failed. Give [synthesis] another solver or lyapunov_degree."
     if setting.hardware:
-        return "no design was found that holds the machine with the sampling, delay and errors of [hardware]."
+        return "no design was found that stabilises the machine with the sampling, delay and errors of [hardware]."
     if setting.model.is_uncertain:
-        return "no design was found, even for a small share of the doubt on the model. Check the model's signs."
+        return "no design was found, even for a small share of the model's uncertainty. Check the model's signs."
     if not setting.model.inputs and is_marginal(setting):
         return (
-            "no Lyapunov function was found. In the linearisation a motion neither grows nor dies away, so if the "
-            "system is stable, its decay is slower than exponential, and the search seldom finds a proof of that. Give "
-            "the motion linear damping, or give a function in [synthesis] lyapunov. A motion that does not die away "
-            "at all cannot be stabilised."
+            "no Lyapunov function was found. The linearisation is marginally stable, so if the system is stable, its "
+            "decay is slower than exponential, and the search seldom finds a proof of that. Add linear damping, or "
+            "give a function in [synthesis] lyapunov. With no inputs, an undamped mode cannot be stabilised."
         )
     if not setting.model.inputs:
         return (
-            "no Lyapunov function was found, and a motion that does not die away by itself cannot be stabilised. "
-            "Check the signs in the model, and that every motion has damping."
+            "no Lyapunov function was found. With no inputs, an unstable or undamped mode cannot be stabilised. "
+            "Check the signs in the model, and that every mode has damping."
         )
     return (
-        "the model cannot be stabilised by any design that was tried, or the solver failed each time. Check that the "
-        "inputs reach every motion that does not die away by itself, or give [synthesis] lyapunov or another solver."
+        "the model cannot be stabilised by any design that was tried, or the solver failed each time. Check that "
+        "every unstable or undamped mode is controllable, or give [synthesis] lyapunov or another solver."
     )
 
 

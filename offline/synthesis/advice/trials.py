@@ -28,7 +28,7 @@ _TRIAL_STEPS = 6
 _PROMISING = 0.6  # of the disturbances, by estimate: a search that reshapes the design can make up the rest
 _LEAST_HELP = 1.15  # times the share that was withstood: two searches of nearly one problem differ by less
 _TOO_STIFF = (
-    "One of the machine's motions dies away within a few ticks, as back-EMF makes it. The proof is weak for such a "
+    "The model is stiff: one mode decays within a few ticks, as with strong back-EMF. The proof is weak for such a "
     "machine when its velocities are estimated, so this does not show that it cannot be balanced."
 )
 
@@ -134,7 +134,7 @@ class _Options:
         return refusal(
             setting,
             f"{verdict}.{unfinished} This one helped most: {best.change.text}. With it {result}, so "
-            f"{best.cause.complaint}. Make that change, and run again to find what binds next.",
+            f"{best.cause.complaint}. Make that change, and run again to find the next cause.",
         )
 
     def _helps(self, option: _Option) -> bool:

@@ -57,5 +57,5 @@ def test_learn_says_that_synth_passes_what_no_rig_can_run(rig_file, monkeypatch)
         raise offline.Refusal("The estimate is too coarse.")
 
     monkeypatch.setattr("hil.loop.session.bundle_for", refuse)
-    with pytest.raises(offline.Refusal, match=r"too coarse\. A region is proven all the same.*`synth`"):
+    with pytest.raises(offline.Refusal, match=r"too coarse\. A region is still proven.*`synth`"):
         hil.learn(rig_file(), rounds=0, out="run", report=False)

@@ -219,9 +219,9 @@ def test_the_explored_range_stands_beside_the_certified_one(learned, upright):
     seen, table = range_text(learned.certificate, learned.covered, "theta"), state_table(learned)
     assert table.rows[0][table.head.index("Explored")] == seen and f"theta {seen}; cert" in _explored_line(learned)
     told = upright("verify", learned.folder).out
-    assert f"theta {seen}; certified are {release_text(learned.certificate, 'theta')} from rest" in told
+    assert f"theta {seen}. The certificate covers {release_text(learned.certificate, 'theta')} from rest" in told
     shutil.copy(learned.folder / "certificate.json", "alone.json")
-    assert "how far any data go is not known" in upright("verify", "alone.json").out
+    assert "range that any data cover is unknown" in upright("verify", "alone.json").out
 
 
 @pytest.mark.slow

@@ -28,18 +28,25 @@ def test_a_sampled_proof_names_all_that_it_rests_on(quartic):
     proven, assumed = words(quartic)
     assert "is in the region at every tick" in proven
     assert "torque stays within [-2, 2]." in proven
-    for part in ("gravity, gain", "one ellipsoid", "50 Hz", "half a step", "constant over a tick", "at rest"):
+    for part in (
+        "gravity, gain",
+        "one confidence ellipsoid",
+        "50 Hz",
+        "half a step",
+        "constant over a tick",
+        "at rest",
+    ):
         assert part in assumed
 
 
 def test_figures_are_rounded_to_claim_less(quartic):
     (proven, assumed), guards = words(quartic), quartic.sampling.guards
     assert figure("the region V <= #", proven) <= quartic.level
-    assert figure("from some tick on in V <= #", proven) >= quartic.inner_level
+    assert figure("reaches and stays in V <= #", proven) >= quartic.inner_level
     assert figure("predicts V <= #", proven) <= guards.handover
     assert figure("never exceeds #", proven) >= guards.trip
     bound, step = math.degrees(-quartic.inner_set[0][0]), 360 / 4096
-    assert bound <= figure(r"stays within: theta \[-#", proven) < 1.0001 * bound
+    assert bound <= figure(r"between ticks: theta \[-#", proven) < 1.0001 * bound
     assert 0.99 * step < figure("steps of # deg", assumed) <= step
     assert figure("within # standard", assumed) <= quartic.model.deviations.eta
 

@@ -127,7 +127,7 @@ def test_a_change_that_comes_nowhere_near_is_not_advised_and_a_stiff_machine_is_
         return Attempt(None, 0.001 if model is problem.model else 0.02)
 
     message = advice(problem, 0.001, barely_better)
-    assert "none came near" in message and "dies away within a few ticks" in message
+    assert "none came near" in message and "decays within a few ticks" in message
     assert "Make that change" not in message
 
 

@@ -114,7 +114,7 @@ def _message(problem: Problem, log: Log, reading: Reading, after: Fit) -> str:
     if log.columns:
         fix = [f"Write this under [log] in {problem.source}:", *(f"  {_line(n, reading[n])}" for n in changed)]
     else:
-        fix = ["Convert the log so:", *(f"  {_formula(name, reading[name].entry)}" for name in changed)]
+        fix = ["Convert the log as follows:", *(f"  {_formula(name, reading[name].entry)}" for name in changed)]
     equations = equation_texts(after.model)
     learned = [equations[state] for state in uncertain_equations(after.model)]
     shown = "; ".join(equation for equation in learned if len(equation) < 160)
@@ -123,7 +123,7 @@ def _message(problem: Problem, log: Log, reading: Reading, after: Fit) -> str:
         [
             f"{log.source} seems to be misread: {'; '.join(causes)}. {fix[0]}",
             *fix[1:],
-            f"The data then {outcome}{': ' + shown if shown else ''}. If the log was read rightly, correct [model].",
+            f"The data then {outcome}{': ' + shown if shown else ''}. If the log was read correctly, correct [model].",
         ]
     )
 

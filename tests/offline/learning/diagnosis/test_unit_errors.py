@@ -129,7 +129,7 @@ def test_a_step_longer_than_a_swing_is_refused_in_any_unit():
 def test_what_a_proof_needs_and_the_log_does_not_teach_is_a_warning():
     time, angle, _, u = swing(push=0)
     (warning,) = offline.fit(swing_problem({}), offline.Log(time, {"theta": angle - math.pi}, {"u": u})).warnings
-    assert "teach nothing about u in omega'" in warning
+    assert "say nothing about u in omega'" in warning
     log = bench_log(0, seconds=2)
     assert not offline.fit(bench_problem(), log).warnings
     assert offline.fit(bench_problem(), as_log(log.time[:9], log.states["theta"][:9], None, np.zeros(9))).warnings
@@ -169,4 +169,4 @@ def test_fit_does_not_end_as_a_success_where_the_gain_stays_unknown(tmp_path, ca
     problem.write_text(PROBLEM.format(deviation=6))
     status, output = command(capsys, "fit", problem, log, "--json")
     result = json.loads(output[: output.rindex("}") + 1])
-    assert status == 1 and not result["refuted"] and "teach nothing about u" in result["warnings"][0]
+    assert status == 1 and not result["refuted"] and "say nothing about u" in result["warnings"][0]

@@ -68,7 +68,7 @@ def test_parameters_are_named_with_what_the_data_say_of_them():
     assert [each.name for each in fitted.parameters if each.identified] == ["l"]
     assert abs(length.value - plant["l"]) < 3 * length.deviation < 0.005
     assert (length.prior_value, length.prior_deviation) == pytest.approx((0.3, 0.015))
-    assert "No log can tell M, m, gain one by one" in str(fitted)
+    assert "No log can identify M, m, gain separately" in str(fitted)
     stored = json.loads(json.dumps(fitted.to_json()))
     assert stored["parameters"]["l"]["value"] == length.value
     assert CART.distance(Model.from_json(stored["model"], fitted.model.states, fitted.model.inputs), plant) < 1
