@@ -36,11 +36,11 @@ def symptom(setting: Setting, severity: float) -> str:
         return (
             "no Lyapunov function was found. The linearisation is marginally stable, so if the system is stable, its "
             "decay is slower than exponential, and the search seldom finds a proof of that. Add linear damping, or "
-            "give a function in [synthesis] lyapunov. With no inputs, an undamped mode cannot be stabilised."
+            "give a function in [synthesis] lyapunov. An undamped mode cannot be stabilised."
         )
     if not setting.model.inputs:
         return (
-            "no Lyapunov function was found. With no inputs, an unstable or undamped mode cannot be stabilised. "
+            "no Lyapunov function was found. An unstable or undamped mode cannot be stabilised. "
             "Check the signs in the model, and that every mode has damping."
         )
     return (

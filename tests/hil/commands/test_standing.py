@@ -217,7 +217,7 @@ def test_the_explored_range_stands_beside_the_certified_one(learned, upright):
     angles = np.concatenate([log.states["theta"] for log in learned.evidence])
     assert learned.covered["theta"] == (angles.min(), angles.max())
     seen, table = range_text(learned.certificate, learned.covered, "theta"), state_table(learned)
-    assert table.rows[0][table.head.index("Explored")] == seen and f"theta {seen}; cert" in _explored_line(learned)
+    assert table.rows[0][table.head.index("Explored")] == seen and f"theta {seen}. The cert" in _explored_line(learned)
     told = upright("verify", learned.folder).out
     assert f"theta {seen}. The certificate covers {release_text(learned.certificate, 'theta')} from rest" in told
     shutil.copy(learned.folder / "certificate.json", "alone.json")
