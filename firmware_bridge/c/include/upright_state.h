@@ -16,7 +16,7 @@
 #define UPRIGHT_ANSWER_BYTES 508
 #define UPRIGHT_MEMO_BYTES 168
 
-/* The start of a bundle. docs/protocol.md describes each field. */
+/* The start of a bundle. docs/spec/bundle.md describes each field. */
 typedef struct {
     uint32_t magic;
     uint16_t format, length;

@@ -101,6 +101,6 @@ def test_a_state_space_is_a_model():
 
 
 def test_the_manuals_examples_are_read(tmp_path):
-    manual = (Path(__file__).parents[3] / "docs/problem-files.md").read_text()
-    problems = [load(tmp_path, block.partition("```")[0]) for block in manual.split("```toml\n")[1:]]
-    assert [problem.inputs for problem in problems] == [("torque",), ("push",), ("current",)]
+    pages = (Path(__file__).parents[3] / page for page in ("README.md", "docs/problem-files.md", "docs/your-model.md"))
+    blocks = (page.read_text(encoding="utf-8").split("```toml\n")[1].partition("```")[0] for page in pages)
+    assert [load(tmp_path, block).inputs for block in blocks] == [("thrust",), ("torque",), ("torque",)]
