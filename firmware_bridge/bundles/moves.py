@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from firmware_bridge.bundles import layout
+from firmware_bridge.bundles.bundle import Bundle
 from firmware_bridge.bundles.rehearsal import rehearse
 from firmware_bridge.bundles.survey import Survey
 from offline import region
@@ -67,7 +68,12 @@ def guarded_barrier_rate_hz(
     return min(max(needed_hz, least_hz), MOST_BARRIER_STEP * rate_hz)
 
 
-def plan_exploration(certificate: Certificate, survey: Survey, rate_hz: float, lag_ticks: float) -> Plan:
+def idle_plan(inputs: int) -> Plan:
+    """For a draft of the bundle, on which the moves are rehearsed."""
+    return Plan((Move(1, np.zeros((SEGMENTS, inputs))),), barrier_rate_hz=0.0, dither_ticks=1, paper_gain=0.0)
+
+
+def plan_exploration(certificate: Certificate, survey: Survey, draft: Bundle, rate_hz: float, lag_ticks: float) -> Plan:
     drift, gain, feedback = round_linearization(certificate, survey)
     authority_hz = min(float(np.linalg.norm(gain, 2)), 0.1 * rate_hz / lag_ticks)
     fast_hz = max(float(np.abs(np.linalg.eigvals(drift)).max()), authority_hz)
@@ -75,7 +81,7 @@ def plan_exploration(certificate: Certificate, survey: Survey, rate_hz: float, l
     lengths = np.geomspace(2 / fast_hz, 4 / slow_hz, HORIZONS) * rate_hz / SEGMENTS
     candidates = candidate_moves(drift, gain, feedback, lengths, rate_hz)
     seconds = np.array([move.segment_ticks for move in candidates]) * SEGMENTS / rate_hz
-    states, inputs = rehearse(certificate, survey, np.array([move.pushes for move in candidates]), seconds, 4 * fast_hz)
+    states, inputs = rehearse(draft, np.array([move.pushes for move in candidates]), seconds, 4 * fast_hz)
     best = sorted(_most_informative(certificate, survey, states, inputs, seconds))
     # Long and short by turns, as a round starts anywhere and may not last the whole cycle.
     chosen = [candidates[best[-(k + 1) // 2 if k % 2 else k // 2]] for k in range(len(best))]

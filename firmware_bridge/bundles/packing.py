@@ -11,7 +11,14 @@ from firmware_bridge.bundles import layout
 from firmware_bridge.bundles.band_moves import plan_in_band
 from firmware_bridge.bundles.bundle import Bundle
 from firmware_bridge.bundles.guards import Guards, band_of, find_guards, observer_of, rounded
-from firmware_bridge.bundles.moves import DITHER, Plan, guarded_barrier_rate_hz, moves_to_bytes, plan_exploration
+from firmware_bridge.bundles.moves import (
+    DITHER,
+    Plan,
+    guarded_barrier_rate_hz,
+    idle_plan,
+    moves_to_bytes,
+    plan_exploration,
+)
 from firmware_bridge.bundles.settling import LEAST_SETTLING_S, settling_ticks
 from firmware_bridge.bundles.surrogate import in_offsets, plain_atoms
 from firmware_bridge.bundles.survey import Survey, survey_region
@@ -74,7 +81,6 @@ def pack_unverified(certificate: Certificate, policy: str = "barrier") -> Bundle
     if is_banded:  # its explorer asks no model
         products = tables.products[: len(tables.products) - (tables.nodes - tables.hold_nodes)]
         tables = dataclasses.replace(tables, products=products, nodes=tables.hold_nodes, equations=[])
-    plan = _plan(local, survey, guards)
     header = {
         "format": _format(certificate),
         **_rig_fields(certificate, survey, states),
@@ -86,22 +92,29 @@ def pack_unverified(certificate: Certificate, policy: str = "barrier") -> Bundle
         "hold_nodes": tables.hold_nodes,
         "lyapunov_terms": len(tables.lyapunov),
         "controller_terms": tables.controller.shape[1],
-        "moves": len(plan.moves),
-        "dither_ticks": plan.dither_ticks,
         "catch_level": guards.catch,
         "handover_level": guards.handover,
         "trip_level": guards.trip,
         "barrier_level": _barrier_share(certificate, guards),
-        "barrier_rate": plan.barrier_rate_hz,
-        "paper_gain": plan.paper_gain,
         "dither": DITHER,
     }
     if certificate.recovery:
         header["recovery"] = _recovery_fields(certificate, header)
     try:
-        return Bundle(layout.seal(header, _body(local, survey, tables, plan, header)))
+        draft = _sealed(local, survey, tables, idle_plan(len(inputs)), header)
+        return _sealed(local, survey, tables, _plan(local, survey, guards, draft), header)
     except OverflowError:
         raise InputError(f"{certificate.name}: has numbers beyond float32. Choose units nearer to 1.") from None
+
+
+def _sealed(certificate: Certificate, survey: Survey, tables: Tables, plan: Plan, header: dict[str, Any]) -> Bundle:
+    header = header | {
+        "moves": len(plan.moves),
+        "dither_ticks": plan.dither_ticks,
+        "barrier_rate": plan.barrier_rate_hz,
+        "paper_gain": plan.paper_gain,
+    }
+    return Bundle(layout.seal(header, _body(certificate, survey, tables, plan, header)))
 
 
 def _format(certificate: Certificate) -> int:
@@ -144,19 +157,19 @@ def _barrier_share(certificate: Certificate, guards: Guards) -> float:
     return (GUARDED_BARRIER_SHARE if observer_of(certificate) else BARRIER_SHARE) * guards.handover
 
 
-def _plan(certificate: Certificate, survey: Survey, guards: Guards) -> Plan:
+def _plan(certificate: Certificate, survey: Survey, guards: Guards, draft: Bundle) -> Plan:
     sampling = certificate.sampling
     if sampling is None:
-        return plan_exploration(certificate, survey, NOMINAL_RATE_HZ, 1)
+        return plan_exploration(certificate, survey, draft, NOMINAL_RATE_HZ, 1)
     if band_of(certificate) is not None:
         return plan_in_band(certificate, survey, sampling.rate_hz)
     if not observer_of(certificate):
         lag_ticks = 1 + sampling.delay_ticks + bool(sampling.encoders) * sampling.window_ticks / 2
-        return plan_exploration(certificate, survey, sampling.rate_hz, lag_ticks)
+        return plan_exploration(certificate, survey, draft, sampling.rate_hz, lag_ticks)
     # The observer makes up for the delay, and its handover level may lie far inside the region.
     explored = dataclasses.replace(certificate, level=guards.handover * certificate.level)
     within = dataclasses.replace(survey_region(explored), scale=survey.scale)
-    plan = plan_exploration(explored, within, sampling.rate_hz, 1)
+    plan = plan_exploration(explored, within, draft, sampling.rate_hz, 1)
     barrier_share = _barrier_share(certificate, guards)
     steep_hz = guarded_barrier_rate_hz(certificate, survey, barrier_share, plan.barrier_rate_hz, sampling.rate_hz)
     return dataclasses.replace(plan, barrier_rate_hz=steep_hz)

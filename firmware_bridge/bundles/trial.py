@@ -33,7 +33,7 @@ def trial_bundle(certificate: Certificate, bundle: Bundle) -> tuple[Bundle, floa
         return bundle, SEGMENTS * int(own[:, 0].sum()) / bundle.rate_hz
     header, local = bundle.header, in_offsets(certificate)
     local = dataclasses.replace(local, level=float(header["handover_level"]) * local.level)
-    moves = _moves(local, survey_region(local), bundle.rate_hz, int(header["moves"]) // _MOVES_FOR_A_POSITION)
+    moves = _moves(local, survey_region(local), bundle, int(header["moves"]) // _MOVES_FOR_A_POSITION)
     old_moves = int(header["moves"]) * len(moves_to_bytes(moves[:1]))  # they end the body, and are all of one size
     body = bundle.data[layout.HEADER.itemsize : -old_moves] + moves_to_bytes(moves)
     fields = {name: header[name] for name in layout.HEADER.names or ()}
@@ -42,8 +42,8 @@ def trial_bundle(certificate: Certificate, bundle: Bundle) -> tuple[Bundle, floa
     return Bundle(layout.seal(fields, body)), seconds
 
 
-def _moves(certificate: Certificate, survey: Survey, rate_hz: float, most_positions: int) -> list[Move]:
-    drift, gain, feedback = round_linearization(certificate, survey)
+def _moves(certificate: Certificate, survey: Survey, bundle: Bundle, most_positions: int) -> list[Move]:
+    (drift, gain, feedback), rate_hz = round_linearization(certificate, survey), bundle.rate_hz
     fast_hz = float(np.abs(np.linalg.eigvals(drift)).max())
     fast_hz = max(fast_hz, min(float(np.linalg.norm(gain, 2)), 0.1 * rate_hz) / 4)
     slow_hz = float(np.abs(np.linalg.eigvals(drift + gain @ feedback)).min())
@@ -51,7 +51,7 @@ def _moves(certificate: Certificate, survey: Survey, rate_hz: float, most_positi
     candidates = candidate_moves(drift, gain, feedback, ticks * np.array(_OUTWARD), rate_hz)
     seconds = np.array([move.segment_ticks for move in candidates]) * SEGMENTS / rate_hz
     pushes = np.array([move.pushes for move in candidates])
-    reached = np.abs(rehearse(certificate, survey, pushes, seconds, 4 * fast_hz)[0]).max(axis=1)
+    reached = np.abs(rehearse(bundle, pushes, seconds, 4 * fast_hz)[0]).max(axis=1)
     back = Move(min(math.ceil(_BACK * ticks), 65535), np.zeros_like(pushes[0]))
     chosen = []
     for position in _positions(certificate)[:most_positions]:

@@ -106,13 +106,10 @@ EXPORT void upright_host_tick(host_board *board, const uint8_t *bytes, size_t co
     panel->fault = panel->powered ? upright_get_fault(&board->core) : UPRIGHT_FAULT_NONE;
 }
 
-/* Whether some rig would take these bytes, whose CRC the caller has checked. The host controller
- * indexes by them as freely as the tick does. */
-EXPORT bool upright_host_bundle_is_sound(const uint8_t *bytes, size_t length) {
-    upright_bundle bundle;
-    const upright_header *h = &bundle.data.header;
+bool upright_host_open(upright_bundle *bundle, const uint8_t *bytes, size_t length) {
+    const upright_header *h = &bundle->data.header;
     if (length < sizeof *h || length > UPRIGHT_MAX_BUNDLE_BYTES) return false;
-    memcpy(bundle.data.bytes, bytes, length);
+    memcpy(bundle->data.bytes, bytes, length);
     if (h->states > UPRIGHT_MAX_STATES || !h->inputs || h->inputs > UPRIGHT_MAX_INPUTS) return false;
     upright_config rig = {.rate_hz = h->rate_hz, .states = h->states, .inputs = h->inputs,
                           .delay_ticks = h->delay_ticks};
@@ -123,7 +120,13 @@ EXPORT bool upright_host_bundle_is_sound(const uint8_t *bytes, size_t length) {
         rig.channel[i] =
             (upright_channel){.sensing = h->sensing[i], .source = h->source[i], .step = h->step[i]};
     }
-    return upright_bundle_open(&bundle, (uint32_t)length, h->crc, &rig) == RESULT_OK;
+    return upright_bundle_open(bundle, (uint32_t)length, h->crc, &rig) == RESULT_OK;
+}
+
+/* The host controller indexes by these bytes as freely as the tick does. */
+EXPORT bool upright_host_bundle_is_sound(const uint8_t *bytes, size_t length) {
+    upright_bundle bundle;
+    return upright_host_open(&bundle, bytes, length);
 }
 
 /* For the host controller, which numba compiles. */

@@ -13,4 +13,7 @@
 /* From `RigConfig.to_bytes()`, which has a mixer only for a rig with [sensors]. */
 bool upright_host_configure(upright_config *config, const uint8_t *bytes, size_t count);
 
+/* False unless some rig would take these bytes, whose CRC the caller has checked. */
+bool upright_host_open(upright_bundle *bundle, const uint8_t *bytes, size_t length);
+
 #endif

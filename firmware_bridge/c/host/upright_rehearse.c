@@ -1,4 +1,5 @@
-/* A swing-up rehearsed for bundles/swing_plan.py: the core's own tick, around a simulated machine. */
+/* The core's own code around a simulated machine: a swing-up for bundles/swing_plan.py, and a move for
+ * bundles/rehearsal.py. */
 #include "upright_host.h"
 
 #define SUBSTEPS 2
@@ -73,5 +74,49 @@ EXPORT bool upright_rehearse(upright_core *core, const upright_config *config, c
     run->holds = core->mode == UPRIGHT_HOLDING;
     run->ticks = core->swinger.age;
     run->failed_tries = core->swinger.failed_tries;
+    return true;
+}
+
+/* An Euler step of the bundle's own model, at the nodes that upright_restrain has left. */
+static void follow_mean(const upright_bundle *bundle, const float *value, const float *input, float seconds,
+                        float *state) {
+    const upright_header *h = &bundle->data.header;
+    for (unsigned e = 0, at = bundle->equations_at; e < h->equations; e++) {
+        const uint16_t *head = &bundle->data.halves[2u * at], *end = head + 2;
+        const uint16_t *node = head + 2u * UPRIGHT_EQUATION_WORDS;
+        unsigned i = head[0], rank = head[1], terms = end[h->inputs];
+        at += UPRIGHT_EQUATION_WORDS + (terms + 1u) / 2u;
+        for (unsigned j = 0, k = 0; j <= h->inputs; j++) {
+            float weight = j ? (input[j - 1u] - bundle->extension.held[j - 1u]) / h->span[j - 1u] : 1.0f;
+            for (; k < end[j]; k++) state[i] += seconds * weight * bundle->data.floats[at + k] * value[node[k]] / h->scale[i];
+        }
+        at += terms * (1u + rank);
+    }
+}
+
+/* From rest, behind the core's barrier at this rate. `pushes` has a row of inputs for each step, in spans. `path` gets
+ * a row of the states and then the inputs, as offsets. False if the core refuses the bundle. */
+EXPORT bool upright_rehearse_move(const uint8_t *bytes, size_t length, float barrier_rate, float step_s, size_t steps,
+                                  const float *pushes, float *path) {
+    upright_bundle bundle;
+    upright_nodes nodes;
+    upright_header *h = &bundle.data.header;
+    if (!upright_host_open(&bundle, bytes, length)) return false;
+    h->barrier_rate = barrier_rate;
+    float state[UPRIGHT_MAX_VARIABLES] = {0.0f}, certified[UPRIGHT_MAX_INPUTS], input[UPRIGHT_MAX_INPUTS];
+    while (steps--) {
+        float share = upright_evaluate(&bundle, state, &nodes, certified);
+        for (unsigned j = 0; j < h->inputs; j++) {
+            float held = bundle.extension.held[j], wish = (certified[j] - held) / h->span[j] + *pushes++;
+            input[j] = held + h->span[j] * upright_clamp(wish, h->box_low[j], h->box_high[j]);
+        }
+        if (!upright_restrain(&bundle, &nodes, share, certified, input)) memcpy(input, certified, sizeof input);
+        for (unsigned i = 0; i < bundle.variables; i++) *path++ = state[i];
+        for (unsigned j = 0; j < h->inputs; j++) *path++ = input[j] - bundle.extension.held[j];
+        follow_mean(&bundle, nodes.value, input, step_s, state);
+        /* A step is longer than a tick, so one that ends outside the region is pulled back in. */
+        float excess = upright_level_share(&bundle, state, &nodes) / h->handover_level;
+        for (unsigned i = 0; excess > 1.0f && i < bundle.variables; i++) state[i] /= sqrtf(excess);
+    }
     return true;
 }
