@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from offline.runtime.cache import built_once
 from offline.runtime.compiler import LIBRARY_FLAGS, LIBRARY_SUFFIX, WARNINGS, zig_cc
 
@@ -14,7 +16,7 @@ from offline.runtime.compiler import LIBRARY_FLAGS, LIBRARY_SUFFIX, WARNINGS, zi
 def load_library(name: str, folder: Path, signatures: Mapping[str, tuple[Any, ...]]) -> ctypes.CDLL:
     """A signature is a function's result, and then its arguments. No two operations are fused into one rounding."""
     sources, file = sorted(folder.glob("*.[ch]")), f"{name}{LIBRARY_SUFFIX}"
-    flags = ["-std=c11", "-ffp-contract=off", "-fno-math-errno", *LIBRARY_FLAGS, *WARNINGS]
+    flags = ["-std=c11", "-ffp-contract=off", "-fno-math-errno", *LIBRARY_FLAGS, *_wide_vectors(), *WARNINGS]
     if sys.platform == "linux":  # Python has loaded the C library, and building stubs of it would take seconds
         flags.append("-nostdlib")
 
@@ -26,3 +28,10 @@ def load_library(name: str, folder: Path, signatures: Mapping[str, tuple[Any, ..
     for function, (result, *arguments) in signatures.items():
         getattr(loaded, function).restype, getattr(loaded, function).argtypes = result, arguments
     return loaded
+
+
+def _wide_vectors() -> list[str]:
+    """They change no result. The flags name the cached library, so a machine without them never loads this one."""
+    extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    has_avx2 = {"AVX2", "X86_V3"}.intersection([*extensions.get("baseline", ()), *extensions.get("found", ())])
+    return ["-mavx2"] if has_avx2 else []

@@ -33,7 +33,7 @@ static double cross_terms(const Tick *tick, const Expansion *x, const Taylor *mo
     for (int j = 0; j < x->tape->symbols; j++) {
         set_constant(tick, factor, 0);
         for (int i = model->from; i < x->tape->inputs; i++) {
-            add_offset(tick, factor, model->quadratic[i * x->variables + x->first_symbol + j], x->input[i]);
+            add_offset(tick, factor, model->quadratic[i * x->row_length + x->first_symbol + j], x->input[i]);
         }
         factors[j] = factor->size == 0 ? 0 : spread(tick, factor);
     }

@@ -11,15 +11,29 @@
 #define EXPORT __attribute__((visibility("default")))
 #endif
 
+/* For a short loop whose body is already a vector operation. */
+#define ROLLED _Pragma("clang loop vectorize(disable) unroll(disable)")
+
 /* Lemma 1: the relative error of up to 4096 roundings in a row, or of one function of the C library. */
 #define EPS 0x1p-40
 #define ROOT_EPS 0x1p-20
 #define TINY 0x1p-300 /* covers underflow */
 static inline double up(double bound) { return bound * (1 + EPS) + TINY; }
 
+/* Rows of numbers are padded with zeros to a multiple of this, so that a loop over them has no odd end. */
+#define LANES 4
+static inline int padded(int count) { return (count + LANES - 1) / LANES * LANES; }
+
+/* to += weight * from, for at least the numbers from `begin` to before `end`. `from` is 0 outside them. */
+static inline void add_row(double *restrict to, double weight, const double *restrict from, int begin, int end) {
+    ROLLED for (int k = begin & -LANES; k < end; k += LANES) {
+        for (int lane = 0; lane < LANES; lane++) (to + k)[lane] += weight * (from + k)[lane];
+    }
+}
+
 #define AGES 12       /* ellipsoids for each source of error */
 #define MAX_SOURCES 32
-#define MAX_ELLIPSOIDS (AGES * MAX_SOURCES + 1)
+#define MAX_ELLIPSOIDS (AGES * MAX_SOURCES + LANES)
 #define MAX_COORDINATES 96
 #define MAX_STATES 12
 #define MAX_VARIABLES 512
@@ -32,17 +46,32 @@ typedef struct {
     const int *end;
 } Balls;
 
+/* Lemma 2: bounds weights . symbols, over the symbols from `from` to before `to`. */
+static inline double ball_norm(Balls balls, const double *weights, int from, int to) {
+    double total = 0;
+    for (int group = 0; from < to; group++) {
+        int end = balls.end[group] < to ? balls.end[group] : to;
+        double squares = 0;
+        if (end <= from) continue;
+        ROLLED for (; from < end; from++) squares += weights[from] * weights[from];
+        total += sqrt(squares);
+    }
+    return up(total);
+}
+
 /* The points centre + columns @ symbols + a sum of one point from each ellipsoid, each coordinate give or take its
  * slack. An ellipsoid with matrix Q is the points whose product with any l is at most sqrt(l' Q l). */
 typedef struct {
     int coordinates, symbols, sources;
     Balls balls;
     double *centre, *columns, *slack;
-    double *matrices;     /* [coordinate][coordinate][ellipsoid]. The last ellipsoid holds the Gaussian noise */
+    double *matrices;     /* [entry of the lower triangle][ellipsoid]. The last ellipsoid holds the Gaussian noise */
     const double *metric; /* a hint, which weighs the ellipsoids that are merged */
     int by_age[AGES], ticks_in[AGES];
     double drift[MAX_STATES], wobble[MAX_STATES]; /* guesses at the motion within a step, which `flow` confirms */
 } Set;
+
+static inline int ellipsoids(const Set *set) { return AGES * set->sources + LANES; }
 
 enum { VARIABLE, SUM, PRODUCT, QUOTIENT, SIN, COS, EXP, LOG, SQRT, ATAN, TANH, CLIP, SIGN };
 
@@ -99,6 +128,12 @@ typedef struct {
     double *slope;
 } Form;
 
+/* A row of numbers, one for each ellipsoid, and its weight in a sum. */
+typedef struct {
+    double weight;
+    const double *row;
+} Summand;
+
 /* What a tick works in. */
 typedef struct {
     Set *set;
@@ -106,6 +141,7 @@ typedef struct {
     int *source;                  /* of each slope that is a fresh symbol's */
     double *extent;               /* bounds each of a form's symbols */
     Form *registers, *scratch, *spare_form;
+    Summand *summands;
     double *spare, *low, *high;
 } Tick;
 
@@ -127,14 +163,13 @@ typedef struct {
 typedef struct {
     const Tape *tape;
     Balls balls;
-    int variables, first_symbol;
+    int variables, first_symbol, row_length;
     bool is_linear;
     Form *input[MAX_VARIABLES];
     double centre[MAX_VARIABLES], radius[MAX_VARIABLES];
     Taylor *model;
 } Expansion;
 
-double ball_norm(Balls balls, const double *weights, int from, int to);
 void begin_tick(Tick *tick);
 void end_tick(Tick *tick, const int *next);
 void set_constant(const Tick *tick, Form *form, double value);

@@ -1,21 +1,33 @@
 /* Affine forms of a set's point, their ranges, and the set that they make one tick later. */
 #include "reach.h"
 
-static int ellipsoids(const Set *set) { return AGES * set->sources + 1; }
-static double *entry(const Set *set, double *matrices, int i, int j) {
-    return matrices + (size_t)(i * set->coordinates + j) * (size_t)ellipsoids(set);
+/* Entry i, j of each ellipsoid's matrix. */
+static double *entry(const Set *set, int i, int j) {
+    return set->matrices + (i < j ? j * (j + 1) / 2 + i : i * (i + 1) / 2 + j) * ellipsoids(set);
 }
 
-/* Lemma 2: bounds weights . symbols, over the symbols from `from` to before `to`. */
-double ball_norm(Balls balls, const double *weights, int from, int to) {
-    double total = 0;
-    for (int group = 0; from < to; group++) {
-        double squares = 0;
-        if (balls.end[group] <= from) continue;
-        for (; from < to && from < balls.end[group]; from++) squares += weights[from] * weights[from];
-        total += sqrt(squares);
+static inline void sum_columns(double *to, const Summand *summands, int count, int first, int columns) {
+    double sums[4 * LANES] = {0};
+    ROLLED for (const Summand *each = summands; each < summands + count; each++) {
+        for (int e = 0; e < columns; e++) sums[e] += each->weight * (each->row + first)[e];
     }
-    return up(total);
+    for (int e = 0; e < columns; e++) (to + first)[e] = sums[e];
+}
+
+/* Most of a tick's time is spent here, so it takes as many columns at once as the processor's registers hold. */
+static void sum_rows(const Set *set, double *to, const Summand *summands, int count) {
+    int first = 0, end = ellipsoids(set);
+    for (; first + 4 * LANES <= end; first += 4 * LANES) sum_columns(to, summands, count, first, 4 * LANES);
+    for (; first < end; first += LANES) sum_columns(to, summands, count, first, LANES);
+}
+
+static double sum_of_roots(const Set *set, const double *squares) {
+    double sums[LANES] = {0}, total = 0;
+    ROLLED for (const double *end = squares + ellipsoids(set); squares < end; squares += LANES) {
+        for (int lane = 0; lane < LANES; lane++) sums[lane] += sqrt(fabs(squares[lane]));
+    }
+    for (int lane = 0; lane < LANES; lane++) total += sums[lane];
+    return total;
 }
 
 void set_constant(const Tick *tick, Form *form, double value) {
@@ -26,8 +38,7 @@ void set_constant(const Tick *tick, Form *form, double value) {
 /* Lemma 3: adds weight * (other - its centre). */
 void add_offset(const Tick *tick, Form *form, double weight, const Form *other) {
     if (weight == 0) return;
-    double *restrict to = form->slope;
-    for (int k = 0; k < tick->used; k++) to[k] += weight * other->slope[k];
+    add_row(form->slope, weight, other->slope, 0, tick->used);
     form->size = up(form->size + fabs(weight) * other->size);
     form->slack = up(form->slack + fabs(weight) * other->slack + EPS * form->size);
     form->spread = -1;
@@ -62,30 +73,30 @@ double spread(const Tick *tick, Form *form) {
     if (form->spread >= 0) return form->spread;
     const Set *set = tick->set;
     const double *l = form->slope;
-    int n = set->coordinates, count = ellipsoids(set);
-    double squares[MAX_ELLIPSOIDS], total = form->slack + ball_norm(set->balls, l + n, 0, set->symbols);
-    memset(squares, 0, sizeof(double) * (size_t)count);
+    int n = set->coordinates, count = 0;
+    double squares[MAX_ELLIPSOIDS], total = form->slack + ball_norm(set->balls, l + n, 0, set->symbols), noise = 0;
     for (int i = 0; i < n; i++) {
         if (l[i] == 0) continue;
         total += ROOT_EPS * fabs(l[i]) * tick->extent[i];
-        for (int j = 0; j <= i; j++) {
-            if (l[j] == 0) continue;
-            const double *q = entry(set, set->matrices, i, j), weight = (i == j ? 1 : 2) * l[i] * l[j];
-            for (int e = 0; e < count; e++) squares[e] += weight * q[e];
+        ROLLED for (int j = 0; j <= i; j++) {
+            if (l[j] != 0) tick->summands[count++] = (Summand){(i == j ? 1 : 2) * l[i] * l[j], entry(set, i, j)};
         }
     }
     for (int k = tick->first_fresh; k < tick->used; k++) {
-        if (tick->source[k] == GAUSSIAN) squares[count - 1] += l[k] * l[k];
+        if (tick->source[k] == GAUSSIAN) noise += l[k] * l[k];
         else total += fabs(l[k]);
     }
-    for (int e = 0; e < count; e++) squares[e] = sqrt(fabs(squares[e]));
-    for (int e = 0; e < count; e++) total += squares[e];
-    return form->spread = up(total);
+    sum_rows(set, squares, tick->summands, count);
+    squares[ellipsoids(set) - 1] += noise;
+    return form->spread = up(total + sum_of_roots(set, squares));
 }
 
 double rough_spread(const Tick *tick, const Form *form) {
-    double total = form->slack;
-    for (int k = 0; k < tick->used; k++) total += fabs(form->slope[k]) * tick->extent[k];
+    double sums[LANES] = {0}, total = form->slack;
+    ROLLED for (int k = 0; k < tick->used; k += LANES) {
+        for (int lane = 0; lane < LANES; lane++) sums[lane] += fabs((form->slope + k)[lane]) * (tick->extent + k)[lane];
+    }
+    for (int lane = 0; lane < LANES; lane++) total += sums[lane];
     return up(total);
 }
 
@@ -93,12 +104,7 @@ void begin_tick(Tick *tick) {
     const Set *set = tick->set;
     int n = set->coordinates;
     tick->used = tick->first_fresh;
-    for (int i = 0; i < n; i++) {
-        const double *diagonal = entry(set, set->matrices, i, i);
-        double extent = 0;
-        for (int e = 0; e < ellipsoids(set); e++) extent += sqrt(diagonal[e]);
-        tick->extent[i] = up(extent);
-    }
+    for (int i = 0; i < n; i++) tick->extent[i] = up(sum_of_roots(set, entry(set, i, i)));
     for (int i = 0; i < n; i++) {
         Form *form = &tick->registers[i];
         set_constant(tick, form, set->centre[i]);
@@ -109,34 +115,33 @@ void begin_tick(Tick *tick) {
     }
 }
 
+/* The sum over k of the form's slope k times `rows[k]`. */
+static void map_rows(const Tick *tick, double *to, const Form *form, double *const *rows) {
+    int count = 0;
+    for (int k = 0; k < tick->set->coordinates; k++) {
+        if (form->slope[k] != 0) tick->summands[count++] = (Summand){form->slope[k], rows[k]};
+    }
+    sum_rows(tick->set, to, tick->summands, count);
+}
+
 /* Lemma 5: each matrix Q becomes A Q A', where row i of A is the first slopes of form i. */
 static void map_ellipsoids(Tick *tick, Form *const *forms) {
     Set *set = tick->set;
     int n = set->coordinates, count = ellipsoids(set);
-    double *roots = entry(set, tick->spare, n, 0), reach[MAX_ELLIPSOIDS];
-    memset(tick->spare, 0, sizeof(double) * (size_t)(n * n * count));
-    for (int k = 0; k < n; k++) {
-        for (int e = 0; e < count; e++) roots[k * count + e] = sqrt(entry(set, set->matrices, k, k)[e]);
-        for (int i = 0; i < n; i++) {
-            double a = forms[i]->slope[k], *restrict to = entry(set, tick->spare, i, 0);
-            const double *from = entry(set, set->matrices, k, 0);
-            if (a != 0) for (int e = 0; e < n * count; e++) to[e] += a * from[e];
-        }
-    }
+    double *half = tick->spare, *roots = half + n * n * count; /* `half` is A Q */
+    double *rows[MAX_COORDINATES], reach[MAX_ELLIPSOIDS];
     for (int j = 0; j < n; j++) {
-        memset(reach, 0, sizeof(double) * (size_t)count);
-        for (int i = j; i < n; i++) memset(entry(set, set->matrices, i, j), 0, sizeof(double) * (size_t)count);
-        for (int k = 0; k < n; k++) {
-            double a = forms[j]->slope[k];
-            if (a == 0) continue;
-            for (int e = 0; e < count; e++) reach[e] += fabs(a) * roots[k * count + e];
-            for (int i = j; i < n; i++) {
-                double *restrict to = entry(set, set->matrices, i, j);
-                const double *from = entry(set, tick->spare, i, k);
-                for (int e = 0; e < count; e++) to[e] += a * from[e];
-            }
-        }
-        double *diagonal = entry(set, set->matrices, j, j);
+        const double *diagonal = entry(set, j, j);
+        for (int e = 0; e < count; e++) roots[j * count + e] = sqrt(diagonal[e]);
+        for (int k = 0; k < n; k++) rows[k] = entry(set, k, j);
+        for (int i = 0; i < n; i++) map_rows(tick, half + (i * n + j) * count, forms[i], rows);
+    }
+    for (int i = 0; i < n; i++) {
+        for (int k = 0; k < n; k++) rows[k] = half + (i * n + k) * count;
+        for (int j = 0; j <= i; j++) map_rows(tick, entry(set, i, j), forms[j], rows);
+        for (int k = 0; k < n; k++) tick->summands[k] = (Summand){fabs(forms[i]->slope[k]), roots + k * count};
+        sum_rows(set, reach, tick->summands, n);
+        double *diagonal = entry(set, i, i);
         for (int e = 0; e < count; e++) diagonal[e] += n * EPS * reach[e] * reach[e] + TINY;
     }
 }
@@ -152,14 +157,14 @@ static void merge(Set *set, int from_age, int to_age) {
         double size_a = 0, size_b = 0;
         for (int i = 0; i < n; i++) {
             for (int j = 0; j <= i; j++) {
-                double w = (i == j ? 1 : 2) * set->metric[i * n + j], *q = entry(set, set->matrices, i, j);
+                double w = (i == j ? 1 : 2) * set->metric[i * n + j], *q = entry(set, i, j);
                 size_a += w * q[a], size_b += w * q[b];
             }
         }
         double ratio = weight_of(size_a) / weight_of(size_b);
         for (int i = 0; i < n; i++) {
             for (int j = 0; j <= i; j++) {
-                double *q = entry(set, set->matrices, i, j);
+                double *q = entry(set, i, j);
                 q[b] = ((1 + 1 / ratio) * q[a] + (1 + ratio) * q[b]) * (i == j ? 1 + n * EPS : 1);
                 q[a] = 0;
             }
@@ -200,20 +205,19 @@ static void add_fresh_errors(Tick *tick, Form *const *forms) {
         if (!is_gaussian) total[tick->source[k]] += weight;
         for (int i = 0; i < n; i++) {
             double scaled = column[i] / weight;
-            if (scaled != 0) for (int j = 0; j <= i; j++) entry(set, set->matrices, i, j)[e] += scaled * column[j];
+            if (scaled != 0) for (int j = 0; j <= i; j++) entry(set, i, j)[e] += scaled * column[j];
         }
     }
     for (int i = 0; i < n; i++) {
         double squared = forms[i]->slack * forms[i]->slack, weight = weight_of(squared * set->metric[i * n + i]);
-        entry(set, set->matrices, i, i)[first] += squared / weight;
+        entry(set, i, i)[first] += squared / weight;
         total[0] += weight;
     }
     for (int i = 0; i < n; i++) {
         for (int j = 0; j <= i; j++) {
-            double *q = entry(set, set->matrices, i, j), room = i == j ? 1 + 2 * n * EPS : 1;
+            double *q = entry(set, i, j), room = i == j ? 1 + 2 * n * EPS : 1;
             for (int source = 0; source < set->sources; source++) q[first + source] *= total[source] * room;
             q[gaussian] *= room;
-            if (j < i) memcpy(entry(set, set->matrices, j, i), q, sizeof(double) * (size_t)ellipsoids(set));
         }
     }
 }

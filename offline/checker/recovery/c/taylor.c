@@ -4,14 +4,14 @@
 static int least(int a, int b) { return a < b ? a : b; }
 static int most(int a, int b) { return a > b ? a : b; }
 static int last_row(const Expansion *x, const Taylor *model) { return least(model->to, x->tape->curved); }
-static double *row(const Expansion *x, const Taylor *model, int i) { return model->quadratic + i * x->variables; }
+static double *row(const Expansion *x, const Taylor *model, int i) { return model->quadratic + i * x->row_length; }
 static double beyond_linear(const Taylor *model) { return model->quadratic_size + model->remainder; }
 static double radius_of(const Taylor *model) { return up(model->linear_size + beyond_linear(model)); }
 
 /* Lemma 2: bounds weights . t, over the variables from `from` to before `to`. */
-static double norm(const Expansion *x, const double *weights, int from, int to) {
+static inline double norm(const Expansion *x, const double *weights, int from, int to) {
     double total = 0;
-    for (; from < least(to, x->first_symbol); from++) total += fabs(weights[from]) * x->radius[from];
+    ROLLED for (; from < least(to, x->first_symbol); from++) total += fabs(weights[from]) * x->radius[from];
     if (from < to) total += ball_norm(x->balls, weights + x->first_symbol, from - x->first_symbol, to - x->first_symbol);
     return up(total);
 }
@@ -28,11 +28,8 @@ static void measure(const Expansion *x, Taylor *model) {
 
 /* Adds weight times the linear and quadratic parts of `a`. */
 static void add_scaled(const Expansion *x, Taylor *to, double weight, const Taylor *a) {
-    for (int j = a->from; j < a->to; j++) to->linear[j] += weight * a->linear[j];
-    for (int i = a->from; a->is_curved && i < last_row(x, a); i++) {
-        double *restrict sum = row(x, to, i);
-        for (int j = i; j < a->to; j++) sum[j] += weight * row(x, a, i)[j];
-    }
+    add_row(to->linear, weight, a->linear, a->from, a->to);
+    for (int i = a->from; a->is_curved && i < last_row(x, a); i++) add_row(row(x, to, i), weight, row(x, a, i), i, a->to);
 }
 
 /* Adds weight times the product of two linear parts, but for the product of their flat parts. */
@@ -41,7 +38,7 @@ static void add_outer(const Expansion *x, Taylor *to, double weight, const Taylo
         double *restrict sum = row(x, to, i), ai = weight * a->linear[i], bi = weight * b->linear[i];
         if (ai == 0 && bi == 0) continue;
         sum[i] += ai * b->linear[i];
-        for (int j = i + 1; j < to->to; j++) sum[j] += ai * b->linear[j] + bi * a->linear[j];
+        ROLLED for (int j = i + 1; j < to->to; j++) sum[j] += ai * b->linear[j] + bi * a->linear[j];
     }
 }
 
@@ -164,6 +161,10 @@ static void sign(const Expansion *x, Taylor *to, const Node *node, const Taylor 
     enclose_in_band(x, to, node, a, 0, low > 0 ? 1 : -1, high < 0 ? -1 : 1);
 }
 
+static void clear_row(double *numbers, int begin, int end) {
+    ROLLED for (int k = begin & -LANES; k < end; k += LANES) memset(numbers + k, 0, sizeof(double) * LANES);
+}
+
 /* Clears the model, over the variables of the node and of its operands. */
 static void begin(const Expansion *x, Taylor *to, const Node *node) {
     to->from = node->variable < 0 ? x->variables : node->variable, to->to = node->variable + 1;
@@ -174,10 +175,8 @@ static void begin(const Expansion *x, Taylor *to, const Node *node) {
         to->is_curved |= a->is_curved;
     }
     to->remainder = 0;
-    for (int j = to->from; j < to->to; j++) to->linear[j] = 0;
-    for (int i = to->from; to->is_curved && i < last_row(x, to); i++) {
-        for (int j = i; j < to->to; j++) row(x, to, i)[j] = 0;
-    }
+    clear_row(to->linear, to->from, to->to);
+    for (int i = to->from; to->is_curved && i < last_row(x, to); i++) clear_row(row(x, to, i), i, to->to);
 }
 
 /* False where an expression may be undefined, or has no finite bound. */

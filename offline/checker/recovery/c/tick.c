@@ -8,7 +8,9 @@ enum { UNDER_WAY, ARRIVED, BEYOND_A_LIMIT, UNBOUNDED };
 
 /* Widens a watch's range, to take in the form give or take `further`. */
 void record(Tick *tick, int watch, Form *form, double further) {
-    double radius = up(spread(tick, form) + further + EPS * fabs(form->centre));
+    double radius = up(rough_spread(tick, form) + further + EPS * fabs(form->centre));
+    if (form->centre - radius >= tick->low[watch] && form->centre + radius <= tick->high[watch]) return;
+    radius = up(spread(tick, form) + further + EPS * fabs(form->centre));
     if (!(form->centre - radius >= tick->low[watch])) tick->low[watch] = form->centre - radius;
     if (!(form->centre + radius <= tick->high[watch])) tick->high[watch] = form->centre + radius;
     if (!(radius < INFINITY)) tick->low[watch] = -INFINITY, tick->high[watch] = INFINITY;
@@ -80,14 +82,14 @@ static void *take(Arena *arena, int count, size_t size) {
 }
 
 static void lay_out_expansion(Arena *arena, const Set *set, const Tape *tape, Expansion *x) {
-    int variables = tape->inputs + tape->errors + tape->symbols;
+    int variables = tape->inputs + tape->errors + tape->symbols, length = padded(variables);
     Taylor *models = take(arena, tape->nodes, sizeof(Taylor));
     for (int k = 0; k < tape->nodes; k++) {
-        double *numbers = take(arena, (1 + tape->curved) * variables, sizeof(double));
-        if (models) models[k].linear = numbers, models[k].quadratic = numbers + variables;
+        double *numbers = take(arena, (1 + tape->curved) * length, sizeof(double));
+        if (models) models[k].linear = numbers, models[k].quadratic = numbers + length;
     }
     if (!x) return;
-    *x = (Expansion){tape, set->balls, variables, tape->inputs + tape->errors, .is_linear = true, .model = models};
+    *x = (Expansion){tape, set->balls, variables, tape->inputs + tape->errors, length, true, .model = models};
     for (int k = 0; k < tape->nodes; k++) x->is_linear &= tape->node[k].op <= SUM;
     for (int j = tape->inputs; j < variables; j++) x->radius[j] = 1;
 }
@@ -95,10 +97,11 @@ static void lay_out_expansion(Arena *arena, const Set *set, const Tape *tape, Ex
 static Expansion *lay_out(Arena *arena, const Program *program, Tick *tick) {
     const Set *set = tick->set;
     int n = set->coordinates, forms = program->registers + SCRATCH_FORMS;
-    tick->first_fresh = n + set->symbols, tick->width = tick->first_fresh + program->fresh;
+    tick->first_fresh = n + set->symbols, tick->width = padded(tick->first_fresh + program->fresh);
     tick->source = take(arena, tick->width, sizeof(int));
     tick->extent = take(arena, tick->width, sizeof(double));
-    tick->spare = take(arena, (n + 1) * n * (AGES * set->sources + 1), sizeof(double));
+    tick->spare = take(arena, (n + 1) * n * ellipsoids(set), sizeof(double));
+    tick->summands = take(arena, n * (n + 1) / 2, sizeof(Summand));
     tick->registers = take(arena, forms, sizeof(Form));
     double *slopes = take(arena, forms * tick->width, sizeof(double));
     Expansion *expansions = take(arena, program->steps, sizeof(Expansion));
