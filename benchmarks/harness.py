@@ -60,6 +60,7 @@ def _forget_verdicts() -> None:
         verdict._verdict_of_text.cache_clear()
         sys.modules["offline.checker.format2.domain"]._groups.cache_clear()
         sys.modules["offline.checker.format2.responses"]._sums.cache_clear()
+        sys.modules["offline.checker.recovery.journeys"].forget_journeys()
 
 
 def _peak_mb() -> float:

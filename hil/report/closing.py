@@ -1,7 +1,7 @@
 """The sets of a recovery proof over time, replayed with the checker's own code."""
 
+import functools
 import itertools
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from offline.checker.recovery.cells import Cell
 from offline.checker.recovery.loop import Loop
 from offline.checker.recovery.proof import along, loops_of
 from offline.polynomial import Array
+from offline.runtime.parallel import on_two_cores
 
 _GROWTH = 40  # a stretch is one tick, or this share of the time so far
 _NEARLY_THERE = 0.03  # of the way from the widest to the last set
@@ -36,25 +37,28 @@ def closing_in(certificate: Certificate, state: int) -> Closing | None:
     ticks, longest = [0], max(part["ticks"] + part["settling"] for part in stored["plants"])
     while ticks[-1] <= longest:
         ticks.append(ticks[-1] + max(ticks[-1] // _GROWTH, 1))
-    sides: list[list[Array]] = [[], []]
-    for loop, part in zip(loops_of(certificate, certificate.recovery.band), stored["plants"], strict=True):
-        ends = part["ends"][state]
-        for side, pair in zip(sides, (ends[:2], ends[-2:]), strict=True):
-            side.append(np.array([*_followed(loop, along(certificate, state, *pair), np.array(part["metric"]), ticks)]))
+    parts = list(zip(loops_of(certificate, certificate.recovery.band), stored["plants"], strict=True))
+    followed = on_two_cores(
+        functools.partial(_followed, loop, along(certificate, state, *part["ends"][state][pair]), part["metric"], ticks)
+        for pair in (slice(2), slice(-2, None))
+        for loop, part in parts
+    )
+    sides = followed[: len(parts)], followed[len(parts) :]
     count = min(len(each) for side in sides for each in side)
     every = np.array([[each[:count] for each in side] for side in sides])
     sets = np.stack([every[..., 0].min(axis=1), every[..., 1].max(axis=1)], axis=-1)
     return Closing(np.array(ticks[: count + 1]) / certificate.sampling.rate_hz, sets)
 
 
-def _followed(loop: Loop, starts: Cell, metric: Array, ticks: list[int]) -> Iterator[Array]:
+def _followed(loop: Loop, starts: Cell, metric: list[list[float]], ticks: list[int]) -> Array:
     """The proof stops once a set is home. Carried further it may lose its bounds, and then this ends."""
-    states = loop.start(starts, metric)
+    states, seen = loop.start(starts, np.array(metric)), []
     for now, then in itertools.pairwise(ticks):
         if states.advance(loop.holding.later if now else loop.holding.first, then - now):
-            return
-        yield loop.seen(states)["states"]
+            break
+        seen.append(loop.seen(states)["states"])
         states.forget()
+    return np.array(seen)
 
 
 def plot_closing(ax: Axes, certificate: Certificate, closing: Closing, name: str) -> Axes:

@@ -16,6 +16,7 @@ from offline.checker.recovery.cells import Cell
 from offline.checker.recovery.collecting import collected
 from offline.checker.recovery.graph import Error, Graph, Node, Register
 from offline.checker.recovery.home import Home
+from offline.checker.recovery.journeys import Journey, journey
 from offline.checker.recovery.native import Flow, Program, Set, Sources, Step, Symbols
 from offline.checker.recovery.plant import Lagging, Plant
 from offline.checker.recovery.polynomials import Axes
@@ -80,6 +81,9 @@ class Loop:
         centre[: self.n], columns[: self.n, sum(self.groups) :] = states.centre, states.columns
         return self.set_of(centre, columns, states.groups, metric)
 
+    def journey(self, starts: Cell, metric: Array, mode: Mode, most_ticks: int, home: Home) -> Journey:
+        return journey(self.start(starts, metric), mode.first, mode.later, most_ticks, home.target)
+
     def from_home(self, home: Home, metric: Array) -> Set:
         return self.set_of(home.centre, home.columns, [1] * self.size, metric)
 
@@ -87,7 +91,7 @@ class Loop:
         watches = sum(map(len, self.watches.values()))
         return Set(centre, columns, (*self.groups, *own_groups), len(self._sources), watches, metric)
 
-    def seen(self, states: Set) -> dict[str, Array]:
+    def seen(self, states: Set | Journey) -> dict[str, Array]:
         """The range of each watch. That of "states" is of the machine, between the ticks too."""
         seen = {name: states.ranges[numbers] for name, numbers in self.watches.items()}
         return seen | {"states": np.vstack([seen["machine"][: self.physical], *seen.get("summed", ())])}

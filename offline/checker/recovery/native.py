@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import functools
+import hashlib
 import itertools
 from collections.abc import Hashable, Sequence
 from ctypes import POINTER, Structure, c_double, c_int, c_void_p
@@ -20,7 +21,7 @@ from offline.polynomial import Array
 from offline.runtime.libraries import load_library
 
 # As in c/reach.h.
-_AGES, _MAX_SOURCES, MAX_COORDINATES, _MAX_STATES, _MAX_VARIABLES = 12, 32, 96, 12, 512
+_LANES, _AGES, _MAX_SOURCES, MAX_COORDINATES, _MAX_STATES, _MAX_VARIABLES = 4, 12, 32, 96, 12, 512
 _NO_SOURCE, _GAUSSIAN = -1, -2
 _MAX_TERMS = 2048  # in one sum, and symbols in one form: lemma 1 counts the roundings
 _MAX_NUMBERS = 10_000_000  # in one tape's Taylor models
@@ -80,6 +81,18 @@ def _array(kind: Any, values: Any) -> Any:
     return (kind * len(listed))(*listed)
 
 
+def _in_c(kind: Any, value: Any) -> Any:
+    """A tuple is a structure's first fields, and a list is an array."""
+    if isinstance(value, tuple):
+        return kind(*(_in_c(field, each) for (_, field), each in zip(kind._fields_, value, strict=False)))
+    return _array(kind._type_, [_in_c(kind._type_, each) for each in value]) if isinstance(value, list) else value
+
+
+def _digest(*parts: object) -> bytes:
+    """Of numbers and bytes, and tuples and lists of them, whose text holds all of each."""
+    return hashlib.sha256(repr(parts).encode()).digest()
+
+
 @dataclass(frozen=True, eq=False)
 class Flow:
     """What makes a step the plant's motion. Its first results are `inverse(channels) @ rates`."""
@@ -127,12 +140,16 @@ class Sources:
 
 
 class Program:
-    """`following` are the registers that become the set's coordinates, and `limits[watch]` is `(floor, ceiling)`."""
+    """`following` are the registers that become the set's coordinates, and `limits[watch]` is `(floor, ceiling)`.
+
+    `digest` stands for all that C is given, but for the limits.
+    """
 
     def __init__(
         self, steps: Sequence[Step], following: Sequence[int], limits: Array, symbols: Symbols, sources: Sources
     ) -> None:
-        packed, fresh = [_packed(step, symbols, sources) for step in steps], 0
+        fields, fresh = [_fields_of(step, symbols, sources) for step in steps], 0
+        packed = [_in_c(_Step, each) for each in fields]
         for each in packed:
             pushes = 3 * each.states + 2 * each.tape.errors
             fresh += each.states + each.substeps * pushes if each.states else each.tape.errors + each.unwatched
@@ -141,9 +158,14 @@ class Program:
         floor, ceiling = (_array(c_double, ends) for ends in limits.T)
         counts = len(steps), registers, fresh, len(limits)
         self.packed = _Program(*counts, _array(_Step, packed), _array(c_int, following), floor, ceiling)
+        self.digest, self._limits = _digest(counts, fields, list(following)), limits
+
+    def allows(self, ranges: Array) -> bool:
+        """As `one_tick` in c/tick.c decides."""
+        return bool(np.all((ranges[:, 0] >= self._limits[:, 0]) & (ranges[:, 1] <= self._limits[:, 1])))
 
 
-def _packed(step: Step, symbols: Symbols, sources: Sources) -> Any:
+def _fields_of(step: Step, symbols: Symbols, sources: Sources) -> tuple[Any, ...]:
     outputs, flow = [*step.results, *step.watched], step.flow
     nodes = in_order([*(flow.states if flow else ()), *outputs])
     inputs = [node for node in nodes if isinstance(node.leaf, Register)]
@@ -162,29 +184,29 @@ def _packed(step: Step, symbols: Symbols, sources: Sources) -> Any:
     terms: list[Any] = []
     for node in nodes:
         variable = len(variables) + node.leaf.index if isinstance(node.leaf, Symbol) else variables.get(node, -1)
-        packed.append(_Node(node.op, len(terms), len(node.terms), variable, node in measured, node.first, node.second))
-        terms += [_Term(places[each], weight) for weight, each in node.terms]
+        numbers = float(node.first), float(node.second)
+        packed.append((int(node.op), len(terms), len(node.terms), variable, node in measured, *numbers))
+        terms += [(places[each], float(weight)) for weight, each in node.terms]
     named = [
         node.leaf.source if isinstance(node.leaf, Error) else step.source or ("kink", bool(flow), k)
         for k, node in enumerate(errors)
     ]
     require(not (flow and GAUSSIAN in named), "Gaussian noise drives the plant")
-    tape = _Tape(
+    tape = (
         *(len(nodes), len(inputs), len(errors), used, len(outputs), curved, step.rounding),
-        _array(_Node, packed),
-        _array(_Term, terms),
-        _array(c_int, (node.leaf.index for node in inputs if isinstance(node.leaf, Register))),
-        _array(c_int, map(sources, named)),
-        _array(c_int, (places[node] for node in outputs)),
+        packed,
+        terms,
+        [node.leaf.index for node in inputs if isinstance(node.leaf, Register)],
+        list(map(sources, named)),
+        [places[node] for node in outputs],
     )
     if flow is None:
-        return _Step(tape, step.register, len(step.results), step.watch)
+        return tape, step.register, len(step.results), step.watch
     # A linear equation leaves only rounding, which needs no ellipsoids of its own.
     is_curved = [any(Op.SUM < node.op < Op.CLIP for node in in_order([result])) for result in step.results]
     channel_sources = [sources(("channel", c)) if each else _NO_SOURCE for c, each in enumerate(is_curved)]
     counts = step.register, len(step.results), step.watch, len(flow.states), flow.substeps
-    seconds = flow.seconds / flow.substeps
-    return _Step(tape, *counts, seconds, _array(c_double, flow.channels.flat), _array(c_int, channel_sources))
+    return tape, *counts, float(flow.seconds / flow.substeps), flow.channels.ravel().tolist(), channel_sources
 
 
 def _worth_measuring(nodes: Sequence[Node]) -> set[Node]:
@@ -217,16 +239,24 @@ class Set:
         self.centre, self.columns, self.metric = (
             np.array(each, float, order="C") for each in (centre, columns, metric)
         )
-        self.matrices = np.zeros((count, count, _AGES * sources + 1))
+        self._entries = np.zeros((count * (count + 1) // 2, _AGES * sources + _LANES))
         self._slack = 2.0**-50 * (np.abs(self.centre) + np.abs(self.columns).sum(axis=1)) + 2.0**-300
         self.ticks, self._seen = 0, np.empty((2, watches))
-        arrays = self.centre, self.columns, self._slack, self.matrices, self.metric
+        numbers = (each.tobytes() for each in (self.centre, self.columns, self.metric))
+        self.first_digest = _digest(list(groups), sources, watches, *numbers)
+        arrays = self.centre, self.columns, self._slack, self._entries, self.metric
         self._packed = _Set(
             *(count, sum(groups), sources, (len(groups), _array(c_int, itertools.accumulate(groups)))),
             *(each.ctypes.data_as(_Doubles) for each in arrays),
             _array(c_int, range(_AGES)),
         )
         self.forget()
+
+    @property
+    def matrices(self) -> Array:
+        """As `[coordinate, coordinate, ellipsoid]`."""
+        low, high = np.sort(np.indices(self.metric.shape), axis=0)
+        return self._entries[high * (high + 1) // 2 + low]
 
     @property
     def ranges(self) -> Array:

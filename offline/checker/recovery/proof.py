@@ -8,13 +8,14 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
-from flint import arb, fmpq
+from flint import arb, ctx, fmpq
 
 from offline.certificate import Certificate, Recovery, Sampling
-from offline.checker.arithmetic import Numbers, rationals, zeros
+from offline.checker.arithmetic import PRECISION, Numbers, rationals, zeros
 from offline.checker.recovery.cells import Cell, boxes, cell_of, times
 from offline.checker.recovery.home import Home
-from offline.checker.recovery.loop import Hints, Loop, Mode
+from offline.checker.recovery.journeys import Journey
+from offline.checker.recovery.loop import Hints, Loop
 from offline.checker.recovery.native import Outcome, Set
 from offline.checker.recovery.plant import Doubt
 from offline.checker.recovery.polynomials import Axes
@@ -41,16 +42,16 @@ def check_recovery(certificate: Certificate) -> list[Ending]:
     require(np.isfinite(certificate.input_limits).all(), "an input has no limit")
     assert claimed and sampling
     _check_start(certificate, sampling)
-    loops = loops_of(certificate, claimed.band, _claims(certificate, claimed))
-    parts = [_Part(loop, claimed, part) for loop, part in zip(loops, stored["plants"], strict=True)]
-    starts = _few(start for part in parts for start in part.starts(stored))
+    with ctx.workprec(PRECISION):
+        loops = loops_of(certificate, claimed.band, _claims(certificate, claimed))
+        parts = [_Part(loop, claimed, part) for loop, part in zip(loops, stored["plants"], strict=True)]
+        starts = _few(start for part in parts for start in part.starts(stored))
     ticks = sum(start.part.ticks for start in starts) + sum(2 * part.ticks + part.settling for part in parts)
     require(ticks * _whole(stored["substeps"]) <= MAX_STEPS, f"the recovery proof asks for over {MAX_STEPS} steps")
     for part in parts:
         _check_noise(part, claimed)
-    endings = on_two_cores(part.ending for part in parts)
-    on_two_cores(start.check for start in starts)
-    return endings
+    done = on_two_cores([*(part.ending for part in parts), *(start.check for start in starts)])
+    return [ending for ending in done if ending is not None]
 
 
 def loops_of(
@@ -117,15 +118,12 @@ class _Part:
         self.metric = np.array(stored["metric"], float)
         self.ticks, self.settling = _whole(stored["ticks"]), _whole(stored["settling"])
 
-    def bring_home(self, states: Set, mode: Mode, what: str) -> None:
-        outcome = states.advance(mode.later, self.ticks, self.home.target)
-        require(outcome == Outcome.ARRIVED, f"{what} {_FAILURES.get(outcome)}")
-
     def ending(self) -> Ending:
         """Lemma 15: home returns into itself, so one period of what follows from it holds all the later ones."""
         loop = self.loop
         states = loop.from_home(self.home, self.metric)
-        self.bring_home(states, loop.exploring, "the set that is to hold the machine")
+        outcome = states.advance(loop.exploring.later, self.ticks, self.home.target)
+        require(outcome == Outcome.ARRIVED, f"the set that is to hold the machine {_FAILURES.get(outcome)}")
         period = states.ticks
         if self.claimed.band is not None:
             self.require_below_outer_level(states)
@@ -136,7 +134,7 @@ class _Part:
         require(not outcome, f"the set in which the machine ends {_FAILURES.get(outcome)}")
         return loop.seen(states)
 
-    def require_below_outer_level(self, states: Set) -> None:
+    def require_below_outer_level(self, states: Set | Journey) -> None:
         highest = self.loop.seen(states)["lyapunov"].max()
         require(highest <= self.loop.certificate.highest_level, "outer_level is below the one that the proof reaches")
 
@@ -167,12 +165,11 @@ class _Start:
 
     def check(self) -> None:
         part, loop = self.part, self.part.loop
-        mode, states = loop.exploring if self.is_of_the_region else loop.holding, loop.start(self.cell, part.metric)
-        outcome = states.advance(mode.first, 1)
-        require(not outcome, f"{self.what} {_FAILURES.get(outcome)}")
-        part.bring_home(states, mode, self.what)
+        mode = loop.exploring if self.is_of_the_region else loop.holding
+        journey = loop.journey(self.cell, part.metric, mode, part.ticks, part.home)
+        require(journey.outcome == Outcome.ARRIVED, f"{self.what} {_FAILURES.get(journey.outcome)}")
         if self.is_of_the_region:
-            part.require_below_outer_level(states)
+            part.require_below_outer_level(journey)
 
 
 def along(certificate: Certificate, state: int, one_end: float, other_end: float) -> Cell:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -31,8 +32,9 @@ class Dwelling:
     seen: dict[str, Array]  # on its way back into itself
 
 
+@functools.lru_cache(maxsize=64)  # it decides on a cut, then on a home, and then on the design
 def steady_set(loop: Loop, guide: Guide) -> Set | None:
-    """Its ranges are those of its last time constant."""
+    """Its ranges are those of its last time constant. It is shared, and not to be advanced."""
     certificate = loop.certificate
     states = loop.start(Cell(rationals(certificate.equilibrium, loop.n), zeros(loop.n, 0), ()), guide.metric)
     mode, ticks = loop.exploring, guide.time_constant

@@ -37,11 +37,9 @@ class Homecoming:
     dwelling: Dwelling
 
     def arrival(self, cell: Cell, mode: Mode) -> Arrival | None:
-        states, most = self.loop.start(cell, self.guide.metric), PATIENCE * self.guide.time_constant
-        if states.advance(mode.first, 1):
-            return None
-        has_arrived = states.advance(mode.later, most, self.dwelling.home.target) == Outcome.ARRIVED
-        return Arrival(states.ticks, self.loop.seen(states)) if has_arrived else None
+        guide = self.guide
+        journey = self.loop.journey(cell, guide.metric, mode, PATIENCE * guide.time_constant, self.dwelling.home)
+        return Arrival(journey.ticks, self.loop.seen(journey)) if journey.outcome == Outcome.ARRIVED else None
 
     def march(self, state: int, guess: float, farthest: float, tolerance: float) -> tuple[list[float], list[Arrival]]:
         """The ends of cells from the equilibrium outward, as offsets with the sign of `guess`.
@@ -55,7 +53,7 @@ class Homecoming:
             end = min(reached[-1] + width, farthest)
             if width < tolerance * reached[-1] or reached[-1] == farthest:
                 break
-            cell = along(certificate, state, at + side * reached[-1], at + side * end)
+            cell = along(certificate, state, *sorted((at + side * reached[-1], at + side * end)))
             if arrival := self.arrival(cell, self.loop.holding):
                 width *= 1 if has_failed or len(reached) == 1 else 2
                 reached.append(end)
