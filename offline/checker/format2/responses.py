@@ -13,6 +13,7 @@ _BLOCKS = 6  # of each length; the lengths then double
 _MOST_DOUBLINGS = 24
 _DIED_AWAY = 1e-4
 _BITS = 768  # each of some hundred products widens an interval, by many bits where the modes are nearly parallel
+_BITS_OF_A_BLOCK = 320  # its sum enters no later product
 
 
 def response_sums(step: Numbers, inputs: Numbers, outputs: Numbers, scales: Numbers) -> Numbers:
@@ -30,23 +31,25 @@ def _sums(*arguments: Keyed[Numbers]) -> Numbers:
     step, inputs, outputs, scales = (argument.value for argument in arguments)
     n, count = len(step), inputs.shape[1]
     power, now = balls(step), balls(np.hstack([inputs, identity(n)]))
-    rows = balls(outputs)
+    rows, states, pairs = balls(outputs), entries(now), np.triu_indices(n)
+    counts = (1 + (pairs[0] != pairs[1])).astype(object)  # of each pair in a symmetric matrix
     gramians = [balls(row[:, None] * row) for row in outputs]
     sums, length = np.full((len(outputs), count + n), arb(0), dtype=object), 1
     for _ in range(_MOST_DOUBLINGS):
+        forms = balls(np.array([entries(gramian)[pairs] * counts for gramian in gramians]))
         for _ in range(2 * _BLOCKS if length == 1 else _BLOCKS):
             if length == 1:
                 sums += np.abs(entries(rows * now))
             else:
-                states = entries(now)
-                squares = [(entries(gramian * now) * states).sum(axis=0) for gramian in gramians]
-                sums += each(lambda square: square.abs_upper().sqrt(), np.array(squares) * length)
-            now = power * now
-            left = np.abs(entries(now)) / scales[:, None]
-            shrink = max(uppers(left[:, count:] @ scales))
+                with ctx.workprec(_BITS_OF_A_BLOCK):
+                    squares = entries(forms * balls(states[pairs[0]] * states[pairs[1]]) * length)
+                    sums += each(lambda square: square.abs_upper().sqrt(), squares)
+            states = entries(now := power * now)
+            shrink = max(uppers(np.abs(states[:, count:]) / scales[:, None] @ scales))
             if shrink < _DIED_AWAY * arb(1):
                 # From here on, each stretch as long as all before it starts from a state that is `shrink` times less.
-                later = np.outer(sums[:, count:] @ scales, uppers(left[:, :count]).max(axis=0)) / (1 - shrink)
+                left = np.abs(states[:, :count]) / scales[:, None]
+                later = np.outer(sums[:, count:] @ scales, uppers(left).max(axis=0)) / (1 - shrink)
                 return uppers(sums[:, :count] + later)
         gramians = [gramian + power.transpose() * gramian * power for gramian in gramians]
         power, length = power * power, 2 * length
