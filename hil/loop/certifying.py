@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from hil.runs.standing import is_covered, judged, standing
 from offline.certificate import Certificate
 from offline.errors import Refusal, UprightError
 from offline.learning import Finding
+from offline.problems.problem import Problem
 from offline.region import volume
 from offline.synthesis import Interrupted, certify, is_better, with_recovery
 from offline.synthesis.proving.reproving import proven_again
@@ -79,14 +81,22 @@ def _without_a_search(session: Session, basis: Basis) -> Certificate | None:
     if not run.rounds or session.last.refuted or session.last.is_on_trial or basis.prior.synthesis.time:
         return None
     old = session.last.certificate
-    # Small changes add up, so they count from the round that found the design.
-    shaped = next(each.certificate for each in run.rounds if _is_same_design(each.certificate, old))
-    if is_worth_a_search(fitted.trusted(basis.prior), fitted.model, shaped):
+    problem = fitted.trusted(basis.prior)
+    if is_worth_a_search(problem, fitted.model, _last_searched(problem, run.rounds)):
         return None
     kept = old if is_covered(old, run, fitted) else proven_under(session, basis, old, len(run.rounds))
     if kept is None or volume(kept) < _AS_LARGE * volume(old):
         return None
     return standing([judged(kept, run, fitted)], lambda *_: False)
+
+
+def _last_searched(problem: Problem, rounds: Sequence[Round]) -> Certificate:
+    """Small changes add up, so they count from the last search, even if that found nothing better."""
+    searched = rounds[0].certificate
+    for certificate in (each.certificate for each in rounds[1:]):
+        if not _is_same_design(certificate, searched) or is_worth_a_search(problem, certificate.model, searched):
+            searched = certificate
+    return searched
 
 
 def _is_same_design(one: Certificate, other: Certificate) -> bool:
