@@ -17,6 +17,7 @@ Array = NDArray[np.float64]
 Powers = tuple[int, ...]
 
 MAX_STORED_DEGREE = 24
+_MANY_POINTS = 1000  # from here on, a table of all the monomials costs more than a pass for each term
 
 
 @functools.cache
@@ -89,7 +90,14 @@ class Polynomial:
         return max(map(sum, self._terms), default=0)
 
     def __call__(self, points: ArrayLike) -> Array:
-        return monomial_values(self.powers, points) @ self.coefficients
+        points = np.asarray(points, dtype=float)
+        if points.size < _MANY_POINTS * self.variables or points.shape[-1] != self.variables:
+            return monomial_values(self.powers, points) @ self.coefficients
+        columns = functools.cache(lambda i: np.ascontiguousarray(points[..., i]))
+        total = np.zeros(points.shape[:-1])
+        for powers, value in self._terms.items():
+            total += math.prod((columns(i) for i, power in enumerate(powers) for _ in range(power)), start=value)
+        return total
 
     def __add__(self, other: Polynomial | float) -> Polynomial:
         terms = dict(self._terms)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import qr, solve_triangular
+from scipy.linalg import lapack, solve_triangular
 from scipy.optimize import brentq
 from scipy.special import chdtri
 
@@ -47,7 +47,7 @@ def _triangle(design: Array, targets: Array, ridge: float) -> Array:
         rows = slice(start, start + _BLOCK_ROWS)
         block = np.empty((count + len(targets[rows]), count), order="F")
         block[:count], block[count:, :-1], block[count:, -1] = triangle, design[rows], targets[rows]
-        triangle = qr(block, mode="raw", overwrite_a=True, check_finite=False)[1]
+        triangle = np.triu(lapack.dgeqrf(block, overwrite_a=True)[0][:count])
     return triangle
 
 
@@ -72,7 +72,8 @@ class Spectrum:
 
     def excess(self, ridge: float) -> float:
         """The sum of squares that the ridge adds to `unexplained`."""
-        return float(np.sum((self.projections * ridge / (self.strengths**2 + ridge)) ** 2))
+        left = self.projections * ridge / (self.strengths**2 + ridge)
+        return float(left @ left)
 
     def distance_to_ball(self, radius: float) -> float:
         """The least that keeping the weights within `radius` adds to the sum of squares."""
@@ -102,17 +103,17 @@ class LooseFit:
 def loose_fit(design: Array, targets: Array) -> LooseFit:
     """Least squares under a prior 30 times as wide, which only settles what the data leave open."""
     spectrum = Spectrum.of(design, targets)
-    variance = float(np.mean(targets**2))
-    least = max(1e-26 * variance, 1e-26 * float(spectrum.strengths[0] ** 2) / len(targets), 1e-200)
+    variance, squares = float(targets @ targets) / len(targets), spectrum.strengths**2
+    least = max(1e-26 * variance, 1e-26 * float(squares[0]) / len(targets), 1e-200)
     # From below, so that a plant far outside the prior is not mistaken for noise.
     variance = least
     for _ in range(12):
         ridge = variance / 30**2
-        freedom = max(len(targets) - float(np.sum(spectrum.strengths**2 / (spectrum.strengths**2 + ridge))), 1e-3)
+        freedom = max(len(targets) - float((squares / (squares + ridge)).sum()), 1e-3)
         before, variance = variance, max((spectrum.unexplained + spectrum.excess(ridge)) / freedom, least)
         if abs(variance - before) <= 1e-9 * variance:
             break
-    factor = spectrum.axes / np.sqrt(spectrum.strengths**2 + ridge)
+    factor = spectrum.axes / np.sqrt(squares + ridge)
     return LooseFit(spectrum.weights(ridge), factor, variance**0.5, freedom)
 
 

@@ -28,8 +28,8 @@ FUNCTIONS = {
     "clip": (3, "clip"),
 }
 _OPERATORS: dict[str, Callable[..., Any]] = {
-    "+": lambda *terms: functools.reduce(np.add, terms),
-    "*": lambda *factors: functools.reduce(np.multiply, factors),
+    "+": np.add,
+    "*": np.multiply,
     "-": np.negative,
     "/": np.divide,
     "^": np.power,
@@ -119,13 +119,22 @@ def fold(
             done[id(tree)] = call(tree, list(map(visit, tree.arguments))) if isinstance(tree, Call) else leaf(tree)
         return done[id(tree)]
 
-    return [visit(tree) for tree in tuple(trees)]
+    try:
+        return [visit(tree) for tree in tuple(trees)]
+    finally:
+        done.clear()  # `visit` refers to itself, so the values would wait for the garbage collector
+
+
+def operation(function: str) -> Callable[..., Any]:
+    """numpy's function for an operator or a function. Those for `+` and `*` take two arguments."""
+    return _OPERATORS.get(function) or getattr(np, FUNCTIONS[function][1])
 
 
 def apply(function: str, arguments: Iterable[Any]) -> Any:
     """An operator or function of numbers or numpy arrays. What is undefined comes out as NaN or infinity."""
     with np.errstate(all="ignore"):
-        return (_OPERATORS.get(function) or getattr(np, FUNCTIONS[function][1]))(*arguments)
+        of = operation(function)
+        return functools.reduce(of, arguments) if function in ("+", "*") else of(*arguments)
 
 
 def evaluate_all(trees: Iterable[Expression], values: Mapping[str, Any]) -> list[Any]:

@@ -10,7 +10,8 @@ from offline.polynomial import Array
 from offline.problems.atoms import Atom, Formula
 from offline.problems.equations import Equations, deviation_name
 from offline.problems.expansion import NoExpansion, expand
-from offline.problems.expression import Call, Expression, Name, Number, apply, calls_in, evaluate, fold
+from offline.problems.expression import Expression, calls_in, evaluate
+from offline.problems.straight_line import StraightLine
 
 _NUDGE = 1e-6  # of a parameter's size
 
@@ -24,25 +25,25 @@ def formula_values(
     values: dict[str, Any] = dict(zip(names, np.moveaxis(points, -1, 0), strict=False))
     values.update(dict.fromkeys(equations.disturbances, 0.0))
     values.update(zip(map(deviation_name, equations.uncertain), np.moveaxis(deviations, -1, 0), strict=True))
-    texts = list(dict.fromkeys(formula.text for formula in formulas))
-    trees = [equations.tree(text) for text in texts]
+    texts = tuple(dict.fromkeys(formula.text for formula in formulas))
     frozen: dict[int, Any] = {}
     if signs_at is not None:
         there = {**values, **dict(zip(names, signs_at, strict=False))}
-        frozen = {id(node): evaluate(node, there) for node in calls_in(trees) if node.function == "sign"}
+        calls = calls_in(map(equations.tree, texts))
+        frozen = {id(node): evaluate(node, there) for node in calls if node.function == "sign"}
     nudges = np.ones(0)
     if any(formula.along is not None for formula in formulas):
         values, nudges = _with_nudges(equations, values, points.ndim - 1)
     frictions = {}
     if any(formula.without_signs for formula in formulas):
-        frictions = dry_frictions(trees, equations, points.shape[-1] - len(equations.inputs))
+        frictions = _frictions(equations, texts, points.shape[-1] - len(equations.inputs))
 
     @functools.cache
     def computed(friction: Atom | None = None, side: float = 0.0) -> dict[str, Array]:
         """As written; or with one dry friction set to `side`, and the others to 0."""
         signs = {key: sign * side * (atom == friction) for key, (atom, sign) in frictions.items() if friction}
         shape = (1 + len(nudges), *points.shape[:-1])
-        found = [np.broadcast_to(each, shape) for each in _evaluated(trees, values, {**frozen, **signs})]
+        found = [np.broadcast_to(each, shape) for each in _straight_line(equations, texts)(values, frozen | signs)]
         return dict(zip(texts, found, strict=True))
 
     @functools.cache
@@ -72,7 +73,7 @@ def formula_values(
 
 def _with_nudges(equations: Equations, values: Mapping[str, Any], axes: int) -> tuple[dict[str, Any], Array]:
     """So that one pass gives every slope: a new first axis runs over the mean, and then a nudge to each parameter."""
-    sizes = [abs(evaluate(equations.meanings[name], values)) or 1 for name in equations.uncertain]
+    sizes = [abs(value) or 1 for value in _straight_line(equations, equations.uncertain)(values, {})]
     nudged, nudges = dict(values), _NUDGE * np.array(sizes)
     for k, name in enumerate(map(deviation_name, equations.uncertain)):
         column = np.zeros(1 + len(nudges))
@@ -96,11 +97,11 @@ def dry_frictions(trees: Iterable[Expression], equations: Equations, states: int
     return found
 
 
-def _evaluated(trees: Sequence[Expression], values: Mapping[str, Any], replaced: Mapping[int, Any]) -> list[Any]:
-    def leaf(node: Number | Name) -> Any:
-        return np.float64(node.value) if isinstance(node, Number) else values[node.name]
+@functools.lru_cache(maxsize=64)
+def _straight_line(equations: Equations, texts: tuple[str, ...]) -> StraightLine:
+    return StraightLine([equations.tree(text) for text in texts], equations.nominal)
 
-    def call(node: Call, parts: list[Any]) -> Any:
-        return replaced[id(node)] if id(node) in replaced else apply(node.function, parts)
 
-    return fold(trees, leaf, call)
+@functools.lru_cache(maxsize=64)
+def _frictions(equations: Equations, texts: tuple[str, ...], states: int) -> dict[int, tuple[Atom, float]]:
+    return dry_frictions([equations.tree(text) for text in texts], equations, states)

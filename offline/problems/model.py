@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ from offline.problems.formulas import formula_values
 
 _NUDGE = 1e-6  # of a variable's size, for a formula's slope
 _SIZE_AT_ZERO = 1e-2  # stands for the size of a variable that is 0 at the equilibrium
+_BLOCK = 4096  # points, whose formulas then stay in the cache
 _SPREAD_STEP = 1e-4  # in the unit ball, for the slopes of `member`
 
 
@@ -107,12 +109,25 @@ class Model:
         x = np.asarray(states, dtype=float)
         u = self.operating_point[len(self.states) :] if inputs is None else np.asarray(inputs, float)
         point = np.concatenate([x, np.broadcast_to(u, (*x.shape[:-1], len(self.inputs)))], axis=-1)
+        found = np.empty((point.shape[-1] + len(self.atoms), math.prod(point.shape[:-1])))
+        rows = point.reshape(-1, point.shape[-1])
+        found[: rows.shape[1]] = rows.T
+        deviations = self.deviations.mean + shift if self.deviations else np.zeros(0)
+        if deviations.ndim > 1:
+            deviations = np.broadcast_to(deviations, (*x.shape[:-1], deviations.shape[-1])).reshape(len(rows), -1)
+        for start in range(0, len(rows), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            self._fill_atoms(found[:, block], deviations[block] if deviations.ndim > 1 else deviations)
+        return found.T.reshape(*point.shape[:-1], len(found))
+
+    def _fill_atoms(self, variables: Array, deviations: Array) -> None:
+        """In `variables[variable, point]`, from the states and the inputs there."""
+        count = len(variables) - len(self.atoms)
         formulas, values = [atom for atom in self.atoms if isinstance(atom, Formula)], {}
         if formulas and self.equations:
-            deviations = self.deviations.mean + shift if self.deviations else np.zeros(0)
-            values = formula_values(formulas, self.equations, point, deviations)
-        columns = [atom(x) if isinstance(atom, Atom) else values[atom] for atom in self.atoms]
-        return np.concatenate([point, *(column[..., None] for column in columns)], axis=-1)
+            values = formula_values(formulas, self.equations, variables[:count].T, deviations)
+        for row, atom in enumerate(self.atoms, count):
+            variables[row] = atom(variables[: len(self.states)].T) if isinstance(atom, Atom) else values[atom]
 
     def rate_state(self, state: int) -> int | None:
         """The state `j` for which the known equation is exactly `x[state]' = x[j]`, if there is one."""
@@ -121,6 +136,10 @@ class Model:
 
     def mean_polynomials(self) -> tuple[Polynomial, ...]:
         """Each equation's known part plus its posterior mean."""
+        return self._mean_polynomials
+
+    @functools.cached_property
+    def _mean_polynomials(self) -> tuple[Polynomial, ...]:
         learned = {posterior.state: posterior.mean_polynomial() for posterior in self.unknown}
         return tuple(known + learned.get(i, 0.0) for i, known in enumerate(self.known))
 
@@ -186,15 +205,17 @@ class Model:
         n, point = len(self.states), self.operating_point
         nudges = _NUDGE * np.where(point, np.abs(point), _SIZE_AT_ZERO)
         around = point + np.stack([np.diag(nudges), -np.diag(nudges)])
-        slopes = []
+        formulas, values, slopes = [atom for atom in self.atoms if isinstance(atom, Formula)], {}, []
+        if formulas and self.equations:
+            deviations = self.deviations.mean if self.deviations else np.zeros(0)
+            values = formula_values(formulas, self.equations, around, deviations, signs_at=point)
         for atom in self.atoms:
             if isinstance(atom, Atom):
                 angle = point[:n] @ atom.weights
                 slope = {"sin": math.cos(angle), "cos": -math.sin(angle), "sign": 0.0}[atom.function]
                 slopes.append(np.append(slope * np.array(atom.weights), np.zeros(len(self.inputs))))
             elif self.equations:
-                deviations = self.deviations.mean if self.deviations else np.zeros(0)
-                above, below = formula_values([atom], self.equations, around, deviations, signs_at=point)[atom]
+                above, below = values[atom]
                 slopes.append((above - below) / (2 * nudges))
         return slopes
 
