@@ -17,7 +17,7 @@ from offline.problems.hardware import Hardware
 from offline.problems.problem import Problem
 
 DEFAULT_ENCODER_COUNTS = 16384
-_EXPORT = "export"
+EXPORT = "export"  # stands for a board that runs an exported C project or Arduino sketch
 _BAUD_ERROR = 0.015  # half of what a receiver bears, which leaves the rest to the other end
 # One for rounding the pulse, one for the cycles of a tick that are left over after its last whole period.
 _PWM_ERROR_STEPS = 2
@@ -29,7 +29,8 @@ def adapt_to_board(problem: Problem, board: str = DEFAULT_BOARD) -> Problem:
     """The problem with the board's encoders, delay and PWM resolution. Adapting twice changes nothing."""
     if board not in BOARDS:
         raise InputError(
-            f"Unknown board {board!r:.40}. {suggestion(board, BOARDS)} For any other board, use `upright export`."
+            f"Unknown board {board!r:.40}. {suggestion(board, BOARDS)} For any other board, use `upright export`, and "
+            f"prove its controller with `upright synth --board {EXPORT}`."
         )
     if _hardware(problem).adapted_to == board:
         return problem
@@ -61,7 +62,7 @@ def adapt_to_export(problem: Problem) -> Problem:
     named = [name for name, kind in hardware.driver.items() if kind in BRIDGES]
     bridges = {name: bridge_for(problem, hardware, name, SKETCH_PWM_COUNTS) for name in named}
     hardware = _with_bridges(problem, hardware, bridges, _SKETCH_PWM_ERROR_STEPS)
-    return replace(problem, hardware=replace(hardware, adapted_to=_EXPORT))
+    return replace(problem, hardware=replace(hardware, adapted_to=EXPORT))
 
 
 def _with_bridges(problem: Problem, hardware: Hardware, bridges: dict[str, Bridge], steps: int) -> Hardware:
@@ -85,9 +86,9 @@ def adapt_to_rig(problem: Problem, rig: RigConfig) -> Problem:
 def adaptations(problem: Problem) -> list[Problem]:
     """The problem as each kind of firmware would run it: the boards, an export, and last the problem itself."""
     candidates = []
-    for board in (*BOARDS, _EXPORT):
+    for board in (*BOARDS, EXPORT):
         with suppress(InputError):  # then no such firmware can have been built
-            candidates.append(adapt_to_export(problem) if board == _EXPORT else adapt_to_board(problem, board))
+            candidates.append(adapt_to_export(problem) if board == EXPORT else adapt_to_board(problem, board))
     return [*candidates, problem]
 
 

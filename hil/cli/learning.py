@@ -76,7 +76,10 @@ def synth(
     problem: options.Problem,
     logs: _Logs = None,
     out: options.RunFolder = None,
-    board: options.Board = None,
+    board: Annotated[
+        str | None,
+        Option("--board", metavar="BOARD", help="Cover a board: nucleo-f446re, or export for a sketch or C project."),
+    ] = None,
     time: _Time = None,
     force: options.Force = False,
     _json: options.Json = False,

@@ -162,9 +162,10 @@ def require_covered(
             f"The stored controller may not suit {where}: {reasons}. Name a certificate that was made from this "
             "file, or flash the rig with the file."
         )
+    board = problem.hardware.adapted_to if problem and problem.hardware else None
     raise InputError(
         f"{controller.path}: does not cover {where}: {reasons}. Certify again from the rig's file, with "
-        "`upright learn --port`, or `upright synth` with the rig's --board."
+        f"`upright learn --port`, or `upright synth{f' --board {board}' if board else ''}`."
     )
 
 

@@ -11,6 +11,7 @@ import hil
 import offline
 import rigs
 from firmware_bridge import boards
+from firmware_bridge.boards.adapt import EXPORT
 from hil.progress import Progress, Watcher, certifying, unwatched
 from hil.runs import run_folder
 from hil.runs.run import Round, Run, Settings
@@ -44,8 +45,7 @@ def synth(
     """
     watcher, path, started = progress or unwatched, rigs.find_rig(problem), monotonic()
     written, text = offline.load_problem(path), read_text(path)
-    adapted = written if board is None else boards.adapt_to_board(written, board)
-    adapted = with_time(adapted, time)
+    adapted = with_time(_as_it_runs_on(board, written), time)
     notes = [] if board is None else boards.describe_adaptation(written, adapted)
     require_provable(adapted)
     read = read_logs(logs, adapted)
@@ -93,12 +93,19 @@ def synth(
     return run
 
 
+def _as_it_runs_on(board: str | None, problem: "offline.Problem") -> "offline.Problem":
+    if board is None:
+        return problem
+    return boards.adapt_to_export(problem) if board == EXPORT else boards.adapt_to_board(problem, board)
+
+
 def _written(run: Run, text: str, fitted: "offline.Fit | None", certificate: Certificate, seconds: float) -> Run:
     try:
         bundle = firmware_bridge.bundle_for(run.problem, certificate)
     except UprightError as error:  # the certificate is a result even where no firmware can run its controller
         bundle = None
-        run = dataclasses.replace(run, notes=(*run.notes, f"There is no {run_folder.BUNDLE_FILE}. {error}"))
+        why = "Upright's firmware cannot run your own [controller]." if certificate.law else error
+        run = dataclasses.replace(run, notes=(*run.notes, f"There is no {run_folder.BUNDLE_FILE}. {why}"))
     run_folder.start(run, text)
     findings = fitted.check.findings if fitted else ()
     only = Round(

@@ -61,6 +61,17 @@ def test_a_certificate_without_the_pwm_error_does_not_go_to_the_board(upright, e
     for named in (["rig.toml"], []):
         ran = upright("push", "run", *named, "--port", rig.port)
         assert ran.status == 2 and "input_error.torque = 0, but the rig on nucleo" in ran.err
+        assert "`upright synth --board nucleo-f446re`" in ran.err
+
+
+@pytest.mark.slow
+def test_synth_can_cover_exported_firmware(upright, rig_file):
+    fitted = 'delay_ticks = 1\nencoder_counts = { theta = 16384 }\ndriver = { torque = "pwm-direction" }'
+    path = rig_file(RATE, f"{RATE}\n{fitted}")
+    for out, board in (("plain", None), ("covering", "export")):
+        hil.synth(path, out=out, board=board, time=0, report=False)
+        assert upright("export", out, "--format", "arduino", "--out", f"{out}-sketch").status == 0
+    assert Path("covering-sketch/controller.bin").exists() and not Path("plain-sketch/controller.bin").exists()
 
 
 def test_a_channel_that_wraps_must_be_an_angle_of_the_certificate(upright, learned, rig_file):
