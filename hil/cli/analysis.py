@@ -69,7 +69,7 @@ def verify(certificate: options.Certificate, _json: options.Json = False) -> Res
     proven = [f"  {line}" for line in verdict.proven]
     assumed = [f"  {line}" for line in verdict.assumed]
     from_the_run, told = provenance(path)
-    text = lines(f"{path}: the proof holds, in exact arithmetic.", "Proven:", *proven, "Assumed:", *assumed, *told)
+    text = lines(f"{path}: the proof holds.", "Proven:", *proven, "Assumed:", *assumed, *told)
     return Result({**data, **from_the_run}, text)
 
 

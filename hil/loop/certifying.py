@@ -180,4 +180,4 @@ def _successor(session: Session, basis: Basis, found: Certificate | Refusal, why
         return _Choice(chosen, "improved" if improves else "replaced")
     if chosen is old or (chosen is not new and volume(chosen) >= volume(old)):
         return _Choice(chosen, "kept", (messages.kept(why, proven_again=chosen is not old),))
-    return _Choice(chosen, "replaced", (messages.replaced(chosen),))
+    return _Choice(chosen, "replaced", (messages.REPLACED,))

@@ -12,6 +12,7 @@ from offline.problems.problem import Interval
 
 _RETIRED = "The actuator is off, and the rig has forgotten the controller."
 _RECHECK = " A wrong zero or sign looks the same, so run `upright check` again before you change the model."
+REPLACED = "The newest data no longer support the last certificate, so a new one replaces it."
 ROUGHER = (
     f"The bench has larger errors than this round's certificate allows. {_RETIRED} It stays off while a new "
     "certificate is proven for the measured errors."
@@ -47,10 +48,6 @@ def unlike_synth(run: Run, fitted: Fit) -> str:
         f" `synth` proves the file as it is written, and may pass it. This proof is for {' and '.join(more)}."
         * bool(more)
     )
-
-
-def replaced(certificate: Certificate) -> str:
-    return f"The newest data no longer support the last certificate. Certified {headline(certificate)} in its place."
 
 
 def fell_back(tried: Round, certificate: Certificate) -> str:

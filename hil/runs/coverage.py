@@ -49,7 +49,7 @@ def tolerances_covered(problem: Problem, certificate: Certificate) -> list[str]:
             f"{name} {Unit(name).show_reach((value - reach, value + reach))}" if reach else f"{name} = {value:.4g}"
             for name, value, reach in zip(doubt.names, values, reaches, strict=True)
         ]
-        return [f"The proof covers {', '.join(ranges)}{', and not all at their ends at once' * (len(ranges) > 1)}."]
+        return [f"The proof covers {', '.join(ranges)}{', one at a time' * (len(ranges) > 1)}."]
     share, parts = doubt.eta / DEVIATIONS_IN_A_TOLERANCE, []
     for name, reach in zip(doubt.names, reaches, strict=True):
         scale, sign = (100 / abs(problem.parameters[name]), "%") if name in problem.percent_tolerances else (1, "")

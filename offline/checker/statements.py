@@ -57,7 +57,7 @@ def _recoveries(certificate: Certificate, recovery: Recovery) -> Iterator[str]:
     starts = "; ".join(f"{name} {inward(certificate, name, ends)}" for name, ends in pairs if ends[0] < ends[1])
     yield (
         "The machine recovers from a fresh start of the controller, with any one state in its range and the others "
-        f"at the equilibrium: {starts or 'none'}. With no other input acting, it keeps every limit and ends within "
+        f"at the equilibrium: {starts or 'none'}. Under the controller alone, it keeps every limit and ends within "
         "the ultimate bound."
     )
     if not certificate.law:
@@ -216,8 +216,8 @@ def _proven_at_the_ticks(certificate: Certificate, sampling: Sampling) -> Iterat
         "still in the delay line passes that test."
     )
     yield (
-        f"V of the estimate never exceeds {up(sampling.guards.trip, 6)}, so a fault at that level means that an "
-        "assumption is false."
+        f"From these starts, V of the estimate never exceeds {up(sampling.guards.trip, 6)}, so a fault at that level "
+        "means that an assumption is false."
     )
 
 

@@ -206,12 +206,24 @@ def test_an_interrupted_run_says_so_first(pages):
 
 def test_synth_pages_have_only_what_there_is(pages):
     assert "no unknown terms" in pages["no inputs"]["sections"]["learned"]
-    assert "prior's confidence interval" in pages["no logs"]["sections"]["learned"]
+    assert "prior's confidence ellipsoid" in pages["no logs"]["sections"]["learned"]
     assert "not checked against any data" in pages["no logs"]["sections"]["check"]
     assert "checks passed" in pages["given logs"]["sections"]["check"]
     for name in ("no inputs", "no logs", "given logs"):
         assert "No rig was run" in pages[name]["text"] and "health" not in pages[name]["sections"]
         assert ("time" in pages[name]["sections"]) == (name == "given logs")
+
+
+@pytest.mark.slow
+def test_a_model_that_is_read_through_sensors_is_not_called_exact(tmp_path):
+    rig = tmp_path / "rig.toml"
+    rig.write_text(
+        'states = ["x"]\ninputs = ["u"]\nparameters = { a = 1 }\ntolerances = { a = "10%" }\n'
+        'model = { x = "a*x + u" }\nlimits = { u = 2, x = 1 }\nhardware = { rate_hz = 20 }\n'
+        'sensors = { gauge = { reads = "2*x", error = 0.01 } }\n'
+    )
+    page = (hil.synth(rig, out=tmp_path / "run", time=0).folder / "report.html").read_text(encoding="utf-8")
+    assert "prior's confidence ellipsoid" in page and "model is taken as exact" not in page
 
 
 def test_link_health_is_the_runs_own(pages, runs):
