@@ -93,8 +93,12 @@ class Estimator:
         graph, observer = self.steps.graph, self.observer
         offsets = [graph.sum([(1.0, u)], -held) for u, held in zip(inputs, self._held, strict=True)]
         both, following = [*point, *offsets], []
+        # Each monomial gets a step, so that all rows share its remainder, which then keeps its direction.
+        powers = sorted({each for row in observer.nonlinear for each in row.terms})
+        monomials = dict(zip(powers, self.steps.compute([graph.monomial(each, both) for each in powers]), strict=True))
         for i, (increment, gain) in enumerate(zip(observer.increment, observer.input_gain, strict=True)):
-            nonlinear = [(1.0, graph.polynomial(observer.nonlinear[i], both))] if observer.nonlinear else []
+            terms = observer.nonlinear[i].terms if observer.nonlinear else {}
+            nonlinear = [(weight, monomials[each]) for each, weight in terms.items()]
             following.append(graph.sum([(1.0, point[i]), *zip((*increment, *gain), both, strict=True), *nonlinear]))
         return self.steps.compute(following, len(both) + roundings(*observer.nonlinear))
 
