@@ -34,7 +34,7 @@ def design_for(states):
 
 def condition_of(design):
     fresh = dataclasses.replace(design, chart=Chart(design.setting, design.chart.frame))  # a chart remembers its forms
-    return conditions.decrease(fresh, fresh.forms, fresh.bounds)
+    return conditions.decreases(fresh, fresh.forms, fresh.bounds)[0]
 
 
 def ours(states, solver="auto"):

@@ -26,7 +26,6 @@ from offline import region
 from offline.certificate import Certificate, load_certificate
 from offline.errors import InputError
 from offline.polynomial import Array
-from rigs.physics.tape import trace_polynomial
 from rigs.rig import Rig, load_rig
 
 CLAIMS = (Outcome.LEFT, Outcome.LIMIT, Outcome.ROSE, Outcome.TRIPPED)
@@ -193,7 +192,7 @@ def _detail(certificate: Certificate, loop: ClosedLoop, outcome: Outcome, state:
     if not np.isfinite(evaluate(lambda x: [*x, *loop.flow(x, {})], state[None])).all():
         return "the plant is undefined"
     if outcome == Outcome.LIMIT:
-        demands = evaluate(lambda x: [trace_polynomial(law, x) for law in loop.controller], state[None])[0]
+        demands = evaluate(loop.demands, state[None])[0]
         inputs = [f"the rate of {name}" if loop.input_as_state else name for name in certificate.inputs]
         names, limits = (*certificate.states, *inputs), (*loop.state_limits, *loop.input_limits)
         return farthest_outside(certificate, names, np.append(state, demands), limits)

@@ -91,6 +91,7 @@ class ClosedLoop:
     sensors: Sensors | None = None
     estimation: Estimation | None = None
     outer_level: float = 0.0
+    saturates: bool = False  # whether the controller may ask for more than its limits
 
     @property
     def highest_level(self) -> float:
@@ -165,9 +166,11 @@ class ClosedLoop:
 
     def breaks_limit(self, x: Vector, value: Value) -> Value:
         """Whether a state is past its limit where the certificate covers it, or the controller's demand is."""
-        demands = [trace_polynomial(law, x) for law in self.controller]
         states = less(value, self.highest_level) * beyond(x, self.state_limits)
-        return states + less(value, self.level) * beyond(demands, self.input_limits)
+        return states + less(value, self.level) * beyond(self.demands(x), self.input_limits)
+
+    def demands(self, x: Vector) -> Vector:
+        return self.control(x) if self.saturates else [trace_polynomial(law, x) for law in self.controller]
 
     def is_lost(self, x: Vector) -> Value:
         fallen = beyond([x[i] for i in self.angles], [(-math.pi, math.pi)] * len(self.angles))
@@ -272,6 +275,7 @@ def _loop(
         sensors=sensors,
         estimation=_estimation(certificate),
         outer_level=certificate.outer_level,
+        saturates=bool(certificate.proof.get("saturates")),
     )
 
 

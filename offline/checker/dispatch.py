@@ -19,9 +19,9 @@ def check_certificate(certificate: Certificate) -> None:
     if certificate.law:
         is_alone = certificate.format >= 3 and certificate.recovery and certificate.recovery.band is not None
         require(is_alone and not certificate.input_as_state, "only the recovery proof covers a law of the user's")
-    if certificate.format < 3:
+    if certificate.format < 3 or not certificate.recovery:
         _check_squares(certificate)
-    elif certificate.recovery and certificate.recovery.band is None:
+    elif certificate.recovery.band is None:
         _check_both_proofs(certificate)
     else:
         _check_recovery_alone(certificate)

@@ -49,10 +49,11 @@ class Algebra(Protocol):
         """A new variable, whose square is at most this. `is_minor` is a hint for the search."""
 
     def assume(self, name: str, polynomial: Term) -> None:
-        """This is nonnegative. It is a fact about the latest disturbance."""
+        """This is nonnegative. It is a fact about the latest disturbance, or before the first about the states."""
 
 
 Claim = Callable[[Algebra], Term]
+Regime = Callable[[Algebra], tuple[Sequence[Term], Sequence[Term]]]  # the inputs at z, and how far the true ones stray
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +65,7 @@ class Sampled:
     controller: tuple[Polynomial, ...]
     shift: Numbers | None  # only with a quadratic V and a linear controller
     weights: tuple[Numbers, ...]  # for each input: the shares of `controller_terms`, which sum to at most 1
+    clamp: Numbers | None = None  # low and high offset of the only input, if its linear controller may ask for more
 
     @property
     def domain(self) -> Domain:
@@ -221,19 +223,56 @@ class Sampled:
 
 def falls(a: Algebra, inclusion: Inclusion) -> Term:
     """`-dV/dt` under continuous control."""
-    values = _Values(a, inclusion, [0] * inclusion.inputs, zeros(len(inclusion.signs)))
+    values = _Values(a, inclusion, a.controller, [0] * inclusion.inputs, zeros(len(inclusion.signs)))
     rates = [values(mean) + values.deviation(c, is_minor=False) for c, mean in enumerate(inclusion.mean)]
     return -sum(a.derivative(a.lyapunov, inclusion.channels[:, c]) * rate for c, rate in enumerate(rates))
 
 
-def falls_in_a_tick(a: Algebra, loop: Sampled) -> Term:
+def regimes(loop: Sampled) -> dict[str, Regime]:
+    """Lemma 33: the cases in which V must fall, by what each adds to a witness's name."""
+    found: dict[str, Regime] = {"": functools.partial(_unsaturated, loop)}
+    for side, sign, end in () if loop.clamp is None else (("high", 1, loop.clamp[1]), ("low", -1, loop.clamp[0])):
+        if sign * end <= loop.domain.box[-1]:  # a later domain that ends sooner is proven to hold what is asked
+            found[f" near {side}"] = functools.partial(_nearly_saturated, loop, sign, end)
+            found[f" at {side}"] = functools.partial(_saturated, loop, sign, end)
+    return found
+
+
+def _unsaturated(loop: Sampled, a: Algebra) -> tuple[Sequence[Term], Sequence[Term]]:
+    if loop.clamp is not None:
+        low, high = map(a.constant, loop.clamp)
+        a.assume("regime", (a.controller[0] - low) * (high - a.controller[0]))
+    return a.controller, [_offset(a, loop, k) for k in range(len(a.controller))]
+
+
+def _nearly_saturated(loop: Sampled, sign: int, end: fmpq, a: Algebra) -> tuple[Sequence[Term], Sequence[Term]]:
+    """The controller asks for more than the limit at z, but the estimate's error may take that back."""
+    excess = sign * (a.controller[0] - a.constant(end))
+    left = _most_offset(a, loop) - excess
+    a.assume("regime", excess * left)
+    shortfall = left + a.constant(loop.input_rounding[0])
+    return [a.constant(end)], [a.disturbance("input 0", shortfall * shortfall)]
+
+
+def _saturated(loop: Sampled, sign: int, end: fmpq, a: Algebra) -> tuple[Sequence[Term], Sequence[Term]]:
+    a.assume("regime", sign * (a.controller[0] - a.constant(end)) - _most_offset(a, loop))
+    return [a.constant(end)], [_bounded(a, "input 0", loop.input_rounding[0])]
+
+
+def _most_offset(a: Algebra, loop: Sampled) -> Term:
+    """`Sampled.offsets` of a linear controller, in terms that follow its gains."""
+    signs = [1 if each > 0 else -1 for each in (loop.gains @ loop.acting_steps)[0]]
+    return a.derivative(a.controller[0], loop.acting_steps @ signs) + a.constant(loop.input_rounding[0])
+
+
+def falls_in_a_tick(a: Algebra, loop: Sampled, regime: Regime) -> Term:
     """`(V(z) - V(z+)) / h`, or less."""
     estimator, tick = loop.estimator, loop.estimator.tick
     flow, n, h = tick.flow, estimator.n, tick.flow.seconds
-    offsets, signs = [_offset(a, loop, k) for k in range(len(a.controller))], flow.inclusion.signs
+    (laws, offsets), signs = regime(a), flow.inclusion.signs
     apart = loop.apart
     farthest = np.append(flow.strides[:n] + np.abs(loop.shift_steps).sum(axis=1), apart[n:])
-    values = _Values(a, flow.inclusion, offsets, np.abs(signs) @ apart[:n])
+    values = _Values(a, flow.inclusion, laws, offsets, np.abs(signs) @ apart[:n])
 
     deviations, drifts, nonlinear = [], [], []
     for c, drift in enumerate(flow.drifts):
@@ -248,7 +287,7 @@ def falls_in_a_tick(a: Algebra, loop: Sampled) -> Term:
         deviations.append(values.deviation(c, is_minor=loop.shift is not None))
         drifts.append(_sum_of(a, f"drift {c}", parts))
         nonlinear.append(values(flow.nonlinear[c]))
-    inputs = _plus(a.controller, offsets if loop.shift is None else [])
+    inputs = _plus(laws, offsets if loop.shift is None else [])
     states, channels = [linear(a, axis) for axis in identity(n)], tick.pushes[:, :n]
     columns, left_out = loop.jolts
     jolts = [_bounded(a, f"jolt {j}", fmpq(1)) for j in range(columns.shape[1])]
@@ -268,8 +307,10 @@ def limit_margins(loop: Sampled) -> Numbers:
 
 
 def limits(intervals: Sequence[tuple[float, float]], point: Numbers, loop: Sampled | None) -> dict[str, Claim]:
-    """Each state keeps its limits at all times. So does what the controller asks, so a clamp only brings it nearer."""
+    """Each state keeps its limits at all times. So does what the controller asks, unless it may saturate."""
     margins = limit_margins(loop) if loop else zeros(len(point))
+    if loop and loop.clamp is not None:
+        intervals = intervals[: loop.estimator.n]
 
     def room(index: int, sign: int, end: float, a: Algebra) -> Term:
         n, space = len(point) - len(a.controller), sign * (rational(end) - point[index])
@@ -360,16 +401,18 @@ def _offset(a: Algebra, loop: Sampled, k: int) -> Term:
 
 
 class _Values:
-    """The inclusion's polynomials at z under the controller. `offsets` is what the true inputs have beyond it."""
+    """The inclusion's polynomials at z and these inputs. `offsets` is what the true inputs have beyond them."""
 
-    def __init__(self, a: Algebra, inclusion: Inclusion, offsets: Sequence[Term], leeway: Numbers) -> None:
+    def __init__(
+        self, a: Algebra, inclusion: Inclusion, inputs: Sequence[Term], offsets: Sequence[Term], leeway: Numbers
+    ) -> None:
         self._a, self._inclusion, signs = a, inclusion, []
         for j, (argument, room) in enumerate(zip(inclusion.signs, leeway, strict=True)):
             signs.append(a.disturbance(f"sign {j}", a.constant(fmpq(1)), is_minor=False))
             # A sign does not oppose its argument, which may meanwhile have moved by `room`.
             direction = signs[-1] * linear(a, argument)
             a.assume(f"sign {j} direction", direction + a.numbers(upper(room)) if room else direction)
-        self._others = [*a.controller, *signs, *offsets]
+        self._others = [*inputs, *signs, *offsets]
 
     def __call__(self, polynomial: Exact) -> Term:
         n, groups = self._inclusion.n, dict[Powers, dict[Powers, fmpq]]()

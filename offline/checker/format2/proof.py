@@ -113,6 +113,8 @@ class _Proof:
                     (c * states[i] ** degree for degree, c in _on_axis(certificate.controller[name], i)), fmpq(0)
                 )
                 inputs[k] = max(inputs[k], abs(asked))
+        if certificate.sampling and (clamp := self.clamp()) is not None:
+            inputs = [min(*inputs, *np.abs(clamp))]
         return [*states, *inputs]
 
     def check_sampled(self, sampling: Sampling) -> None:
@@ -169,10 +171,15 @@ class _Proof:
         kept = rational(stage["kept_level"])
         require(inner > 0, "a sampled loop cannot converge")
         require(inner + max(rise, fmpq(0)) * loop.estimator.tick.flow.seconds <= kept < top, "the levels do not fall")
-        falls = self.prove("decrease", "V falls", lambda a: claims.falls_in_a_tick(a, loop), top, inner)
-        require(falls, "V falls: but not strictly")
-        self.prove("rise", "V rises little below inner_level", lambda a: claims.falls_in_a_tick(a, loop) + rise, inner)
+        for name, regime in claims.regimes(loop).items():
+            self.check_regime(
+                name, functools.partial(claims.falls_in_a_tick, loop=loop, regime=regime), top, inner, rise
+            )
         return kept
+
+    def check_regime(self, name: str, fall: Claim, top: fmpq, inner: fmpq, rise: fmpq) -> None:
+        require(self.prove(f"decrease{name}", f"V falls{name}", fall, top, inner), "V falls: but not strictly")
+        self.prove(f"rise{name}", "V rises little below inner_level", lambda a: fall(a) + rise, inner)
 
     def sampled_loop(self, stage: Any, sampling: Sampling, earlier: Sampled | None = None) -> Sampled:
         certificate, domain, n = self.certificate, self.domain(stage), self.n
@@ -195,7 +202,20 @@ class _Proof:
         weights = tuple(rationals(shares, len(shares)) for shares in stage["weights"])
         require(len(weights) == self.m, "an input has no weights")
         require(all(min(each) > 0 and sum(each) <= 1 for each in weights), "the weights are not shares of 1")
-        return Sampled(estimator, lyapunov, controller, self.shift, weights)
+        return Sampled(estimator, lyapunov, controller, self.shift, weights, self.clamp())
+
+    def clamp(self) -> Numbers | None:
+        """Of a controller that may saturate."""
+        certificate = self.certificate
+        if not self.stored.get("saturates"):
+            return None
+        require(certificate.format >= 3, "a controller that saturates needs format 3")
+        is_plain = self.m == 1 and self.shift is None and not certificate.input_as_state
+        is_linear = all(law.degree <= 1 for law in certificate.controller.values())
+        require(is_plain and is_linear, "only a linear controller of one input, with no shift, may saturate")
+        low, high = clamp = rationals(certificate.input_limits[0], 2) - self.point[-1]
+        require(low < 0 < high, "the equilibrium's input is at a limit")
+        return clamp
 
     def check_levels(self, loop: Sampled, sampling: Sampling, settled_level: fmpq) -> None:
         """From V of z to V of x, and to what the rig computes of its estimate."""

@@ -25,7 +25,7 @@ def squares_part(certificate: Certificate) -> Certificate:
     """What the sums of squares prove, of a certificate that has both proofs."""
     ends = certificate.proof["recovery"]["inner_set_of_the_region"]
     inner_set = tuple((finite(low), finite(high)) for low, high in ends)
-    return replace(certificate, format=2, recovery=None, inner_set=inner_set)
+    return replace(certificate, recovery=None, inner_set=inner_set)
 
 
 def require_within_inner_set(certificate: Certificate, ranges: Array) -> None:

@@ -45,4 +45,4 @@ class FormAlgebra:
         return Form.constant(self._n, scale, (number,))
 
     def assume(self, name: str, polynomial: Form) -> None:
-        self.facts.append(Fact(name, polynomial, len(self.scales) - 1))
+        self.facts.append(Fact(name, polynomial, len(self.scales) - 1 if self.scales else None))

@@ -20,11 +20,12 @@ from offline.sos.form import Form
 from offline.sos.layout import Condition, Fact
 from offline.sos.programs import find_witness
 from offline.synthesis.designs.algebra import FormAlgebra
-from offline.synthesis.designs.design import Bounds, Chart, Design, Forms
+from offline.synthesis.designs.design import Bounds, Chart, Design, Forms, is_odd
 
 # Basis sizes up to which a further degree is worth its time. A quadratic V gains least from one.
 _FOR_BOUNDS, _FOR_QUADRATIC, _FOR_HIGHER = 20, 21, 60
 _REMEMBERED = 4  # the search asks for one design's conditions several times in a row, at different levels
+_MOST_REGIMES = 5
 _LEAST_CURVATURE = 1e-9  # of a quadratic V, as a share of the greatest: below this, a witness has no margin
 
 
@@ -81,7 +82,7 @@ def limits(design: Design, forms: Forms, bounds: Bounds | None, clamped: bool = 
 def _limits(chart: Chart, forms: Forms, bounds: Bounds | None, clamped: bool) -> list[Condition]:
     setting = chart.setting
     inputs = bounds.clamps if bounds and clamped else setting.input_limits
-    point = rationals(setting.model.operating_point, len(setting.room))
+    point, inputs = rationals(setting.model.operating_point, len(setting.room)), () if setting.saturates else inputs
     named = claims.limits([*setting.state_limits, *inputs], point, bounds.loop if bounds else None)
     for index, row in enumerate(() if clamped else setting.fast_modes):
         named[f"fast mode {index}"] = functools.partial(_within_one, rationals(row, setting.n))
@@ -92,16 +93,18 @@ def _within_one(row: Numbers, algebra: claims.Algebra) -> Form:
     return 1.0 - claims.linear(algebra, row) * claims.linear(algebra, row)
 
 
-def fall(design: Design, forms: Forms, bounds: Bounds) -> Condition:
-    """Of V, throughout the region and at full severity."""
-    return _in_region(_fall(design.chart, forms, bounds), design, forms)
+def falls(design: Design, forms: Forms, bounds: Bounds, is_halved: bool = False) -> list[Condition]:
+    """Of V at full severity, in each regime of the clamp. If `is_halved`, the low side mirrors the high one."""
+    names = claims.regimes(bounds.loop) if bounds.loop else [""]
+    wanted = (name for name in names if not (is_halved and name.endswith("low")))
+    return [_in_region(_fall(design.chart, forms, bounds, name), design, forms) for name in wanted]
 
 
-@functools.lru_cache(maxsize=_REMEMBERED)
-def _fall(chart: Chart, forms: Forms, bounds: Bounds) -> Condition:
+@functools.lru_cache(maxsize=_REMEMBERED * _MOST_REGIMES)
+def _fall(chart: Chart, forms: Forms, bounds: Bounds, regime: str) -> Condition:
     def claim(algebra: claims.Algebra) -> Form:
         if bounds.loop:
-            return claims.falls_in_a_tick(algebra, bounds.loop)
+            return claims.falls_in_a_tick(algebra, bounds.loop, claims.regimes(bounds.loop)[regime])
         form, setting = claims.falls(algebra, bounds.inclusion), chart.setting
         for k, gain in enumerate(setting.linearization[1].T if setting.reserve else ()):
             slopes = [forms.controller[k].derivative(step) for step in setting.reserve * np.eye(setting.n)]
@@ -112,12 +115,14 @@ def _fall(chart: Chart, forms: Forms, bounds: Bounds) -> Condition:
     allowance = _FOR_HIGHER if forms.lyapunov.degree() > 2 else _FOR_QUADRATIC
     if bounds.loop and forms.lyapunov.degree() > 2:
         allowance = 0  # the square of a tick's change has raised the degree already
-    return replace(_everywhere("decrease", claim, chart, forms), allowance=allowance)
+    return replace(_everywhere(f"decrease{regime}", claim, chart, forms), allowance=allowance)
 
 
-def decrease(design: Design, forms: Forms, bounds: Bounds, falling: Condition | None = None) -> Condition:
-    """`falling` is `fall` of the same forms, at any level."""
-    falling = falling or fall(design, forms, bounds)
+def decreases(design: Design, forms: Forms, bounds: Bounds, is_halved: bool = False) -> list[Condition]:
+    return [_decrease(design, forms, falling) for falling in falls(design, forms, bounds, is_halved)]
+
+
+def _decrease(design: Design, forms: Forms, falling: Condition) -> Condition:
     form = falling.form
     if forms.growth is not None:
         form += forms.growth * _of_the_domain(falling)
@@ -131,7 +136,7 @@ def decrease(design: Design, forms: Forms, bounds: Bounds, falling: Condition | 
 
 def of_search(design: Design, forms: Forms, bounds: Bounds) -> list[Condition]:
     """All that a search keeps, but that V is positive. The slowest to solve comes last."""
-    return [*without_mirrors(limits(design, forms, bounds)), decrease(design, forms, bounds)]
+    return [*without_mirrors(limits(design, forms, bounds)), *decreases(design, forms, bounds, is_odd(design, bounds))]
 
 
 def _of_the_domain(falling: Condition) -> Form:

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from offline.certificate import Sampling
+from offline.certificate import Observer, Sampling
 from offline.checker.format2.claims import Sampled
 from offline.checker.format2.inclusion import Inclusion
 from offline.polynomial import Array, Polynomial
@@ -80,6 +80,7 @@ class Design:
     inner: float = 0.0
     severity: float = 1.0
     bounds: Bounds | None = None  # the last that were found for it
+    stored_observer: Observer | None = None  # of the certificate that it was read from
 
     @property
     def setting(self) -> Setting:
@@ -94,6 +95,10 @@ class Design:
             Form.constant(n, self.inner),
             Form.constant(n, self.severity),
         )
+
+    @property
+    def observer(self) -> Observer | None:
+        return self.bounds.sampling.observer if self.bounds and self.bounds.sampling else self.stored_observer
 
     @property
     def gains(self) -> Array:

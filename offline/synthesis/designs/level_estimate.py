@@ -43,6 +43,8 @@ def nominal_level(design: Design) -> float:
     inputs = np.zeros((*radii.shape, len(design.controller)))
     for k, law in enumerate(design.forms.controller):
         inputs[..., k] = rays.values(law.parts[()], radii)
+    if design.setting.saturates:
+        inputs = np.clip(inputs, *design.setting.room[n])
     centre, held = np.split(model.operating_point, [n])
     rates = model.mean(centre + offsets, held + inputs)
     if design.setting.has_inner_set:
@@ -73,8 +75,7 @@ def survey(design: Design, bounds: Bounds) -> Survey:
     heights = rays.values(design.forms.lyapunov.parts[()], radii)
     if not heights.min() > 0:
         return Survey(0.0, 0.0, design.level, 0.0, 0.0)
-    condition = conditions.fall(design, design.forms, bounds)
-    fall, push = rays.worst_case(condition.form, condition.facts, radii)
+    fall, push = _worst_fall(design, bounds, rays, radii)
     failures = _failures((fall - design.severity * push) / heights, heights)
     middle = (design.inner + design.level) / 2 if design.inner else 0.0
     room = _limit_end(design, bounds, rays, heights)
@@ -87,6 +88,16 @@ def survey(design: Design, bounds: Bounds) -> Survey:
         severity=float(ratios[(heights >= design.inner) & (_rings(design) <= 1)].min()),
         severity_at_origin=float(ratios[0].min()),
     )
+
+
+def _worst_fall(design: Design, bounds: Bounds, rays: Rays, radii: Array) -> tuple[Array, Array]:
+    """`Rays.worst_case` at each point, in the regime that the point lies in."""
+    first, *saturated = conditions.falls(design, design.forms, bounds)
+    worst = np.array(rays.worst_case(first.form, first.facts, radii))
+    for condition in saturated:
+        within = rays.values(condition.facts[1].form.parts[()], radii) >= 0
+        worst = np.where(within, rays.worst_case(condition.form, condition.facts, radii), worst)
+    return worst[0], worst[1]
 
 
 def _failures(slack: Array, heights: Array) -> Array:

@@ -74,8 +74,14 @@ class Setting:
 
     def usual_controller_degree(self, lyapunov_degree: int) -> int:
         return _usual_controller_degree(
-            self.model, _sizes(self.units, self.room), lyapunov_degree, bool(self.problem.hardware)
+            self.model, _sizes(self.units, self.room), lyapunov_degree, self.problem.hardware
         )
+
+    @property
+    def saturates(self) -> bool:
+        """Whether the controller may ask for more than its limits. A quadratic V is too stiff to gain from that."""
+        is_plain = len(self.model.inputs) == 1 and not self.problem.synthesis.input_as_state
+        return bool(self.hardware) and is_plain and self.controller_degree == 1 and self.lyapunov_degree > 2
 
     @property
     def is_exact(self) -> bool:
@@ -114,12 +120,6 @@ class Setting:
             if not rate.imag and rate.real < min(-_FAST_MODE * hardware.rate_hz, -5 * rates.real.max()) and driven:
                 rows.append(vector.real * -rate.real / driven / _FAST_MODE_ROOM)
         return np.array(rows).reshape(-1, self.n)
-
-    @functools.cached_property
-    def has_dry_friction(self) -> bool:
-        equations = self.model.equations
-        calls = calls_in(equations.rates) if equations else []
-        return any(each.function == "sign" for each in (*self.model.atoms, *calls))
 
     @property
     def estimates(self) -> bool:
@@ -173,7 +173,7 @@ def make_setting(problem: Problem, model: Model) -> Setting:
         rate=rate,
         lyapunov_degree=lyapunov_degree,
         controller_degree=options.controller_degree
-        or _usual_controller_degree(model, sizes, lyapunov_degree, bool(hardware)),
+        or _usual_controller_degree(model, sizes, lyapunov_degree, hardware),
         channels=approximation.channels(model, sizes),
         precision=precision,
         has_inner_set=hardware is not None or approximation.is_pushed_at_rest(model, sizes, precision),
@@ -187,11 +187,18 @@ def _sizes(units: Array, room: Array) -> Array:
     return np.minimum(units, np.abs(room).min(axis=1))
 
 
-def _usual_controller_degree(model: Model, sizes: Array, lyapunov_degree: int, is_sampled: bool) -> int:
+def _has_dry_friction(model: Model) -> bool:
+    calls = calls_in(model.equations.rates) if model.equations else []
+    return any(each.function == "sign" for each in (*model.atoms, *calls))
+
+
+def _usual_controller_degree(model: Model, sizes: Array, lyapunov_degree: int, hardware: Hardware | None) -> int:
     """Higher terms let the controller flatten out towards an input's limit, which is what most often ends a region."""
     n = len(model.states)
     if not model.inputs or n > _FEW_STATES or lyapunov_degree == 2 or not approximation.is_affine(model, sizes):
         return 1
-    if is_sampled or lyapunov_degree == 4:
+    if hardware and len(model.inputs) == 1 and (_has_dry_friction(model) or any(hardware.input_error.values())):
+        return 1  # a lasting push needs a stiff controller, which must then saturate
+    if hardware or lyapunov_degree == 4:
         return 3
     return min(lyapunov_degree + 1 if n < _FEW_STATES else lyapunov_degree - 1, MAX_LYAPUNOV_DEGREE)

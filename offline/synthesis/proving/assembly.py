@@ -13,7 +13,6 @@ from offline.checker.format2 import claims
 from offline.checker.squares import Rejected, rational
 from offline.checker.verdict import verify
 from offline.polynomial import centred
-from offline.sos.layout import Condition
 from offline.synthesis.designs import conditions
 from offline.synthesis.designs.design import Bounds, Design
 from offline.synthesis.designs.witnesses import Stored, witnessed
@@ -42,19 +41,18 @@ def prove(design: Design) -> Certificate | None:
         within = functools.cache(functools.partial(_within_domain, design, bounds))
         contained = nearest(within, design.level, lowest, _LEVEL_TOLERANCE)
         if contained is not None:
-            falling = conditions.fall(design, design.forms, bounds)
-            highest = _highest(design, bounds, falling, within)
-            return _completed(highest[0], bounds, falling, positive | highest[1]) if highest else None
+            highest = _highest(design, bounds, within)
+            return _completed(highest[0], bounds, positive | highest[1]) if highest else None
     return None
 
 
-def _completed(design: Design, bounds: Bounds, falling: Condition, witnesses: Stored) -> Certificate | None:
+def _completed(design: Design, bounds: Bounds, witnesses: Stored) -> Certificate | None:
     """`witnesses` prove the region. This adds what lies within it."""
-    if design.inner and (lowest := lowest_inner(design, bounds, falling)):
+    if design.inner and (lowest := lowest_inner(design, bounds)):
         design, witnesses = lowest[0], {**witnesses, **lowest[1]}
     certificate = _certificate(design, bounds, witnesses)
     try:
-        return with_sampling(certificate, design, bounds, falling) if bounds.loop else certificate
+        return with_sampling(certificate, design, bounds) if bounds.loop else certificate
     except Rejected:
         return None
 
@@ -77,9 +75,7 @@ def _within_domain(design: Design, bounds: Bounds, level: float) -> Stored | Non
     return witnessed((conditions.within(*each, design, design.forms) for each in named.items()), design)
 
 
-def _highest(
-    design: Design, bounds: Bounds, falling: Condition, within: Callable[[float], Stored | None]
-) -> tuple[Design, Stored] | None:
+def _highest(design: Design, bounds: Bounds, within: Callable[[float], Stored | None]) -> tuple[Design, Stored] | None:
     # The inner level is settled afterwards, so it must not hold the level back.
     wide = replace(design, inner=design.inner and min(2 * design.inner, (design.inner + design.level) / 2))
 
@@ -88,7 +84,7 @@ def _highest(
             return None
         trial = replace(wide, level=level)
         limits = conditions.limits(trial, trial.forms, bounds, clamped=True)
-        found = witnessed([*limits, conditions.decrease(trial, trial.forms, bounds, falling)], trial)
+        found = witnessed([*limits, *conditions.decreases(trial, trial.forms, bounds)], trial)
         return (trial, contained | found) if found else None
 
     lowest = wide.inner / MOST_INNER_SHARE or 1e-3 * design.level
@@ -106,6 +102,7 @@ def _certificate(design: Design, bounds: Bounds, witnesses: Stored) -> Certifica
         "channels": setting.channels.tolist(),
         "domain": domain and domain.to_json(),
         "witnesses": witnesses,
+        **({"saturates": True} if setting.saturates else {}),
     }
     laws = zip(model.inputs, design.controller, held, strict=True)
     return Certificate(
@@ -121,4 +118,5 @@ def _certificate(design: Design, bounds: Bounds, witnesses: Stored) -> Certifica
         input_as_state=options.input_as_state,
         confidence=options.confidence if model.is_uncertain and options.eta is None else None,
         proof=proof,
+        format=3 if setting.saturates else 2,
     )

@@ -89,7 +89,8 @@ def _by_squares(setting: Setting, start: Certificate | None, report: Progress, d
 def merit_of(setting: Setting, certificate: Certificate) -> float:
     lyapunov, level = certificate.lyapunov.local, certificate.level
     controller = tuple(law.local for law in certificate.controller.values())
-    return merit(Design(chart_for(setting, lyapunov, level), lyapunov, controller, level, certificate.inner_level))
+    design = Design(chart_for(setting, lyapunov, level), lyapunov, controller, level, certificate.inner_level)
+    return merit(replace(design, stored_observer=certificate.sampling.observer if certificate.sampling else None))
 
 
 def _unbeaten(setting: Setting, start: Certificate | None, designs: list[Design]) -> Certificate | None:

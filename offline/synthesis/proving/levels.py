@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import TypeVar
 
-from offline.sos.layout import Condition
 from offline.synthesis.designs import conditions
 from offline.synthesis.designs.design import Bounds, Design
 from offline.synthesis.designs.level_estimate import survey
@@ -36,12 +35,12 @@ def nearest(attempt: Callable[[float], Found | None], start: float, end: float, 
     return found
 
 
-def lowest_inner(design: Design, bounds: Bounds, falling: Condition) -> tuple[Design, Stored] | None:
+def lowest_inner(design: Design, bounds: Bounds) -> tuple[Design, Stored] | None:
     """With about the lowest inner level that can be proven, if that is below the present one."""
 
     def attempt(inner: float) -> tuple[Design, Stored] | None:
         trial = replace(design, inner=inner)
-        found = witnessed([conditions.decrease(trial, trial.forms, bounds, falling)], trial)
+        found = witnessed(conditions.decreases(trial, trial.forms, bounds), trial)
         return (trial, found) if found else None
 
     start = max(survey(design, bounds).inner, LEAST_INNER_SHARE * design.level) * _ABOVE_SURVEY

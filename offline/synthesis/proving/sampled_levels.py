@@ -11,7 +11,7 @@ from offline.checker.format2 import claims
 from offline.checker.format2.claims import Claim, Sampled
 from offline.checker.format2.settling import Settled, settle
 from offline.checker.squares import Rejected, rational
-from offline.sos.layout import Condition, Fact
+from offline.sos.layout import Condition
 from offline.sos.programs import least_bound
 from offline.synthesis.designs import conditions
 from offline.synthesis.designs.design import Bounds, Design, chart_for
@@ -27,11 +27,11 @@ _MOST_LATER_STAGES = 3
 _STALLED_SHARE = 0.3  # of a stage's last level: where the impulse response gets no lower, another stage is tried
 
 
-def with_sampling(certificate: Certificate, design: Design, bounds: Bounds, falling: Condition) -> Certificate:
+def with_sampling(certificate: Certificate, design: Design, bounds: Bounds) -> Certificate:
     """Raises Rejected where a witness is not found."""
     loop, sampling = bounds.loop, bounds.sampling
     assert loop and sampling
-    first = _stage(design, loop, falling, certificate.proof["witnesses"])
+    first = _stage(design, bounds, certificate.proof["witnesses"])
     level = highest = design.level
     if not loop.is_of_the_state:
         level = _highest_start(design, loop, loop.starting_steps, design.level)
@@ -81,10 +81,10 @@ def with_sampling(certificate: Certificate, design: Design, bounds: Bounds, fall
     )
 
 
-def _stage(design: Design, loop: Sampled, falling: Condition, witnesses: Stored) -> Stored:
+def _stage(design: Design, bounds: Bounds, witnesses: Stored) -> Stored:
     """As it is stored. `witnesses` show that V falls down to the design's inner level."""
-    flow, inside = loop.estimator.tick.flow, Fact("outer", design.inner - design.forms.lyapunov)
-    rise, witness = _least(replace(falling, facts=(inside, *falling.facts[1:])), design)
+    assert bounds.loop
+    loop, flow, (rise, rises) = bounds.loop, bounds.loop.estimator.tick.flow, _most_rise(design, bounds)
     kept_level = (design.inner + max(rise, 0.0) * float(flow.seconds)) * (1 + 1e-12)
     if kept_level >= design.level:
         raise Rejected("one tick can take V from the inner level past the outer one")
@@ -96,8 +96,26 @@ def _stage(design: Design, loop: Sampled, falling: Condition, witnesses: Stored)
         "inner_level": design.inner,
         "rise": rise,
         "kept_level": kept_level,
-        "witnesses": {**witnesses, "rise": witness},
+        "witnesses": witnesses | rises,
     }
+
+
+def _most_rise(design: Design, bounds: Bounds) -> tuple[float, Stored]:
+    """Of V in a second, below the inner level. A regime that lies outside has no least bound, but admits any."""
+    inside = replace(design, level=design.inner)
+    rises = [
+        replace(each, name=each.name.replace("decrease", "rise"))
+        for each in conditions.falls(inside, design.forms, bounds)
+    ]
+    most, witness = _least(rises[0], design)
+    found = {rises[0].name: witness}
+    for rise in rises[1:]:
+        if within := witnessed([replace(rise, form=rise.form + most)], design):
+            found |= within
+        else:
+            own, found[rise.name] = _least(rise, design)
+            most = max(most, own)
+    return most, found
 
 
 def _later_stage(design: Design, earlier: Bounds, top_level: float) -> tuple[Stored, Bounds] | None:
@@ -109,11 +127,10 @@ def _later_stage(design: Design, earlier: Bounds, top_level: float) -> tuple[Sto
         assert bounds.loop and earlier.loop
         named = claims.within_later_domain(bounds.loop.estimator.tick.flow, earlier.loop)
         contained = witnessed((conditions.within(*each, design, design.forms) for each in named.items()), design)
-        falling = conditions.fall(design, design.forms, bounds)
-        lowest = contained and lowest_inner(design, bounds, falling)
+        lowest = contained and lowest_inner(design, bounds)
         if not contained or not lowest:
             return None
-        return _stage(lowest[0], bounds.loop, falling, contained | lowest[1]), bounds
+        return _stage(lowest[0], bounds, contained | lowest[1]), bounds
     except Rejected:
         return None
 

@@ -19,13 +19,13 @@ from offline.synthesis.recovery.linear_loop import LinearLoop, Rig, Steady, simu
 _GENERATIONS, _POPULATION, _ELITE = 10, 24, 6
 _FIRST_SPREAD = 2.5  # of a weight's logarithm
 # What a design is worth, in the logarithm of the headline's recovery:
-_OTHER_STATES = 0.3  # all their recoveries together
-_BOUND = 0.3  # the ultimate bound's logarithm, until it is small
+OTHER_STATES = 0.3  # all their recoveries together
+BOUND = 0.3  # the ultimate bound's logarithm, until it is small
 _SMALL_BOUND = 0.04  # of the recovery
 SLOWNESS = 0.15  # the logarithm of the slowest time constant, which also makes the proof long
 # The estimates hold at rest. Far from it the checker's sets grow with each of these:
 _FEEDBACK = 0.4  # how much of an error the model's doubt hands back
-_NOISE = 0.25  # how much of a limit the errors take
+NOISE = 0.25  # how much of a limit the errors take
 _SATURATION = 0.1  # how far beyond its limit an input is asked to go
 
 
@@ -42,8 +42,8 @@ class Lqg:
 
 def worth_of(recovery: Array, bounds: Array, headlines: Sequence[int]) -> float:
     """What the search maximises, of each state's recovery and ultimate bound."""
-    logs = np.log(recovery) - _BOUND * np.log(bounds / recovery + _SMALL_BOUND)
-    return float(logs[list(headlines)].mean() + _OTHER_STATES * logs.mean())
+    logs = np.log(recovery) - BOUND * np.log(bounds / recovery + _SMALL_BOUND)
+    return float(logs[list(headlines)].mean() + OTHER_STATES * logs.mean())
 
 
 def best_lqg(rig: Rig, headlines: Sequence[int]) -> Lqg | None:
@@ -66,7 +66,7 @@ def designs(rig: Rig, all_weights: Iterable[Array], headlines: Sequence[int]) ->
     for weights in all_weights:
         try:
             gains, cost = _regulator(rig, np.exp(weights[:n]))
-            correction = _correction(rig, np.exp(weights[n:]))
+            correction = correction_for(rig, np.exp(weights[n:]))
             loop = LinearLoop.of(rig, gains, correction)
             steady = steady_state(loop)
         except (linalg.LinAlgError, ValueError):
@@ -84,7 +84,7 @@ def designs(rig: Rig, all_weights: Iterable[Array], headlines: Sequence[int]) ->
     for (weights, gains, correction, cost, steady), reach, share in zip(found, reaches, taken, strict=True):
         asked = np.abs(gains[:, headlines] * reach[headlines] / room[n:, None]).max()
         worth = worth_of(reach, steady.bounds[:n], headlines) - SLOWNESS * math.log(steady.time_constant + rig.ticks)
-        worth += _FEEDBACK * _log_of_margin(steady.feedback) + _NOISE * _log_of_margin(share)
+        worth += _FEEDBACK * log_of_margin(steady.feedback) + NOISE * log_of_margin(share)
         worth -= _SATURATION * math.log(1 + asked)
         found_lqgs.append(Lqg(weights, gains, correction, cost, steady, reach, worth))
     return found_lqgs
@@ -96,7 +96,7 @@ def neighbour(rig: Rig, design: Lqg, headlines: Sequence[int], stiffer: float, q
     return next(iter(designs(rig, [design.weights + np.log(factors)], headlines)), None)
 
 
-def _log_of_margin(share: float) -> float:
+def log_of_margin(share: float) -> float:
     """log(1 - share), continued as a logarithm of the share, so that a design beyond 1 is still led back."""
     return math.log(1 - share) if share < 0.8 else math.log(0.2) - 4 * math.log(share / 0.8)
 
@@ -110,7 +110,7 @@ def _regulator(rig: Rig, weights: Array) -> tuple[Array, Array]:
     return gains * u[:, None] / x, cost / np.outer(x, x)
 
 
-def _correction(rig: Rig, weights: Array) -> Array:
+def correction_for(rig: Rig, weights: Array) -> Array:
     """The pushes are guessed at a tenth of what the inputs can do."""
     plant, x, read = rig.plant, rig.farthest, rig.reads.any(axis=1)
     driving = 0.1 * plant.slopes[:, plant.n :] * np.abs(rig.room[plant.n :]).min(axis=1)

@@ -272,7 +272,8 @@ def _with_loop(design: Design, estimator: Estimator, sampling: Sampling, clamps:
     shift = None
     if design.setting.is_shifted:
         shift = rationals(_short(best_shift(estimator, design.gains, design.lyapunov.quadratic_part())), n, n)
-    loop = _weighted(design, Sampled(estimator, design.lyapunov, design.controller, shift, ()))
+    clamp = rationals(clamps[0], 2) - rational(_held(design).item()) if design.setting.saturates else None
+    loop = _weighted(design, Sampled(estimator, design.lyapunov, design.controller, shift, (), clamp))
     return Bounds(estimator.tick.flow.inclusion, clamps, loop, sampling)
 
 

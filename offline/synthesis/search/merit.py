@@ -15,15 +15,13 @@ from offline.sos.form import powers
 from offline.synthesis.designs.design import Design, Forms, once_for_each_design
 from offline.synthesis.designs.rays import Rays, outward_move
 from offline.synthesis.designs.setting import Setting
-from offline.synthesis.sampled.friction_offset import friction_share, log_stuck, log_stuck_slopes
+from offline.synthesis.search.ultimate_bound import bound_cost, bound_cost_slopes
 
 LEAST_GAIN = 5e-4  # less is within the tolerance of a proof's level
 _INNER_WEIGHT = 4.0  # times the cube of the inner set's mean radius over the region's
 _SAMPLED_INNER_WEIGHT = 0.1  # the checker then finds a far smaller inner set within that of V
-# Dry friction holds a machine off centre. The more of the input it takes, the more size a smaller offset is worth.
-_STICKING_WEIGHT = 0.1  # times the log of the inner set's share, since V's inner set is then real
-_STUCK_WEIGHT, _MOST_STUCK_WEIGHT = 1.9, 0.25  # times the friction's share of the input, and the log of the offset
 _ANGLE_WEIGHT = 4
+_TINY = 1e-12
 _UNPROVEN = -1e3  # so that any design at full severity beats any other
 _SIZE_WHILE_UNPROVEN = 0.25  # a larger region drowns the sensors' errors, which a step cannot see
 
@@ -36,8 +34,8 @@ def merit(design: Design) -> float:
     log_size = (1 - weight) * log_volume / rays.n + weight * log_reach
     if design.severity < 1:
         return _UNPROVEN + math.log(max(design.severity, 1e-300)) + _size_weight(design) * log_size
-    stuck = _stuck_weight(design.setting) * log_stuck(design.setting, design.gains) if _sticks(design.setting) else 0.0
-    return log_size - _inner_penalty(rays)[0] - stuck
+    cost = bound_cost(design, _reach(design)) if _is_sampled(design.setting) else 0.0
+    return log_size - _inner_penalty(rays)[0] - cost
 
 
 def estimated_volume(design: Design) -> float:
@@ -59,25 +57,30 @@ def merit_gradient(rays: Rays, forms: Forms) -> Array:
         radii = rays.radii_at(design.inner)
         inner = outward_move(forms.lyapunov - forms.inner, rays.monomials(degree, radii), radii**rays.n)
         gradient = gradient - _inner_penalty(rays)[1] * (inner - outer)
-    if _sticks(design.setting):
-        slopes = log_stuck_slopes(design.setting, design.gains) @ design.chart.inverse.T
-        for law, row in zip(forms.controller, slopes, strict=True):
-            moves = row @ law.parts[()][1 : rays.n + 1, 1:]  # a law has no columns for the variables after its own
-            gradient = gradient - _stuck_weight(design.setting) * np.pad(moves, (0, len(gradient) - len(moves)))
+    return gradient - _bound_cost_gradient(design, forms) if _is_sampled(design.setting) else gradient
+
+
+def _bound_cost_gradient(design: Design, forms: Forms) -> Array:
+    n, reach = design.setting.n, _reach(design)
+    by_gain, by_reach = bound_cost_slopes(design, reach)
+    ends = np.vstack([np.diag(crossing(design.lyapunov, design.level, side * np.eye(n))) * side for side in (1, -1)])
+    at_ends = monomial_values(powers(n, forms.lyapunov.degree()), ends @ design.chart.inverse.T)
+    gradient = by_reach.sum() * outward_move(forms.lyapunov, at_ends, np.tile(_TINY - by_reach, 2))
+    for law, row in zip(forms.controller, by_gain @ design.chart.inverse.T, strict=True):
+        moves = row @ law.parts[()][1 : n + 1, 1:]  # a law has no columns for the variables after its own
+        gradient[: len(moves)] += moves
     return gradient
+
+
+def _reach(design: Design) -> Array:
+    """Of each state from rest: the geometric mean of its two sides."""
+    axes = np.eye(design.setting.n)
+    return np.sqrt(crossing(design.lyapunov, design.level, axes) * crossing(design.lyapunov, design.level, -axes))
 
 
 def _is_sampled(setting: Setting) -> bool:
     """Or the rehearsal of such a setting."""
     return bool(setting.problem.hardware and setting.model.inputs)
-
-
-def _sticks(setting: Setting) -> bool:
-    return _is_sampled(setting) and setting.has_dry_friction
-
-
-def _stuck_weight(setting: Setting) -> float:
-    return min(_STUCK_WEIGHT * friction_share(setting), _MOST_STUCK_WEIGHT)
 
 
 def _ends_from_rest(design: Design) -> tuple[float, Array]:
@@ -100,8 +103,6 @@ def _size_weight(design: Design) -> float:
 def _inner_penalty(rays: Rays) -> tuple[float, float]:
     """And its slope against the log of the inner set's share."""
     setting, share = rays.design.setting, _inner_share(rays)
-    if _sticks(setting) and share:
-        return _STICKING_WEIGHT * math.log(share), _STICKING_WEIGHT
     penalty = (_SAMPLED_INNER_WEIGHT if _is_sampled(setting) else _INNER_WEIGHT) * share**3
     return penalty, 3 * penalty
 

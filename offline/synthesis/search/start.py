@@ -206,7 +206,8 @@ def earlier_design(certificate: Certificate, setting: Setting) -> Design | None:
     try:
         proof = certificate.proof["stages"][0] if certificate.format == 1 else certificate.proof
         level, inner = finite(proof["level"]), finite(proof["inner_level"])
-        design = Design(chart_for(setting, lyapunov, level), lyapunov, controller, level)
+        observer = certificate.sampling.observer if certificate.sampling else None
+        design = Design(chart_for(setting, lyapunov, level), lyapunov, controller, level, stored_observer=observer)
     except DAMAGE:
         return None
     if not (level > 0 and conditions.is_positive(design)):

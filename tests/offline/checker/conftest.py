@@ -38,6 +38,12 @@ def quartic():
 
 
 @pytest.fixture(scope="session")
+def saturating():
+    hardware = {"rate_hz": 100, "delay_ticks": 1, "encoder_counts": {"theta": 2048}, "input_error": {"torque": 0.2}}
+    return certify(4, hardware, iterations=6)
+
+
+@pytest.fixture(scope="session")
 def lagging():
     return certify(2, {"rate_hz": 100, "encoder_counts": {"theta": 8192}, "lag": {"torque": 0.015}})
 

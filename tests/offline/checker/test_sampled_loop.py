@@ -183,7 +183,7 @@ class Pendulums:
         return {key: np.concatenate([each[key] for each in found]) for key in found[0]}
 
 
-@pytest.mark.parametrize("kind", ["shifted", "quartic", "lagging"])
+@pytest.mark.parametrize("kind", ["shifted", "quartic", "saturating", "lagging"])
 def test_all_claims_hold_for_a_true_plant_under_wild_inputs(request, kind):
     certificate = request.getfixturevalue(kind)
     sampling, pendulums = certificate.sampling, Pendulums(certificate)
