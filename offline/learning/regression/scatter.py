@@ -14,7 +14,7 @@ from offline.polynomial import Array
 _QUARTERS = 4
 _MOST_STRETCHES = 32
 _FEWEST_ROWS = 8  # in a stretch
-_EVEN_SHARE = 0.5  # of the doubt stays the same in all directions, as few stretches show its shape only roughly
+_MOST_LEVERAGE = 0.9  # of one stretch, in making up for what the fit has taken out of its errors
 
 
 def quarter_variance(design: Array, errors: Array, worth: Array) -> float:
@@ -27,23 +27,28 @@ def quarter_variance(design: Array, errors: Array, worth: Array) -> float:
     return _QUARTERS**2 / (_QUARTERS - 1) * float(np.mean(moves**2)) if moves.size else math.inf
 
 
-def reshaped(factor: Array, design: Array, errors: Array, times: Array) -> Array:
-    """The posterior's `factor`, widest where stretches of time disagree most: a sandwich estimate, of no less size.
+def scatter_of(design: Array, targets: Array, times: Array) -> tuple[Array, Array]:
+    """Orthonormal axes among the rows, and along each the variance of a fit to a quarter of them: a sandwich estimate.
 
     Rows of several equations may share their `times`. A push at one joint shows in all of them, and so leaves the
-    combinations that it does not touch better known. Rows have a variance of 1, and so has the prior.
+    combinations that it does not touch better known. Too few stretches show only a size, and no shape.
     """
-    count = min(_MOST_STRETCHES, len(errors) // _FEWEST_ROWS)
-    basis, strengths, axes = np.linalg.svd(design, full_matrices=False)
-    seen = strengths > 1e-6 * strengths[0]
-    if count < 2 * seen.sum():
-        return factor
-    stretches = np.array_split(np.argsort(times, kind="stable"), count)
-    moves = np.array([errors[rows] @ basis[rows][:, seen] for rows in stretches]).T
-    level = float(np.sum(moves**2)) / seen.sum()
-    if not level:
-        return factor
-    spread = np.hstack([moves * math.sqrt((1 - _EVEN_SHARE) / level), math.sqrt(_EVEN_SHARE) * np.eye(len(moves))])
-    sources = np.hstack([axes[seen].T * strengths[seen] @ spread, np.eye(len(factor))])
-    axes, sizes, _ = np.linalg.svd(factor @ factor.T @ sources, full_matrices=False)
-    return axes * np.minimum(sizes, 1.0)  # no wider than the prior
+    basis = orth(design / np.maximum(np.linalg.norm(design, axis=0), 1e-300), rcond=1e-6)
+    errors, order, rank = targets - basis @ (basis.T @ targets), np.argsort(times, kind="stable"), basis.shape[1]
+    if not rank:
+        return basis, np.zeros(0)
+    leverage = np.cumsum(np.sum(basis[order] ** 2, axis=1))
+
+    def moves(count: int) -> Array:
+        """Of stretches that each tell as much, so that hours at rest are one of them."""
+        found = []
+        for rows in np.split(order, np.searchsorted(leverage, rank * np.arange(1, count) / count)):
+            shares, axes = np.linalg.eigh(basis[rows].T @ basis[rows])
+            found.append(axes @ (errors[rows] @ basis[rows] @ axes / np.sqrt(1 - np.minimum(shares, _MOST_LEVERAGE))))
+        return np.array(found).T
+
+    count = max(min(_MOST_STRETCHES, len(errors) // _FEWEST_ROWS), _QUARTERS)
+    axes, sizes, _ = np.linalg.svd(moves(count))
+    shape = sizes**2 + 1e-300 if count >= 2 * rank else np.ones(rank)
+    total = max(np.sum(sizes**2), np.sum(moves(_QUARTERS) ** 2))  # an error may last longer than a stretch
+    return basis @ axes, _QUARTERS * total * shape / shape.sum()

@@ -13,7 +13,7 @@ from offline.learning.regression.equation import Regression
 from offline.learning.regression.linearised import ellipsoid_of, weights_in
 from offline.learning.regression.posterior import drift_radii
 from offline.learning.regression.rows import SYSTEMATIC, summing_error
-from offline.learning.regression.scatter import reshaped
+from offline.learning.regression.scatter import scatter_of
 from offline.learning.signals.motion import Layout
 from offline.polynomial import Array
 from offline.problems.model import Model, Posterior
@@ -89,7 +89,7 @@ def blocks_of(model: Model, layout: Layout, regressions: Regressions) -> list[Bl
         allowance = equations * (SYSTEMATIC / prior.eta) ** 2
         together = allowance * float(errors @ errors) * block.variance
         worst = max(equations * regression.worst, together)
-        systematic = min(worst, regression.held_out(errors * np.sqrt(block.variance), prior.eta))
+        systematic = min(worst, regression.held_out(0 * errors, prior.eta))  # the scatter comes later
         # The weights absorb the error of summing over steps, so no residual shows it.
         fitted = dataclasses.replace(prior, mean=prior.factor @ weights[block.places])
         summing = summing_error(regression.rows.windows, layout, fitted) * rms(regression.weight)
@@ -101,13 +101,8 @@ def blocks_of(model: Model, layout: Layout, regressions: Regressions) -> list[Bl
 def joint_posterior(blocks: Sequence[Block], count: int, layout: Layout, limits: Array) -> tuple[Array, Array]:
     """The mean and the factor of the linearised model's weights, in prior deviations. See `posterior_of`."""
     stack = Stack.of(blocks, count)
-    weights, factor = stack.solve()
-    if all(block.regression.unseen is not None for block in blocks):
-        design = np.hstack([stack.design, stack.drifts])
-        factor = reshaped(factor, design, stack.targets - design @ weights, _times(blocks))
-    factor = square_factor(factor[:count])
-    bolder = [dataclasses.replace(block, systematic=block.systematic / 4) for block in blocks]
-    mean = Stack.of(bolder, count).solve()[0][:count]
+    factor = square_factor(_solved(blocks, count, 1.0)[1][:count])
+    mean = _solved(blocks, count, 1 / 4)[0][:count]
     radii = np.zeros((len(layout.states), count))
     for block in blocks:
         prior = block.prior
@@ -115,6 +110,18 @@ def joint_posterior(blocks: Sequence[Block], count: int, layout: Layout, limits:
         drifts = drift_radii(prior, plain, block.regression, layout, limits)
         radii[prior.state, block.places] += block.share * drifts / np.diag(prior.factor) / prior.eta
     return mean, misfit.cover(factor, np.minimum(radii.max(axis=0), 1.0), stack.design)
+
+
+def _solved(blocks: Sequence[Block], count: int, share: float) -> tuple[Array, Array]:
+    """With that share of the variance of systematic errors. Where bounds cover the residual, the scatter shows it."""
+    stack = Stack.of([dataclasses.replace(block, systematic=share * block.systematic) for block in blocks], count)
+    if all(block.regression.unseen is None for block in blocks):
+        return stack.solve()
+    design = np.hstack([stack.design, stack.drifts])
+    axes, scatter = scatter_of(design, stack.targets, _times(blocks))
+    most = max((b.independent + share * b.worst) / (b.independent + share * b.systematic) for b in blocks)
+    rows = axes.T / np.sqrt(np.clip(share * scatter, 1.0, most))[:, None]
+    return solve(rows @ design, rows @ stack.targets, 1.0)
 
 
 def _times(blocks: Sequence[Block]) -> Array:
