@@ -18,6 +18,7 @@ _LOOSENESS = 1.25  # of the checker's sets, against the exact sums of an impulse
 _DEVIATIONS = 10  # of Gaussian noise, as the checker has about
 _SHARES_TRIED = np.geomspace(0.04, 0.97, 20)  # of the farthest start
 _SIMULATED_TICKS = 500
+_NUDGE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,9 @@ class LinearLoop:
 
 @dataclass(frozen=True, eq=False)
 class Steady:
-    """`bounds` are of the states and then the inputs. `feedback` is how much of an error the doubt hands back."""
+    """`bounds` are of the states and then the inputs. `feedback` is how much of an error comes back, through the
+    doubt and the curvature. From 1 on, the checker's sets grow without end.
+    """
 
     bounds: Array
     per_band: Array  # what exploring within the inputs' whole range would add
@@ -136,7 +139,16 @@ def steady_state(loop: LinearLoop) -> Steady | None:
     )
     both = np.column_stack([own, summed(per_band).sum(axis=1)])
     bounds, explored = (both[: len(point)] + amplified @ by_channel(both)).T
-    return Steady(bounds, explored, feedback, time_constant)
+
+    def bent(box: Array) -> Array:
+        """What the curvature within that box adds to it."""
+        return amplified @ np.abs(plant.curvature(box) @ rig.channels[plant.driven].T).max(axis=0)
+
+    within = np.minimum(bounds / _LOOSENESS, np.abs(rig.room).max(axis=1))
+    added = bent(within)
+    growth = float(np.max((bent(within + _NUDGE * added) - added) / np.maximum(_NUDGE * added, 1e-300)))
+    # A bound b that obeys b = b0 + k b^3 exists only while the growth 3 k b0^2 is below 4/9.
+    return Steady(bounds + added, explored, feedback + max(1 - feedback, 0.1) * 9 / 4 * max(growth, 0), time_constant)
 
 
 def _responses(step: Array, inputs: Array, ticks: float) -> tuple[Array, Array]:

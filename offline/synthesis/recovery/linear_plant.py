@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,7 @@ from offline.polynomial import Array
 from offline.problems.model import Model
 
 _NUDGE = 1e-4  # of a variable's size
+_CORNERS = 32
 _FUNCTIONS: dict[Op, Any] = {Op.SIN: np.sin, Op.COS: np.cos, Op.EXP: np.exp, Op.LOG: np.log, Op.SQRT: np.sqrt}
 _FUNCTIONS |= {Op.ATAN: np.arctan, Op.TANH: np.tanh, Op.PRODUCT: np.multiply, Op.QUOTIENT: np.divide}
 
@@ -31,6 +32,7 @@ class LinearPlant:
     pushes: Array
     bias: Array
     cross: Array  # [state, z, state or input]
+    curvature: Callable[[Array], Array]  # what `slopes` leave of the mean's rates at some corners of a box of (x, u)
 
     @staticmethod
     def of(model: Model, sizes: Array) -> LinearPlant:
@@ -56,11 +58,19 @@ class LinearPlant:
         def slopes_at(z: Array) -> Array:
             return np.moveaxis(at(dx, z, w) - at(-dx, z, w), -1, 0) / (2 * _NUDGE * sizes)
 
+        slopes, at_rest = slopes_at(z), at(x, z, w)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (_CORNERS, len(point)))
+
+        def curvature(box: Array) -> Array:
+            with np.errstate(all="ignore"):
+                return np.nan_to_num(at(signs * box, z, w) - at_rest - signs * box @ slopes.T, posinf=0, neginf=0)
+
         return LinearPlant(
-            slopes_at(z),
+            slopes,
             (at(x, z, dw) - at(x, z, -dw)).T / 2,
             (at(x, dz, w) - at(x, -dz, w)).T / (2 * _NUDGE),
             (slopes_at(dz[:, None]) - slopes_at(-dz[:, None])) / (2 * _NUDGE),
+            curvature,
         )
 
     @property
