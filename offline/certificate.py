@@ -77,6 +77,13 @@ class Sampling:
     # no reading where that row is 0.
     sensors: tuple[Sensor, ...] | None = None
     mixing: Matrix | None = None
+    state_offset: tuple[float, ...] | None = None  # the part of `state_error` that is constant, as a wrong zero is
+
+    @property
+    def varying_error(self) -> tuple[float, ...]:
+        """The part of `state_error` that may be any signal."""
+        offsets = self.state_offset or [0.0] * len(self.state_error)
+        return tuple(error - offset for error, offset in zip(self.state_error, offsets, strict=True))
 
 
 @dataclass(frozen=True)
@@ -348,4 +355,5 @@ def _read_sampling(data: Any, states: int, inputs: int) -> Sampling:
         outside_delay_ticks=None if outside is None else whole(outside, 0, data["delay_ticks"]),
         sensors=sensors,
         mixing=None if sensors is None else matrix(data["mixing"], len(encoders) + len(sensors) + 1),
+        state_offset=bounds("state_offset", states) if "state_offset" in data else None,
     )

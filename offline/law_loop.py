@@ -148,11 +148,12 @@ def simulate(certificate: Certificate, machines: Machines, starts: Array, seed: 
     errors, offsets, noise, steps = (
         np.array([getattr(each, key) for each in sensors]) for key in ("error", "offset", "noise", "step")
     )
-    groups = sampling.state_error, sampling.input_error, errors, list(model.disturbances.values())
+    groups = sampling.varying_error, sampling.input_error, errors, list(model.disturbances.values())
     erring = machines.erring[:, None]
     bounds, offsets = erring * np.concatenate(groups), erring * offsets * random.choice([-1, 1], (count, len(offsets)))
     paces = np.exp(random.uniform(math.log(min(_SLOWEST_WAVE / sampling.rate_hz, 0.1)), math.log(math.pi), (count, 1)))
     paces, phases = paces * (random.random((count, 1)) > _STEADY_SHARE), random.uniform(0, math.tau, bounds.shape)
+    zeros = erring * sampling.state_offset * random.choice([-1, 1], starts.shape) if sampling.state_offset else 0.0
     counts = encoder_steps(sampling)
     texts = [*(each.reads for each in sensors), *certificate.expression_limits]
     trees = [model.equations.tree(text) for text in texts] if model.equations else []
@@ -165,7 +166,7 @@ def simulate(certificate: Certificate, machines: Machines, starts: Array, seed: 
             values = _columns(evaluate_all(trees, {**given, **dict(zip(model.states, x.T, strict=True))}), (count,))
             sensed, limited = np.hsplit(values, [len(sensors)])
             sensed = sensed + of_sensors + offsets + erring * noise * random.standard_normal(sensed.shape)
-            acting = runner(rounded(x + of_states, counts), rounded(sensed, steps))
+            acting = runner(rounded(x + zeros + of_states, counts), rounded(sensed, steps))
             following, driven = hold(x, driven, acting, of_inputs, dict(zip(model.disturbances, pushes.T, strict=True)))
         yield Tick(tick / sampling.rate_hz, x, acting, np.hstack([x, limited]))
         x = following

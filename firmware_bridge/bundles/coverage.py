@@ -66,7 +66,7 @@ def _errors(certificate: Certificate, problem: Problem) -> Iterator[str]:
     sampling, hardware = certificate.sampling, problem.hardware
     assert sampling and hardware  # or the bundle would not have matched the rig
     for key, names, covered, stated in (
-        ("state_error", certificate.states, sampling.state_error, hardware.state_error),
+        ("state_error", certificate.states, sampling.varying_error, hardware.varying_error),
         ("input_error", certificate.inputs, sampling.input_error, hardware.input_error),
         ("lag", certificate.inputs, sampling.lag or [0.0] * len(certificate.inputs), hardware.lag),
     ):

@@ -35,7 +35,7 @@ CONFIG_BYTES = _HEAD.size + MAX_STATES * _CHANNEL.size + _TAIL.size
 # These change the certificate or the link, but not what the bring-up check found.
 _NOT_CHECKED = (
     *("delay_ticks", "outside_delay_ticks", "lag", "baud"),
-    *("state_error", "input_error", "deadband", "droop", "ripple", "step_error", "adapted_to"),
+    *("state_error", "input_error", "deadband", "droop", "ripple", "step_error", "state_offset", "adapted_to"),
 )
 # These count only where a file gives them, so that the rigs of files without them keep their bring-up mark.
 _CHECKED_IF_GIVEN = ("sensor", "driver", "driver_delay", "motor", "imu")

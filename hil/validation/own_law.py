@@ -87,8 +87,9 @@ def _as_on(rig: Rig, certificate: Certificate) -> Certificate:
     if not (sampling and certificate.recovery and certificate.inner_set):
         raise Refusal("The certificate is incomplete: it claims no recovery of a sampled loop.")
     outside_ticks, lags = rig.lateness()
-    errors = np.maximum(sampling.state_error, NOISE_REACH * np.array(rig.noise()))
-    sampling = dataclasses.replace(sampling, lag=lags, state_error=tuple(errors))
+    stated = [hardware.varying_error.get(name, 0.0) if hardware else 0.0 for name in problem.states]
+    errors = np.max([sampling.varying_error, stated, NOISE_REACH * np.array(rig.noise())], axis=0)
+    sampling = dataclasses.replace(sampling, lag=lags, state_error=tuple(errors + (sampling.state_offset or 0.0)))
     if hardware:
         steps = {each.position: each.step for each in encoders(problem)}
         sampling = dataclasses.replace(
@@ -96,7 +97,6 @@ def _as_on(rig: Rig, certificate: Certificate) -> Certificate:
             rate_hz=hardware.rate_hz,
             delay_ticks=max(hardware.own_delay_ticks + outside_ticks, sampling.delay_ticks),
             encoders=tuple(dataclasses.replace(e, step=steps.get(e.position, e.step)) for e in sampling.encoders),
-            state_error=tuple(np.maximum(errors, [hardware.state_error.get(name, 0.0) for name in problem.states])),
             input_error=tuple(
                 np.maximum(sampling.input_error, [hardware.input_error.get(name, 0.0) for name in problem.inputs])
             ),

@@ -21,7 +21,7 @@ DRIVERS = ("pwm-direction", "pwm-in1-in2", "two-pwm", "bipolar", "simplefoc", "o
 # of twice as much.
 _STEPPER_ERROR_STEPS = 3
 _STEPPER_ROUNDING_PER_S2 = 1.2  # steps: Stepper.h rounds the acceleration. It is what `step_error` leaves
-_DERIVED = ("adapted_to", "step_error")
+_DERIVED = ("adapted_to", "step_error", "state_offset")
 
 
 @dataclass(frozen=True)
@@ -74,12 +74,18 @@ class Hardware:
     droop: Mapping[str, float] = field(default_factory=dict)  # bound on what a falling gain costs at the limit
     ripple: Mapping[str, float] = field(default_factory=dict)  # bound on cogging and the like, in the input's unit
     step_error: Mapping[str, float] = field(default_factory=dict)  # a stepper's part of state_error; no key of the file
+    state_offset: Mapping[str, float] = field(default_factory=dict)  # its constant part, as measured; likewise
     imu: Imu | None = None
 
     @property
     def own_delay_ticks(self) -> int:
         """What the firmware adds, and the file calls `delay_ticks`."""
         return self.delay_ticks - self.outside_delay_ticks
+
+    @property
+    def varying_error(self) -> dict[str, float]:
+        """The part of `state_error` that may be any signal."""
+        return {name: max(error - self.state_offset.get(name, 0.0), 0.0) for name, error in self.state_error.items()}
 
     def shortfall(self, name: str) -> float:
         """The part of an input's `input_error` that stands for its deadband, droop and ripple."""

@@ -19,12 +19,14 @@ def sampling_of(setting: Setting) -> Sampling:
     assert hardware
     lag = tuple(hardware.lag.get(name, 0.0) for name in model.inputs)
     shortfall = tuple(map(hardware.shortfall, model.inputs))
+    errors = tuple(hardware.state_error.get(name, 0.0) for name in model.states)
+    offsets = tuple(map(min, (hardware.state_offset.get(name, 0.0) for name in model.states), errors))
     return Sampling(
         rate_hz=hardware.rate_hz,
         delay_ticks=hardware.delay_ticks,
         encoders=setting.encoders,
         window_ticks=min(math.ceil(_WINDOW_S * hardware.rate_hz), MAX_WINDOW_TICKS),
-        state_error=tuple(hardware.state_error.get(name, 0.0) for name in model.states),
+        state_error=errors,
         input_error=tuple(hardware.input_error.get(name, 0.0) for name in model.inputs),
         estimation_error=(),
         staleness=(),
@@ -33,6 +35,7 @@ def sampling_of(setting: Setting) -> Sampling:
         outside_delay_ticks=hardware.outside_delay_ticks or None,
         sensors=setting.problem.sensors,
         mixing=mixing_of(setting.problem),
+        state_offset=offsets if any(offsets) else None,
     )
 
 

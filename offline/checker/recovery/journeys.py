@@ -4,6 +4,7 @@ import threading
 from collections.abc import Hashable
 from dataclasses import dataclass
 
+from offline.checker.recovery.home import Home
 from offline.checker.recovery.native import Outcome, Program, Set
 from offline.polynomial import Array
 
@@ -21,18 +22,18 @@ _arrivals: dict[Hashable, Journey] = {}
 _lock = threading.Lock()
 
 
-def journey(states: Set, first: Program, later: Program, most_ticks: int, target: Array) -> Journey:
+def journey(states: Set, first: Program, later: Program, most_ticks: int, home: Home) -> Journey:
     """One tick of `first` and up to `most_ticks` of `later`, from a set that is new and is then of no further use.
 
     A program's limits change no set: they only end a journey whose ranges pass them. So an earlier arrival, from the
     same numbers by the same steps, is this one if it came in time and within the limits.
     """
     assert not states.ticks
-    key = states.first_digest, first.digest, later.digest, target.shape, target.tobytes()
+    key = states.first_digest, first.digest, later.digest, home.target.shape, home.target.tobytes(), home.is_round
     known = _arrivals.get(key)
     if known and known.ticks <= 1 + most_ticks and first.allows(known.ranges) and later.allows(known.ranges):
         return known
-    outcome = states.advance(first, 1) or states.advance(later, most_ticks, target)
+    outcome = states.advance(first, 1) or home.bring(states, later, most_ticks)
     found = Journey(outcome, states.ticks, states.ranges)
     if outcome == Outcome.ARRIVED:
         with _lock:

@@ -82,10 +82,10 @@ class Loop:
         return self.set_of(centre, columns, states.groups, metric)
 
     def journey(self, starts: Cell, metric: Array, mode: Mode, most_ticks: int, home: Home) -> Journey:
-        return journey(self.start(starts, metric), mode.first, mode.later, most_ticks, home.target)
+        return journey(self.start(starts, metric), mode.first, mode.later, most_ticks, home)
 
     def from_home(self, home: Home, metric: Array) -> Set:
-        return self.set_of(home.centre, home.columns, [1] * self.size, metric)
+        return self.set_of(home.centre, home.columns, home.groups, metric)
 
     def set_of(self, centre: Array, columns: Array, own_groups: Sequence[int], metric: Array) -> Set:
         watches = sum(map(len, self.watches.values()))

@@ -240,11 +240,11 @@ class Set:
             np.array(each, float, order="C") for each in (centre, columns, metric)
         )
         self._entries = np.zeros((count * (count + 1) // 2, _AGES * sources + _LANES))
-        self._slack = 2.0**-50 * (np.abs(self.centre) + np.abs(self.columns).sum(axis=1)) + 2.0**-300
-        self.ticks, self._seen = 0, np.empty((2, watches))
+        self.slack = 2.0**-50 * (np.abs(self.centre) + np.abs(self.columns).sum(axis=1)) + 2.0**-300
+        self.groups, self.ticks, self._seen = tuple(groups), 0, np.empty((2, watches))
         numbers = (each.tobytes() for each in (self.centre, self.columns, self.metric))
         self.first_digest = _digest(list(groups), sources, watches, *numbers)
-        arrays = self.centre, self.columns, self._slack, self._entries, self.metric
+        arrays = self.centre, self.columns, self.slack, self._entries, self.metric
         self._packed = _Set(
             *(count, sum(groups), sources, (len(groups), _array(c_int, itertools.accumulate(groups)))),
             *(each.ctypes.data_as(_Doubles) for each in arrays),

@@ -114,7 +114,7 @@ class _Part:
 
     def __init__(self, loop: Loop, claimed: Recovery, stored: Mapping[str, Any]) -> None:
         self.loop, self.claimed, self.stored = loop, claimed, stored
-        self.home = Home.of(stored["home"], loop.size, sum(loop.groups))
+        self.home = Home.of(stored["home"], loop.size, sum(loop.groups), stored.get("round", False))
         self.metric = np.array(stored["metric"], float)
         self.ticks, self.settling = _whole(stored["ticks"]), _whole(stored["settling"])
 
@@ -122,7 +122,7 @@ class _Part:
         """Lemma 15: home returns into itself, so one period of what follows from it holds all the later ones."""
         loop = self.loop
         states = loop.from_home(self.home, self.metric)
-        outcome = states.advance(loop.exploring.later, self.ticks, self.home.target)
+        outcome = self.home.bring(states, loop.exploring.later, self.ticks)
         require(outcome == Outcome.ARRIVED, f"the set that is to hold the machine {_FAILURES.get(outcome)}")
         period = states.ticks
         if self.claimed.band is not None:

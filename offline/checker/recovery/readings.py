@@ -10,6 +10,7 @@ from offline.certificate import Certificate, Sampling
 from offline.checker.recovery.graph import GAUSSIAN, Error, Node, Symbol
 from offline.checker.recovery.plant import Plant
 from offline.checker.recovery.steps import FLOAT32, Steps
+from offline.checker.squares import require
 
 _ROUNDINGS = 8  # from counts to an offset from the equilibrium
 _TURN = 7  # an angle is wrapped, which rounds a whole turn
@@ -17,7 +18,7 @@ _TURN = 7  # an angle is wrapped, which rounds a whole turn
 
 def offset_count(sampling: Sampling) -> int:
     """Each sensor's constant error is a symbol of the set, after the plant's."""
-    return sum(1 for sensor in sampling.sensors or () if sensor.offset)
+    return sum(map(bool, [*(sensor.offset for sensor in sampling.sensors or ()), *(sampling.state_offset or ())]))
 
 
 @dataclass(frozen=True)
@@ -40,10 +41,14 @@ def read(steps: Steps, certificate: Certificate, plant: Plant, states: Sequence[
         return bound, graph.variable(Error(name, ("reading", name)))
 
     def state_reading(i: int) -> Node:
-        terms = (1.0, states[i]), error(i, sampling.state_error[i] + half_steps.get(i, 0.0))
+        terms = [(1.0, states[i]), error(i, varying[i] + half_steps.get(i, 0.0))]
+        if sampling.state_offset and sampling.state_offset[i]:
+            terms.append((sampling.state_offset[i], graph.variable(Symbol(next(offsets)))))
         return graph.sum(terms, -held[i], _ROUNDINGS * FLOAT32 * _rounded(certificate, i))
 
     sensors, offsets = sampling.sensors or (), iter(range(plant.cell.columns.shape[1], 2**20))
+    varying = sampling.varying_error
+    require(min(varying) >= 0, "state_offset is more than state_error")
     raw = []
     for sensor, value in zip(sensors, plant.expressions([each.reads for each in sensors], states), strict=True):
         terms = [(1.0, value), error(sensor.name, sensor.error + sensor.step / 2)]

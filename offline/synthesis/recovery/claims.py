@@ -51,6 +51,7 @@ def findings_of(
     plants = [
         {
             "home": part.dwelling.home.target.tolist(),
+            "round": part.dwelling.home.is_round,
             "metric": guide.metric.tolist(),
             "ticks": min(2 * slowest, (PATIENCE + 1) * guide.time_constant),
             "settling": settling,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,8 +19,9 @@ from offline.synthesis.recovery.hints import LONGEST_SETTLING, Guide
 
 PATIENCE = 12  # time constants, for a set to come home
 _STEADY = 4  # time constants, after which a set that started at rest has all but stopped growing
-# From large to small: times the steady set, and the share of a far start whose leftover is added.
-_SIZES = ((1.6, 0.5), (1.6, 0.15), (1.6, 0.04), (1.6, 0.0), (1.2, 0.0))
+# From large to small. A box is some times the steady set, with the leftover of this share of a far start. Its corners
+# lie about three times as far out as that set, and the curvature there may be too much. A round home has none.
+_BOX_ROOM, _SHARES, _ROUND_ROOMS = 1.6, (0.5, 0.15, 0.04, 0.0), (1.35, 1.15)
 _SETTLED = 0.01  # a smaller gain in a period is not worth another
 _NEGLIGIBLE = 1e-4  # of a state's size: with exact sensors, a set shrinks until float32 stops it
 
@@ -49,14 +50,24 @@ def find_home(loop: Loop, guide: Guide, reach: Array) -> Dwelling | None:
     steady = steady_set(loop, guide)
     if steady is None:
         return None
-    for room, share in _SIZES:
-        if (leftover := _leftover(loop, guide, share * reach)) is None:
-            continue
-        home = Home.of(_target(steady, guide, room, leftover), loop.size, sum(loop.groups))
+    for home in _homes(loop, guide, steady, reach):
         states = loop.from_home(home, guide.metric)
-        if states.advance(loop.exploring.later, PATIENCE * guide.time_constant, home.target) == Outcome.ARRIVED:
+        if home.bring(states, loop.exploring.later, PATIENCE * guide.time_constant) == Outcome.ARRIVED:
             return Dwelling(home, states.ticks, loop.seen(states))
     return None
+
+
+def _homes(loop: Loop, guide: Guide, steady: Set, reach: Array) -> Iterator[Home]:
+    def home(rows: Array, is_round: bool) -> Home:
+        target = np.hstack([rows, -rows @ steady.columns, -rows @ steady.centre[:, None]])
+        return Home.of(target, loop.size, sum(loop.groups), is_round)
+
+    for share in _SHARES:
+        if (leftover := _leftover(loop, guide, share * reach)) is not None:
+            yield home(_box(steady, guide, leftover), False)
+    around = _around(steady.matrices, guide.metric) / np.outer(guide.sizes, guide.sizes)
+    for room in _ROUND_ROOMS:
+        yield home(np.linalg.inv(room * _root(around)) / guide.sizes, True)
 
 
 def settle(
@@ -101,14 +112,16 @@ def _around(matrices: Array, metric: Array) -> Array:
     return weights.sum() * (matrices / weights).sum(axis=-1)
 
 
-def _target(steady: Set, guide: Guide, room: float, leftover: Array) -> Array:
-    """A box around the steady set and the leftover, along the axes that are orthogonal for both it and the metric."""
+def _root(matrix: Array) -> Array:
+    return np.asarray(np.linalg.cholesky(matrix + 1e-6 * np.diag(np.diag(matrix)) + 1e-16 * np.eye(len(matrix))))
+
+
+def _box(steady: Set, guide: Guide, leftover: Array) -> Array:
+    """Rows around the steady set and the leftover, along the axes that are orthogonal for both it and the metric."""
     scale = np.outer(guide.sizes, guide.sizes)
     matrices, metric = steady.matrices / scale[..., None], guide.metric * scale
-    around = _around(matrices, metric) + leftover / scale
-    root = np.linalg.cholesky(around + 1e-6 * np.diag(np.diag(around)) + 1e-16 * np.eye(len(around)))
+    root = _root(_around(matrices, metric) + leftover / scale)
     rows = np.linalg.inv(root @ np.linalg.eigh(root.T @ metric @ root).eigenvectors)
     of_steady = np.sqrt(np.abs(np.einsum("ri,ije,rj->re", rows, matrices, rows))).sum(axis=1)
     of_leftover = np.sqrt(np.abs(np.einsum("ri,ij,rj->r", rows, leftover / scale, rows)))
-    rows = rows / np.maximum(room * of_steady + of_leftover, 0.3)[:, None] / guide.sizes
-    return np.hstack([rows, -rows @ steady.columns, -rows @ steady.centre[:, None]])
+    return rows / np.maximum(_BOX_ROOM * of_steady + of_leftover, 0.3)[:, None] / guide.sizes

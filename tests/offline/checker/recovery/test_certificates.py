@@ -46,6 +46,12 @@ FOR_BOTH_KINDS = [
     ((*PLANT, "ticks"), becomes(10**9), "asks for over"),
     ((*PLANT, "home"), times(300), "hold the machine"),
     ((*PLANT, "home"), times(0), "singular"),
+    (PLANT, lambda plant: {**plant, "round": 1}, "neither round"),
+    (
+        SAMPLING,
+        lambda sampling: {**sampling, "state_offset": [1.0] * len(sampling["state_error"])},
+        "more than state_error",
+    ),
     ((*HINTS, "plants"), becomes([]), "damaged"),
     ((*HINTS, "cuts"), becomes([0, None, None]), "damaged"),
     ((*HINTS, "turns"), times(0.5), "not orthogonal"),

@@ -5,6 +5,7 @@ import pytest
 
 from offline.checker.recovery import journeys
 from offline.checker.recovery.graph import Graph
+from offline.checker.recovery.home import Home
 from offline.checker.recovery.native import Outcome, Program, Set, Sources, Symbols
 from offline.checker.recovery.steps import Steps
 
@@ -16,7 +17,7 @@ def shrinking(factor=0.5, start=1.0, width=0.25, limit=2.0, home=0.1, most_ticks
     (following,) = steps.compute([steps.graph.sum([(factor, steps.coordinates[0])])])
     program = Program(steps.written, [following.leaf.index], np.array([[-limit, limit]]), Symbols((), 0), sources)
     states = Set(np.array([start]), np.array([[width]]), [1], len(sources), 1, np.eye(1))
-    return journeys.journey(states, program, program, most_ticks, np.array([[1 / home, 0.0]]))
+    return journeys.journey(states, program, program, most_ticks, Home.of([[1 / home, 0.0]], 1, 0))
 
 
 def test_an_arrival_serves_again_under_other_limits_that_it_keeps():

@@ -258,6 +258,43 @@ def test_a_set_is_home_only_if_all_of_it_is():
         assert states.advance(program, 1, home.target) == expected
 
 
+def test_a_round_home_has_no_corners():
+    home = Home.of([[2.0, 1.0, -0.5, 0.25], [0.0, 4.0, 1.0, 0.0]], 2, 1, True)
+    for size, expected in ((0.49, Outcome.ARRIVED), (0.71, Outcome.UNDER_WAY)):
+        columns = home.columns * [1, size, size]
+        states, program = started(lambda steps: steps.compute(steps.coordinates), home.centre, columns, (1, 1, 1))
+        assert home.bring(states, program, 20) == expected
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_set_is_within_a_round_home_only_if_all_of_it_is(seed):
+    """Home is shrunk until it only just passes. The set's support in each direction is then taken in 200 bits."""
+    random = np.random.default_rng(seed)
+    pushes, rows = random.normal(size=(3, 5)), random.normal(size=(3, 5)) * [1, 1, 1, 0.1, 0.1]
+    centre, columns = 0.1 * random.normal(size=3), 0.1 * random.normal(size=(3, 3))
+
+    def write(steps):
+        errors = [steps.graph.variable(Error(k, k % 3)) for k in range(5)]
+        sums = (zip([1.0, *own], [x, *errors], strict=True) for x, own in zip(steps.coordinates, pushes, strict=True))
+        return steps.compute(list(map(steps.graph.sum, sums)))
+
+    def arrives(scale):
+        states, program = started(write, centre, columns, (1, 2))
+        return Home.of(scale * rows, 3, 1, True).bring(states, program, 1) == Outcome.ARRIVED
+
+    low, high = 0.0, 1.0
+    for _ in range(30):
+        low, high = (middle, high) if arrives(middle := (low + high) / 2) else (low, middle)
+    target, supports = arb_mat((low * rows).tolist()), []
+    for direction in random.normal(size=(200, 3)).tolist():
+        *weights, of_symbol, constant = (arb_mat([direction]) * target).entries()
+        at, own, *ball = (arb_mat([weights]) * arb_mat(np.c_[centre, columns].tolist())).entries()
+        pushed = sum(map(abs, (arb_mat([weights]) * arb_mat(pushes.tolist())).entries()))
+        support = constant + at + abs(own + of_symbol) + sum(each * each for each in ball).sqrt() + pushed
+        supports.append(support / sum(arb(each) * each for each in direction).sqrt())
+    assert all(each < 1 for each in supports) and any(each > 0.6 for each in supports)
+
+
 CUTS = st.recursive(st.none(), lambda half: st.tuples(st.integers(0, 3), half, half).map(list), max_leaves=12)
 
 
