@@ -9,7 +9,6 @@ from hil.loop.exploring import Exploration, describe_health
 from hil.loop.session import Session
 from hil.loop.swing_up import get_up
 from hil.runs import run_folder
-from hil.runs.faint import faint_states
 from hil.runs.run import Round, SwingUp
 from offline.errors import Refusal
 
@@ -22,14 +21,6 @@ def explore(session: Session) -> None:
     gather(session, exploration, bundle, run.settings.seconds or run.problem.exploration.seconds, lambda done: done)
     if session.last.health:
         session.note(f"Explored: {describe_health(session.last.health)}.")
-    if session.last.log and (faint := faint_states(last.certificate, session.last.log)):
-        note = (
-            f"The proof leaves so little of the input to explore with that {' and '.join(faint)} hardly moved beyond "
-            "the sensors' errors. This log tests the certificate, and nothing is learned from it. Finer sensors, "
-            "narrower [tolerances] or a log of larger motions would help."
-        )
-        session.update_last(notes=(*session.last.notes, note))
-        session.note(note)
 
 
 def get_ready(session: Session, bundle: Bundle) -> None:

@@ -157,11 +157,9 @@ class Run:
 
     @property
     def evidence(self) -> tuple[Log, ...]:
-        """What the model is fitted to: every log and trial that is not too faint, as far as the narrowed limits."""
-        from hil.runs.faint import faint_states
-
-        clear = (log for each in self.rounds for log in each.logs if not faint_states(each.certificate, log))
-        return (*self.first_logs, *(within(log, self.narrowed, self.problem) for log in clear))
+        """What the model is fitted to: every log and trial, as far as the narrowed limits."""
+        own = (log for each in self.rounds for log in each.logs)
+        return (*self.first_logs, *(within(log, self.narrowed, self.problem) for log in own))
 
     @functools.cached_property
     def covered(self) -> dict[str, Interval]:

@@ -145,7 +145,7 @@ def _regress(
     if layout.rest == Rest.WORST or not all(term.is_bounded for term in regression.large_lacking):
         return regression
     # Noise in the features biases a fit by the square of its share.
-    unseen = (covered.noise * unweighted) ** 2 / max(rms(rows.windows.rate[kept]), residual)
+    unseen = max(covered.noise * unweighted, rows.feature_noise) ** 2 / max(rms(rows.windows.rate[kept]), residual)
     if layout.rest == Rest.AVERAGE:  # each direction in which the weights can move takes its share
         unseen = max(unseen, residual / math.sqrt(np.linalg.matrix_rank(design)))
     regression = dataclasses.replace(regression, unseen=unseen)

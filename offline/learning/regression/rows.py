@@ -1,6 +1,7 @@
 """The windows of one equation as rows of a regression: which count, for how much, and with what variance."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -18,6 +19,7 @@ TRIAL_WINDOWS = 600  # of each log, where only a choice is being made
 FEWEST_WINDOWS = 4
 _CLEARLY_BETTER = 0.8  # the residual under one timing of the inputs, against that under the other
 _NEGLIGIBLE = 0.02  # of the state's rate
+_BUMP_SQUARED, _BUMP_SLOPE_SQUARED = 1.5, 2 * math.pi**2  # integrals, for a window of length and area 1
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,7 @@ class Rows:
     scale: Array  # 1, or less for a window noisier than the rest
     negligible: float
     least_noise: float  # known to be there, though a fit to a few counts or a few turns can match it exactly
+    feature_noise: float = 0.0  # the part of that which is in the features
 
     def design(self, prior: Posterior) -> tuple[Array, Array]:
         return self.features @ prior.factor * self.scale[:, None], self.targets * self.scale
@@ -47,13 +50,37 @@ def make_rows(
     if len(windows) < 2 * FEWEST_WINDOWS:
         return Rows(windows, features, targets, np.ones(len(windows)), 0.0, 0.0)
     negligible = _NEGLIGIBLE * float(np.quantile(np.maximum(np.abs(windows.rate), np.abs(targets)), 0.95))
-    scale, known_errors = _scales(windows, features @ prior.factor, targets, negligible, layout, prior)
+    misread = _noise_in_features(motions, layout, windows, prior.state)
+    scale, known_errors = _scales(windows, features @ prior.factor, targets, misread, negligible, layout, prior)
     noise = max(stated_noise(prior, float(windows.steps.min())), rms(windows.rounding))
-    return Rows(windows, features, targets, scale, max(negligible, 4 * noise), rms(known_errors * scale))
+    least_noise = rms(np.maximum(known_errors, misread) * scale)
+    return Rows(windows, features, targets, scale, max(negligible, 4 * noise), least_noise, rms(misread * scale))
+
+
+def _noise_in_features(motions: Sequence[Motion], layout: Layout, windows: Windows, state: int) -> Array:
+    """What the readings' noise puts into each window through the believed slopes, as a deviation.
+
+    A residual cannot be trusted to show it. Where it is most of the motion, least squares cancels it with a false
+    plant, such as one whose motor does nothing. A reading that dwells on a count keeps its error, so that only its
+    changes average out.
+    """
+    variances, seconds = np.zeros(len(windows)), windows.end - windows.start
+    for read in range(len(layout.states)):
+        gains = np.zeros((len(motions), 2))  # of the reading's error, and of that error's rate
+        for row, motion in zip(gains, motions, strict=True):
+            rates = ((velocity, *layout.positions[velocity]) for velocity in motion.derived)
+            of_rate = sum(motion.slopes[state, velocity] / factor for velocity, own, factor in rates if own == read)
+            row[:] = motion.noises[read] * np.array([motion.slopes[state, read], of_rate])
+        if gains.any():
+            changes = np.concatenate([np.diff(each.states[:, read], append=0) != 0 for each in motions])
+            count = np.maximum(windows.steps * (windows.weights @ changes[windows.rows]), 1)
+            direct, of_rate = gains[windows.log].T
+            variances += (_BUMP_SQUARED * direct**2 + _BUMP_SLOPE_SQUARED * (of_rate / seconds) ** 2) / count
+    return np.sqrt(variances)
 
 
 def _scales(
-    windows: Windows, design: Array, targets: Array, negligible: float, layout: Layout, prior: Posterior
+    windows: Windows, design: Array, targets: Array, misread: Array, negligible: float, layout: Layout, prior: Posterior
 ) -> tuple[Array, Array]:
     """Less weight for a noisier log and for windows in which dry friction turns; and each window's known error.
 
@@ -66,7 +93,7 @@ def _scales(
 
     scale, logs = np.ones(len(windows)), np.unique(windows.log)
     noises = {
-        log: max(pilot(windows.log == log).noise, negligible / 4)
+        log: max(pilot(windows.log == log).noise, rms(misread[windows.log == log]), negligible / 4)
         for log in (logs if len(logs) > 1 else ())
         if np.sum(windows.log == log) >= design.shape[1] + 8
     }

@@ -15,6 +15,8 @@ from offline.polynomial import Array
 from offline.problems.model import Model
 
 _STIFF = 10.0
+_SMOOTH_SHARE = 0.8  # of a state's samples: each jump of an input puts a kink into a velocity
+_FEWEST_SAMPLES = 16  # from which a sensor's noise can be told
 _LARGEST_VALUE = 1e15  # its powers must stay within a float
 
 
@@ -94,6 +96,7 @@ class Motion:
     derived: Mapping[int, Array]  # the velocities that come from positions, and their error
     notes: tuple[str, ...]
     slopes: Array  # the believed A, which says what an error in such a velocity costs each equation
+    noises: Array  # of each state that is read, as the log shows it
     timing_errors: Mapping[int, float] = field(default_factory=dict)  # of each equation, if `held` is a guess
 
 
@@ -114,7 +117,7 @@ def prepare(log: Log, layout: Layout) -> Motion:
     derived, notes, margin = {}, [], 0
     for velocity, (position, factor) in layout.positions.items():
         name, origin = layout.states[velocity], layout.states[position]
-        if origin not in log.states or len(log) < 16 or gaps.mean() > 0.5:
+        if origin not in log.states or len(log) < _FEWEST_SAMPLES or gaps.mean() > 0.5:
             continue
         path = states[:, position] / factor
         noise = sensor_noise(packed, path, gaps, step)
@@ -139,9 +142,11 @@ def prepare(log: Log, layout: Layout) -> Motion:
     runs = runs[runs[:, 1] > runs[:, 0]]
     if layout.model.equations and len(runs):
         _require_defined(log, layout, layout.wrapped(states), inputs)
-    return Motion(
-        log, states, inputs, log.held_inputs is not False, step, time_scale, runs, derived, tuple(notes), slopes
-    )
+    noises = np.zeros(len(layout.states))
+    for state in set(range(len(noises))) - set(derived) if len(runs) and len(log) >= _FEWEST_SAMPLES else ():
+        noises[state] = sensor_noise(packed, states[:, state], gaps, step, _SMOOTH_SHARE)
+    held = log.held_inputs is not False
+    return Motion(log, states, inputs, held, step, time_scale, runs, derived, tuple(notes), slopes, noises)
 
 
 def _require_columns(log: Log, layout: Layout) -> None:

@@ -13,13 +13,16 @@ class UnitMismatch(InputError):
     """A logged velocity is some multiple of its position's rate."""
 
 
-def sensor_noise(time: Array, values: Array, gaps: Mask, step: float) -> float:
-    """From third differences, in which smooth motion hardly shows; and no less than rounding to whole counts costs."""
+def sensor_noise(time: Array, values: Array, gaps: Mask, step: float, smooth_share: float = 0.995) -> float:
+    """From third differences, in which smooth motion hardly shows; and no less than rounding to whole counts costs.
+
+    The motion may have kinks, but for `smooth_share` of the samples.
+    """
     spans = [slice(k, len(time) - 3 + k) for k in range(4)]
     weights = np.array([1 / np.prod([(time[a] - time[b]) / step for b in spans if b != a], axis=0) for a in spans])
     third = sum(w * values[a] for w, a in zip(weights, spans, strict=True)) / np.linalg.norm(weights, axis=0)
     sizes = np.abs(third[~(gaps[:-2] | gaps[1:-1] | gaps[2:])])
-    noise = rms(np.minimum(sizes, np.quantile(sizes, 0.995))) if sizes.size else 0.0
+    noise = rms(np.minimum(sizes, np.quantile(sizes, smooth_share))) if sizes.size else 0.0
     return max(noise, count_size(values) / math.sqrt(12))
 
 
