@@ -89,23 +89,23 @@ def _unsure_sign(state: str, name: str, is_same: bool) -> Finding:
     return Finding(
         f"sign of {state}",
         None,
-        f"Hanging, it answers {name} {way} [model] says for upright. That is right only if the motor {motor}. To have "
-        f"this checked, write [model] with sin({state}) and cos({state}).",
+        f"Hanging, it responds to {name} {way} [model] says for upright. That is right only if the motor {motor}. To "
+        f"have this checked, write [model] with sin({state}) and cos({state}).",
     )
 
 
 def _unmoved(state: str, name: str, response: Response | None, index: int, gain: float) -> Finding:
     if response and CLEAR * response.gain_errors[index] > abs(gain) / 2:
-        return Finding(f"scale of {state}", None, f"Its answer to {name} is too faint to measure.")
+        return Finding(f"scale of {state}", None, f"Its response to {name} is too faint to measure.")
     return Finding(
-        f"scale of {state}", False, f"It did not answer {name}. Check that it is free, and its sensor's wires."
+        f"scale of {state}", False, f"It did not respond to {name}. Check that it is free, and its sensor's wires."
     )
 
 
 def _judge_scale(expected: Expectation, coordinate: int, name: str, ratio: float, doubt: float) -> Finding:
     state = expected.problem.states[coordinate]
     low, high = min(1 / _GAIN_RATIO, 0.9 * max(1 - doubt, 0.1)), max(_GAIN_RATIO, 1.1 * (1 + doubt))
-    measured = f"It answers {name} {ratio:.2f} times as strongly as [model] says"
+    measured = f"It responds to {name} {ratio:.2f} times as strongly as [model] says"
     if low <= ratio <= high:
         unseen = "An error in that range cannot be told from one in the model."
         return Finding(f"scale of {state}", True, f"{measured}, and {low:.2f} to {high:.2f} passes. {unseen}")

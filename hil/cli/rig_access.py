@@ -60,7 +60,8 @@ class Reached:
             f"  state:       {_state_text(rig, status)}",
             f"  controller:  {_controller_text(status)}",
             f"  bring-up:    {'passed' if status.checked else 'not passed'}",
-            f"  zero:        {'tested' if status.zero_tested else 'to be tested at rest, before it is next armed'}",
+            "  zero:        "
+            f"{'no test is due' if status.zero_tested else 'to be tested at rest, before it is next armed'}",
             f"  running for: {status.time_s:.1f} s at {rig.rate_hz:g} Hz",
         )
 

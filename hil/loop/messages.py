@@ -25,7 +25,7 @@ def bench_table(bench: Bench) -> str:
 
 def kept(why: str, proven_again: bool) -> str:
     how = "was proven again under the newest model" if proven_again else "still holds"
-    return f"Nothing better was certified ({why}). The last certificate {how}, so it is kept."
+    return f"The last certificate {how}, so it is kept: {why}."
 
 
 def proven_but_not_runnable(certificate: Certificate, refusal: Refusal) -> str:

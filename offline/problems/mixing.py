@@ -74,9 +74,10 @@ def require_telling_sensors(problem: Problem) -> None:
             )
     if hidden := _hidden_states(problem):
         raise InputError(
-            f"{problem.source}: [sensors]: near the equilibrium no reading tells {' or '.join(hidden)}, which does not "
-            f"come back by itself, so no controller can hold it. Add a sensor that reads {hidden[0]}, or an encoder in "
-            "[hardware] encoder_counts. If it does not matter and no other equation uses it, remove that state."
+            f"{problem.source}: [sensors]: the model is not detectable: near the equilibrium no reading tells "
+            f"{' or '.join(hidden)}, which is not stable by itself, so no controller can hold it. Add a sensor that "
+            f"reads {hidden[0]}, or an encoder in [hardware] encoder_counts. If it does not matter and no other "
+            "equation uses it, remove that state."
         )
 
 

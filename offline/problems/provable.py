@@ -27,10 +27,10 @@ def require_provable(problem: Problem) -> None:
         return
     if not problem.inputs:
         raise InputError(
-            f"{problem.source}: [hardware]: cannot be covered, as there are no `inputs`: a control law that is written "
-            "into the equations would be proven as continuous, with no sampling or delay. To run a controller of your "
-            "own, name what it sets in `inputs`, certify that, and put yours behind the safety filter with `upright "
-            "run --policy`. For a proof of the continuous loop alone, remove [hardware]."
+            f"{problem.source}: [hardware]: cannot be covered, as there are no `inputs`: a control law that is "
+            "written into the equations would be proven as continuous, with no sampling or delay. For a controller "
+            "of your own, name what it sets in `inputs`. Then write its law under [controller] to prove it, or run "
+            "it behind the safety filter. For a proof of the continuous loop alone, remove [hardware]."
         )
     _require_exact_sensors(problem)
     _require_encoders_on_positions(problem)

@@ -17,10 +17,10 @@ def unidentified(regression: Regression, layout: Layout, prior: Posterior) -> li
     messages = [_tied_input(regression, layout, prior, index) for index in range(len(layout.model.inputs))]
     alike = np.triu(np.abs(covariance) > 0.98 * np.outer(left, left), 1) & (np.maximum.outer(left, left) > 0.4)
     if pairs := [f"{prior.names[a]} from {prior.names[b]}" for a, b in np.argwhere(alike)]:
-        messages.append(f"In {state}', the logs cannot tell {listed(pairs)}: they rise and fall together.")
+        messages.append(f"In {state}', the logs cannot tell {listed(pairs)}: they are collinear.")
     if left.min() > 0.9:
         messages.append(
-            f"The logs teach next to nothing about {state}': the noise of {regression.residual:.2g} drowns every term. "
+            f"The logs say almost nothing about {state}': the noise of {regression.residual:.2g} drowns every term. "
             "Record larger motions. For another program's log, check the units (degrees?) under [log]."
         )
     elif unseen := [name for name, share in zip(prior.names, left, strict=True) if share > 0.7]:

@@ -56,8 +56,8 @@ def _proven(setting: Setting, draft: Certificate, rig: Rig, report: Callable[[st
     report("simulating your controller")
     if not (guide := guide_for(draft, rig.plant, np.append(rig.farthest, clamps))):
         raise Rejected(
-            "near the equilibrium some motion of the loop does not die away, or takes too many ticks to. Check that "
-            "the law brings back every state, and that each memory forgets its start. Remove a state that it ignores"
+            "near the equilibrium a mode of the closed loop is not stable, or is too slow. Check that the law "
+            "regulates every state, and that each memory is stable. Remove a state that it ignores"
         )
     reach = simulated_reach(draft, rig.farthest, min(_TIME_CONSTANTS * guide.time_constant, _MOST_TICKS))
     if not reach.all():

@@ -97,7 +97,7 @@ def test_a_state_that_comes_back_by_itself_needs_no_sensor():
         ({"sensors": {"g": {"offset": 1}}}, r"\[sensors.g\] reads: is missing"),
         ({"sensors": {"g": "b"}}, r'Write g = \{ reads = "b" \}'),
         ({"sensors": {"a": {"reads": "b"}}}, "already the name of an encoder's state"),
-        ({"hardware": {"rate_hz": 100}}, r"\[sensors\]: near the equilibrium no reading tells a or b.*Add a sensor"),
+        ({"hardware": {"rate_hz": 100}}, r"\[sensors\]: .*not detectable: .* no reading tells a or b.*Add a sensor"),
         ({"hardware": {"rate_hz": 100, "state_error": {"b": 0.1}}}, r"\[hardware.state_error\] b: has no reading"),
         ({"limits": {"twist": [0.1, 0.6]}}, r"\[limits\] twist: .* leaves no room"),
         ({"limits": {"power": 1}, "definitions": {"twist": "b - a", "power": "u*va"}}, "power: depends on u"),

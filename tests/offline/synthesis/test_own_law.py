@@ -132,7 +132,7 @@ def test_an_error_that_meets_a_resonance_is_found():
 
 def test_a_motion_that_neither_dies_nor_grows_is_neither_proven_nor_refuted():
     cart = {"model": {"x": "v", "v": "u"}, "inputs": ["u"], "limits": {"u": 1, "x": 1}, "hardware": {"rate_hz": 10}}
-    with pytest.raises(offline.Refusal, match=r"found neither.*does not die away") as caught:
+    with pytest.raises(offline.Refusal, match=r"found neither.*is not stable") as caught:
         offline.synthesize(offline.make_problem(**cart, controller={"u": "-v"}))
     assert not isinstance(caught.value, offline.ControllerFails)
 
