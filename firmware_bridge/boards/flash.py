@@ -1,12 +1,8 @@
 """Writes an image to the board, by whichever means this computer has, and confirms it by handshake."""
 
 import contextlib
-import os
-import re
 import shutil
-import string
 import subprocess
-import sys
 import tempfile
 import time
 from dataclasses import dataclass
@@ -16,6 +12,7 @@ from serial.tools import list_ports
 
 from firmware_bridge.boards import FLASH_METHODS, nucleo
 from firmware_bridge.boards.adapt import adapt_to_board
+from firmware_bridge.boards.drives import copy_to_drive, is_board_drive, only_drive, raise_drive_failure
 from firmware_bridge.boards.image import Image
 from firmware_bridge.link.client import connect
 from firmware_bridge.link.ports import PortBusy, open_port
@@ -36,7 +33,6 @@ _TOOL_TIMEOUT_S = 120
 _RETRY_S = 0.25
 _STOP_S = 2.5  # time to try each baud rate, and to outlast an erase
 _ST_VENDOR, _ST_LINK_PRODUCTS = 0x0483, (0x374B, 0x3752)
-_BOARD_CODE = "0777"  # the Nucleo-F446RE's, in the link that MBED.HTM holds
 
 
 @dataclass(frozen=True)
@@ -64,7 +60,7 @@ def flash_image(
         _stop_first(port, problem)
     started = time.monotonic()
     if method == "drive":
-        _copy_to_drive(image, place)
+        copy_to_drive(image.binary, place)
     else:
         _run_tool(image, method, place)
     deadline = time.monotonic() + timeout_s
@@ -73,7 +69,7 @@ def flash_image(
             return Flashed(method, _shake_hands(problem, port or _only_st_link_port(), started))
         except UprightError as error:
             if method == "drive":
-                _raise_drive_failure(place)
+                raise_drive_failure(place)
             if time.monotonic() >= deadline:
                 raise Refusal(f"The image was written with {method}, but is not confirmed. {error}") from None
         time.sleep(_RETRY_S)
@@ -98,11 +94,11 @@ def _choose_method(method: str | None, drive: str | Path | None) -> tuple[str, P
     if drive is not None:
         if method not in (None, "drive"):
             raise InputError(f"A drive was given, but {method} does not use one. Leave out one of the two.")
-        if not _is_board_drive(Path(drive)):
+        if not is_board_drive(Path(drive)):
             raise InputError(f"{drive}: is not the drive of a Nucleo-F446RE. Look for one named NOD_F446RE.")
         return "drive", Path(drive)
     for name in [method] if method else FLASH_METHODS:
-        found = _only_drive() if name == "drive" else shutil.which(name)
+        found = only_drive() if name == "drive" else shutil.which(name)
         if found:
             return name, Path(found).absolute()
     if method in _TOOL_ARGUMENTS:
@@ -113,56 +109,11 @@ def _choose_method(method: str | None, drive: str | Path | None) -> tuple[str, P
     )
 
 
-def _mounted_folders() -> list[Path]:
-    if sys.platform == "win32":
-        return [Path(f"{letter}:/") for letter in string.ascii_uppercase[2:]]
-    patterns = ("Volumes/*", "media/*", "media/*/*", "run/media/*/*", "mnt/*")
-    return [folder for pattern in patterns for folder in Path("/").glob(pattern)]
-
-
-def _is_board_drive(folder: Path) -> bool:
-    try:
-        page = (folder / "MBED.HTM").read_text(encoding="latin-1")
-    except OSError:
-        return False
-    code = re.search(r"code=(\w{4})", page)
-    return "F446RE" in folder.name.upper() or (code is not None and code[1] == _BOARD_CODE)
-
-
-def _only_drive() -> Path | None:
-    drives = sorted({folder.resolve() for folder in _mounted_folders() if _is_board_drive(folder)})
-    if len(drives) > 1:
-        raise InputError(f"Several boards are plugged in: {', '.join(map(str, drives))}. Choose one with --drive.")
-    return drives[0] if drives else None
-
-
 def _only_st_link_port() -> str | None:
     ports = sorted(p.device for p in list_ports.comports() if p.vid == _ST_VENDOR and p.pid in _ST_LINK_PRODUCTS)
     if len(ports) > 1:
         raise InputError(f"Several boards are plugged in: {', '.join(ports)}. Choose one with --port.")
     return ports[0] if ports else None
-
-
-def _copy_to_drive(image: Image, drive: Path) -> None:
-    # The ST-LINK programs the chip from the blocks as they pass, so no draft and rename, and no waiting in a cache.
-    try:
-        with (drive / "firmware.bin").open("wb") as file:
-            file.write(image.binary)
-            file.flush()
-            os.fsync(file.fileno())
-    except OSError as error:
-        _raise_drive_failure(drive)
-        raise Refusal(f"{drive}: did not take the image ({error.strerror}). Replug the board and try again.") from None
-
-
-def _raise_drive_failure(drive: Path) -> None:
-    try:
-        complaint = (drive / "FAIL.TXT").read_text(encoding="latin-1").strip()
-    except OSError:
-        return
-    raise Refusal(
-        f"The board did not take the image: {complaint!r:.200}. Check that both CN2 jumpers are on, and replug it."
-    ) from None
 
 
 def _run_tool(image: Image, name: str, program: Path) -> None:

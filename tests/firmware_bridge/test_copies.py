@@ -13,7 +13,7 @@ import pytest
 
 import offline
 from firmware_bridge import Fault, RigFault, SafeController
-from firmware_bridge.host import safe
+from firmware_bridge.c.toolchain import host_library
 
 STORED = Path(__file__).parents[1] / "stored"
 CERTIFICATES = {"format 1": "format-1/run/certificate.json", "format 2": "format-2/certificate.json"}
@@ -75,9 +75,9 @@ def test_another_process_goes_on_from_a_pickle():
     assert done.stdout.decode().strip() == str([controller(reading).tolist() for _ in range(4)]), done.stderr
 
 
-def test_the_state_of_another_build_is_refused(certificate, monkeypatch):
-    pickled = pickle.dumps(SafeController(certificate))
-    monkeypatch.setattr(safe, "_build", lambda: "host-of-another-version")
+def test_the_state_of_another_build_is_refused(certificate):
+    build = host_library().parent.name.encode()
+    pickled = pickle.dumps(SafeController(certificate)).replace(build, build[::-1])
     with pytest.raises(offline.InputError, match=r"another version.*from its certificate"):
         pickle.loads(pickled)
 

@@ -1,6 +1,7 @@
 """Flashing, with stand-ins for the tools and the USB drive. The board that answers is an emulated rig."""
 
 import json
+import os
 import struct
 import sys
 from dataclasses import replace
@@ -8,7 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from firmware_bridge.boards import build_image, flash, flash_image
+from firmware_bridge.boards import build_image, drives, flash, flash_image
 from firmware_bridge.link.client import connect
 from firmware_bridge.link.ports import PortBusy
 from firmware_bridge.link.protocol import Request
@@ -53,7 +54,7 @@ def desk(tmp_path, monkeypatch):
     desk.add_tool, desk.add_drive = add_tool, add_drive
     desk.flash = lambda **options: flash_image(desk.image, desk.problem, **{"timeout_s": 0, **options})
     monkeypatch.setenv("PATH", str(tmp_path / "bin"))
-    monkeypatch.setattr(flash, "_mounted_folders", lambda: list((tmp_path / "media").iterdir()))
+    monkeypatch.setattr(drives, "mounted_folders", lambda: list((tmp_path / "media").iterdir()))
     monkeypatch.setattr(flash.list_ports, "comports", lambda: desk.ports)
     monkeypatch.setattr(flash, "open_port", lambda port, baud: BenchPort(desk.bench))
     monkeypatch.setattr(flash, "connect", connect_to_bench)
@@ -100,12 +101,12 @@ def test_a_rig_that_drives_is_stopped_before_anything_is_written(desk, monkeypat
     link.greet()
     link.request(Request.PROBE, struct.pack("<Hf", 2000, 0.1))
 
-    def write(image, drive):
+    def on_the_drive(descriptor):
         desk.wait(0.004)
         driving.append(desk.bench.history[-2])
         desk.bench.inject(parse_fault("reset"))
 
-    monkeypatch.setattr(flash, "_copy_to_drive", write)
+    monkeypatch.setattr(os, "fsync", on_the_drive)
     desk.wait(0.1)
     assert desk.bench.history[-2]
     desk.flash()
