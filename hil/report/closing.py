@@ -1,7 +1,9 @@
 """The sets of a recovery proof over time, replayed with the checker's own code."""
 
+import bisect
 import functools
 import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,11 +40,16 @@ def closing_in(certificate: Certificate, state: int) -> Closing | None:
     while ticks[-1] <= longest:
         ticks.append(ticks[-1] + max(ticks[-1] // _GROWTH, 1))
     parts = list(zip(loops_of(certificate, certificate.recovery.band), stored["plants"], strict=True))
-    followed = on_two_cores(
-        functools.partial(_followed, loop, along(certificate, state, *part["ends"][state][pair]), part["metric"], ticks)
+    replays = [
+        _followed(loop, along(certificate, state, *part["ends"][state][pair]), np.array(part["metric"]), ticks)
         for pair in (slice(2), slice(-2, None))
         for loop, part in parts
-    )
+    ]
+    early = on_two_cores(functools.partial(_until_nearly_there, each, certificate) for each in replays)
+    shown = bisect.bisect(ticks, _TAIL * ticks[max(map(len, early))])
+    rests = (itertools.islice(replay, shown - len(first)) for replay, first in zip(replays, early, strict=True))
+    late = on_two_cores(functools.partial(list, rest) for rest in rests)
+    followed = [first + rest for first, rest in zip(early, late, strict=True)]
     sides = followed[: len(parts)], followed[len(parts) :]
     count = min(len(each) for side in sides for each in side)
     every = np.array([[each[:count] for each in side] for side in sides])
@@ -50,15 +57,26 @@ def closing_in(certificate: Certificate, state: int) -> Closing | None:
     return Closing(np.array(ticks[: count + 1]) / certificate.sampling.rate_hz, sets)
 
 
-def _followed(loop: Loop, starts: Cell, metric: list[list[float]], ticks: list[int]) -> Array:
+def _followed(loop: Loop, starts: Cell, metric: Array, ticks: list[int]) -> Iterator[Array]:
     """The proof stops once a set is home. Carried further it may lose its bounds, and then this ends."""
-    states, seen = loop.start(starts, np.array(metric)), []
+    states = loop.start(starts, metric)
     for now, then in itertools.pairwise(ticks):
         if states.advance(loop.holding.later if now else loop.holding.first, then - now):
-            break
-        seen.append(loop.seen(states)["states"])
+            return
+        yield loop.seen(states)["states"]
         states.forget()
-    return np.array(seen)
+
+
+def _until_nearly_there(replay: Iterator[Array], certificate: Certificate) -> list[Array]:
+    """Until each state has come nearly all the way back to its ultimate bound."""
+    seen, farthest = [], np.zeros(len(certificate.states))
+    for ranges in replay:
+        seen.append(ranges)
+        beyond = ((ranges - np.array(certificate.inner_set)) * [-1, 1]).max(axis=1)
+        farthest = np.maximum(farthest, beyond)
+        if farthest.any() and all(beyond <= _NEARLY_THERE * farthest):
+            break
+    return seen
 
 
 def plot_closing(ax: Axes, certificate: Certificate, closing: Closing, name: str) -> Axes:

@@ -62,14 +62,14 @@ def find_parts(
 
     whole = doubt.cell({})
     assert whole
-    certain = _width_at_rest(loop_for(replace(whole, columns=whole.columns[:, :0], groups=())), guide)
+    certain = functools.cache(lambda: loop_for(replace(whole, columns=whole.columns[:, :0], groups=())))
 
     def homes(box: Box) -> list[Homecoming] | None:
         if (cell := doubt.cell(box)) is None:
             return []
         loop, like_it = loop_for(cell), math.prod(float(2 / (high - low)) for low, high in box.values())
         may_cut = guide.harm.any() and like_it < 2**cheap_cuts
-        if may_cut and _width_at_rest(loop, guide) > _WORTH_A_CUT * certain:
+        if may_cut and _width_at_rest(loop, guide) > _WORTH_A_CUT * _width_at_rest(certain(), guide):
             return None
         return _homecoming(loop, guide, reach)
 
