@@ -5,12 +5,12 @@ from __future__ import annotations
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-from flint import arb, arb_mat, ctx, fmpq, fmpq_mpoly_ctx, fmpz_mat
+from flint import arb, arb_mat, ctx, fmpq, fmpq_mpoly_ctx
 
 from offline.checker.arithmetic import Numbers, inverse, rationals, upper
 from offline.checker.squares import Exact, require
@@ -70,12 +70,12 @@ def multinomial(powers: Powers) -> int:
 
 def in_frame(terms: dict[Powers, fmpq], frame: Numbers) -> dict[Powers, fmpq]:
     """A polynomial in the states, as one in `y`."""
-    return _in_frame(terms, keyed(frame))
+    return dict(terms_of(_in_frame(terms, keyed(frame))))
 
 
-def _in_frame(terms: dict[Powers, fmpq], frame: Keyed[Numbers]) -> dict[Powers, fmpq]:
+def _in_frame(terms: dict[Powers, fmpq], frame: Keyed[Numbers]) -> Exact:
     ring, states = _states_in(frame)
-    return dict(terms_of(ring.from_dict(terms).compose(*states)))
+    return ring.from_dict(terms).compose(*states)
 
 
 @functools.lru_cache(maxsize=8)
@@ -85,31 +85,46 @@ def _states_in(frame: Keyed[Numbers]) -> tuple[Any, list[Exact]]:
 
 
 def on_unit_ball(form: dict[Powers, fmpq]) -> arb:
-    """Bounds a homogeneous polynomial, and its symmetric multilinear form too.
+    """Bounds a homogeneous polynomial, and its symmetric multilinear form too."""
+    if not form:
+        return arb(0)
+    variables, degree = len(next(iter(form))), sum(next(iter(form)))
+    return _on_unit_ball([form.get(powers, 0) for powers in monomials(variables, degree, degree)], variables, degree)
 
-    That form's tensor, unfolded into a matrix, has a largest singular value that is no less. For a matrix H whose
+
+def _on_unit_ball(coefficients: Sequence[Any], variables: int, degree: int) -> arb:
+    """The form's tensor, unfolded into a matrix, has a largest singular value that is no less. For a matrix H whose
     eigenvalues are the squares of the singular values, the k-th root of the trace of H^k comes down to the largest.
     """
-    tensor = {powers: value / multinomial(powers) for powers, value in form.items()}
-    frobenius = arb(sum((form[powers] * value for powers, value in tensor.items()), fmpq(0))).sqrt()
-    if not form or sum(next(iter(form))) < 2:
-        return frobenius
-    places, row_counts, column_counts = _unfolding(len(next(iter(form))), sum(next(iter(form))))
-    unfolded = arb_mat([[tensor.get(powers, 0) for powers in row] for row in places])
+    counts, places, row_counts, column_counts = _unfolding(variables, degree)
+    tensor = [arb(value) / count for value, count in zip(coefficients, counts, strict=True)]
+    unfolded = arb_mat(row_counts.nrows(), column_counts.nrows(), [tensor[place] for place in places])
     power = row_counts * unfolded * column_counts * unfolded.transpose()
+    frobenius = power.trace().abs_upper().sqrt()
+    if degree < 2:
+        return frobenius
     for _ in range(_SQUARINGS):
         power *= power
     return frobenius.min(power.trace().abs_upper().root(2 ** (_SQUARINGS + 1)))
 
 
 @functools.cache
-def _unfolding(variables: int, degree: int) -> tuple[list[list[Powers]], Any, Any]:
-    """The monomial at each place of the matrix; and how often each row and each column stands in the whole tensor."""
+def _unfolding(variables: int, degree: int) -> tuple[list[int], list[int], Any, Any]:
+    """How often each monomial stands in the whole tensor; the one at each place of the matrix; and how often each row
+    and each column stands there."""
     split = min(degree // 2, 2)  # more rows would tighten little, and cost much
     rows, columns = monomials(variables, split, split), monomials(variables, degree - split, degree - split)
-    places = [[tuple(map(operator.add, row, column)) for column in columns] for row in rows]
-    row_counts, column_counts = (fmpz_mat(np.diag(list(map(multinomial, each))).tolist()) for each in (rows, columns))
-    return places, row_counts, column_counts
+    numbers = {powers: k for k, powers in enumerate(monomials(variables, degree, degree))}
+    places = [numbers[tuple(map(operator.add, row, column))] for row in rows for column in columns]
+    row_counts, column_counts = (arb_mat(np.diag(list(map(multinomial, each))).tolist()) for each in (rows, columns))
+    return list(map(multinomial, numbers)), places, row_counts, column_counts
+
+
+def _on_the_ellipsoid(form: dict[Powers, fmpq], degree: int, frame: Keyed[Numbers]) -> arb:
+    turned, n = _in_frame(form, frame), len(frame.value)
+    if len(turned) < math.comb(n + degree - 1, degree):
+        return on_unit_ball(dict(terms_of(turned)))
+    return _on_unit_ball(turned.coeffs(), n, degree)  # it has every monomial, in the order of `monomials`
 
 
 class Size:
@@ -157,7 +172,7 @@ def _groups(
             others[: sides - n],
             degree,
             [(powers, abs(value)) for powers, value in form.items()],
-            on_unit_ball(_in_frame(form, frame)),
+            _on_the_ellipsoid(form, degree, frame),
         )
         for (others, degree), form in forms.items()
     ]

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
+import operator
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -139,6 +140,8 @@ class Series:
         self.space.spend(sum(lefts[i] * sum(rights[: TIERS - i]) for i in range(TIERS)) // _PAIRS_IN_A_TERM)
         for i, (left, left_size) in enumerate(self._tiers):
             for j, (right, right_size) in enumerate(other._tiers):
+                if not (left and right):
+                    continue
                 if i + j < TIERS:
                     polynomial += left * right
                 else:
@@ -170,7 +173,10 @@ class Series:
         for powers, value, size, degree, tier in self._ranked:
             terms[tier][powers] = value
             sizes[tier][min(degree, ORDERS - 1)] += size
-        return [(self.space.ring.from_dict(each), tuple(size)) for each, size in zip(terms, sizes, strict=True)]
+        return [(self._part(each), tuple(size)) for each, size in zip(terms, sizes, strict=True)]
+
+    def _part(self, terms: dict[Powers, fmpq]) -> Exact:
+        return self.polynomial if len(terms) == len(self.polynomial) else self.space.ring.from_dict(terms)
 
     @functools.cached_property
     def majorant(self) -> Error:
@@ -221,7 +227,7 @@ class Series:
 
 
 def add_errors(*errors: Error) -> Error:
-    return tuple(sum(parts[1:], parts[0]) for parts in zip(*errors, strict=True))
+    return functools.reduce(lambda left, right: tuple(map(operator.add, left, right)), errors)
 
 
 def multiply_errors(left: Error, right: Error) -> Error:
