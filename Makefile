@@ -2,6 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
+# Tests and benchmarks start hundreds of processes, each of which would compile all the sources anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install demo test test-slow lint bench soak sketches
 
 install: $(VENV)/.installed
