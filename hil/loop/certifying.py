@@ -20,6 +20,8 @@ from hil.runs.standing import is_covered, judged, standing
 from offline.certificate import Certificate
 from offline.errors import Refusal, UprightError
 from offline.learning import Finding
+from offline.problems.changes import scaled_doubt
+from offline.problems.model import Model
 from offline.problems.problem import Problem
 from offline.region import volume
 from offline.synthesis import Interrupted, certify, is_better, with_recovery
@@ -28,6 +30,8 @@ from offline.synthesis.search.novelty import is_worth_a_search
 from offline.synthesis.search.progress import Deadlines
 
 _AS_LARGE = 0.995  # of a region's volume: after a greater loss, a search may win it back
+_ALL_BUT_AS_LARGE = 0.999
+_ROOM = 2.0  # times a fit's doubt: the next one's centre moves by about a half, and an axis may grow by a third
 
 
 class Contradicted(Refusal):
@@ -72,6 +76,8 @@ def add_round(session: Session, basis: Basis, advise: bool = True, needs_region:
         with contextlib.suppress(UprightError):  # the best certificate of a broken-off search may still be kept
             _adopt(session, basis, interrupted.certificate, began)
         raise
+    if isinstance(found, Certificate) and not (rounds or found.recovery) and basis.run.settings.rounds:
+        found = _with_room(session, basis, found) or found
     _adopt(session, basis, found, began)
 
 
@@ -84,10 +90,23 @@ def _without_a_search(session: Session, basis: Basis) -> Certificate | None:
     problem = fitted.trusted(basis.prior)
     if is_worth_a_search(problem, fitted.model, _last_searched(problem, run.rounds)):
         return None
-    kept = old if is_covered(old, run, fitted) else proven_under(session, basis, old, len(run.rounds))
+    kept = old if is_covered(old, run, fitted) else _with_room(session, basis, old)
+    kept = kept or proven_under(session, basis, old, len(run.rounds))
     if kept is None or volume(kept) < _AS_LARGE * volume(old):
         return None
     return standing([judged(kept, run, fitted)], lambda *_: False)
+
+
+def _with_room(session: Session, basis: Basis, certificate: Certificate) -> Certificate | None:
+    """Proven for more doubt than the fit has, where that costs next to nothing.
+
+    Each later fit sticks out of this one a little, and would need all the proofs again. It should lie within that.
+    """
+    roomy = scaled_doubt(basis.fitted.model, _ROOM)
+    if not roomy.is_uncertain or is_worth_a_search(basis.fitted.trusted(basis.prior), roomy, certificate):
+        return None
+    again = proven_under(session, basis, certificate, len(basis.run.rounds), roomy)
+    return again if again and volume(again) >= _ALL_BUT_AS_LARGE * volume(certificate) else None
 
 
 def _last_searched(problem: Problem, rounds: Sequence[Round]) -> Certificate:
@@ -103,11 +122,13 @@ def _is_same_design(one: Certificate, other: Certificate) -> bool:
     return (one.lyapunov, one.controller) == (other.lyapunov, other.controller)
 
 
-def proven_under(session: Session, basis: Basis, old: Certificate, number: int) -> Certificate | None:
-    """The same V and controller, proven for a newer model."""
+def proven_under(
+    session: Session, basis: Basis, old: Certificate, number: int, model: Model | None = None
+) -> Certificate | None:
+    """The same V and controller, proven for the newest model, or for this one."""
     session.watcher(Progress(number, "certifying", "proving the last region again"))
     with contextlib.suppress(Refusal):
-        if again := proven_again(basis.fitted.trusted(basis.prior), basis.fitted.model, old):
+        if again := proven_again(basis.fitted.trusted(basis.prior), model or basis.fitted.model, old):
             session.bundle(again)
             return again
     return None

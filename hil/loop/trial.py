@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from firmware_bridge import Fault, RigFault, bundle_for
 from firmware_bridge.bundles.trial import trial_bundle
 from hil.loop.basis import Basis
@@ -16,11 +18,13 @@ from hil.runs.standing import is_covered, judged, standing
 from offline.certificate import Certificate
 from offline.errors import Refusal
 from offline.learning import Finding
-from offline.region import volume
+from offline.region import inner_set, volume
 from offline.synthesis import with_recovery
+from offline.synthesis.proving.reproving import squares_of
 
 MOST_TRIALS = 3  # of certificates that were each to be the last
 _AS_LARGE = 0.995  # of a region's volume: a smaller loss is not worth a note
+_TIGHTER = 0.98  # of an ultimate bound: a smaller gain is not worth another recovery proof
 _WORTH_A_SEARCH = 0.75  # of it: after a greater loss, another V may well do better
 
 
@@ -61,14 +65,28 @@ def _go_to_the_edge(session: Session) -> None:
 def _survivor(session: Session, basis: Basis) -> Certificate | None:
     """The trial is data too. The same V and controller, at the same level or lower, need no trial of their own."""
     old = session.last.certificate
-    certificate = (
-        old if is_covered(old, basis.run, basis.fitted) else proven_under(session, basis, old, session.last.number)
-    )
+    certificate: Certificate | None
+    if is_covered(old, basis.run, basis.fitted):
+        certificate = _tightened(session, basis) or old
+    else:
+        certificate = proven_under(session, basis, old, session.last.number)
     if certificate is None:
         return None
     if volume(certificate) < _WORTH_A_SEARCH * volume(old) and len(session.trials) < MOST_TRIALS:
         return None
     return standing([judged(certificate, basis.run, basis.fitted)], lambda *_: False)
+
+
+def _tightened(session: Session, basis: Basis) -> Certificate | None:
+    """The rounds' certificate may cover more doubt than the fit has. The last one is not to pay for that."""
+    old = session.last.certificate
+    if not (old.model.is_uncertain and squares_of(old)):
+        return None
+    again = proven_under(session, basis, old, session.last.number)
+    if again is None or volume(again) < _AS_LARGE * volume(old):
+        return None
+    new_widths, old_widths = (np.ptp(inner_set(each), axis=1) for each in (again, squares_of(old) or old))
+    return again if any(new_widths < _TIGHTER * old_widths) else None
 
 
 def _pass(session: Session, certificate: Certificate, basis: Basis) -> None:

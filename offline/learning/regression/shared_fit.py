@@ -88,7 +88,7 @@ def fit_shared(
         final[free] = square_factor(ellipsoid_correction.enclosing(twins, directions, narrow, radius, design)[free])
         for move in unidentifiable.twin_moves(slopes, np.ones(count, dtype=bool), parameters).values():
             tied |= np.abs(move) > 1e-4 * np.abs(move).max()
-    model = with_ellipsoid(prior, plants[0] * scales, scales[:, None] * final)
+    model = with_ellipsoid(prior, (plants if twins is None else twins)[0] * scales, scales[:, None] * final)
     model = with_risk(_with_noises(model, regressions), problem.synthesis, certificates)
     posteriors = [part_of(each, weights_in(prior, each.state), mean, factor) for each in view.model.unknown]
     return SharedFit(model, view, timed, regressions, posteriors, blocks, plants[0], factor, tied)

@@ -18,6 +18,7 @@ from offline.problems.model import Model
 
 _SAME = 1e-6  # of the effect of one prior deviation
 _PROBES = 60
+_PIN_STEP = 1 / 16  # fits to like data then have the same pins, without which neither ellipsoid could hold the other
 
 
 def probes(model: Model, about: Array, limits: Array, seen: Array, angles: Sequence[int]) -> Readings:
@@ -62,7 +63,7 @@ def pin(slopes: Array, factor: Array, parameters: int) -> tuple[Mask, Array]:
 
 
 def twins(readings: Readings, plants: Array, free: Mask) -> Array | None:
-    """Plants of the same dynamics, with the pinned weights of the first. None if one of them has no such twin."""
-    wanted = readings(plants)
-    found = matched(readings, wanted, np.where(free, plants, plants[0]), free, 0.0)
+    """Plants of the same dynamics, with about the pinned weights of the first. None if one of them has no such twin."""
+    wanted, pins = readings(plants), _PIN_STEP * np.round(plants[0] / _PIN_STEP)
+    found = matched(readings, wanted, np.where(free, plants, pins), free, 0.0)
     return found if np.all(np.abs(readings(found) - wanted) < 10 * _SAME) else None
