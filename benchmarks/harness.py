@@ -61,6 +61,7 @@ def _forget_verdicts() -> None:
         sys.modules["offline.checker.format2.domain"]._groups.cache_clear()
         sys.modules["offline.checker.format2.responses"]._sums.cache_clear()
         sys.modules["offline.checker.recovery.journeys"].forget_journeys()
+        sys.modules["offline.checker.dispatch"]._passed.clear()
 
 
 def _peak_mb() -> float:

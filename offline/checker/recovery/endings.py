@@ -1,5 +1,6 @@
 """Where a certificate with a recovery proof may claim that the machine ends."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -8,6 +9,7 @@ from flint import ctx
 
 from offline.certificate import Certificate
 from offline.checker.arithmetic import PRECISION, ROOM, rationals, uppers
+from offline.checker.format2.claims import Sampled
 from offline.checker.format2.proof import first_loop
 from offline.checker.recovery.proof import Ending
 from offline.checker.squares import Rejected, require
@@ -25,7 +27,8 @@ def squares_part(certificate: Certificate) -> Certificate:
     """What the sums of squares prove, of a certificate that has both proofs."""
     ends = certificate.proof["recovery"]["inner_set_of_the_region"]
     inner_set = tuple((finite(low), finite(high)) for low, high in ends)
-    return replace(certificate, recovery=None, inner_set=inner_set)
+    proof = {key: value for key, value in certificate.proof.items() if key != "recovery"}
+    return replace(certificate, recovery=None, inner_set=inner_set, proof=proof)
 
 
 def require_within_inner_set(certificate: Certificate, ranges: Array) -> None:
@@ -45,7 +48,7 @@ def is_handed_over(certificate: Certificate, endings: Sequence[Ending]) -> bool:
     offsets = np.abs(rationals(hull(endings, "states"), n, 2) - rationals(certificate.equilibrium, n)[:, None])
     with ctx.workprec(PRECISION):
         try:
-            loop = first_loop(certificate, sampling)
+            loop = _first_loop(certificate)
             estimator, whole = loop.estimator, loop.estimator.tick.whole
             errors = rationals(estimates, n) + offsets.max(axis=1) + np.abs(loop.lag_steps).sum(axis=1)
             if not all(errors <= whole.wide_box[:n]):
@@ -57,3 +60,9 @@ def is_handed_over(certificate: Certificate, endings: Sequence[Ending]) -> bool:
         except Rejected:
             pass
     return False
+
+
+@functools.lru_cache(maxsize=1)  # a search asks again after each period
+def _first_loop(certificate: Certificate) -> Sampled:
+    assert certificate.sampling
+    return first_loop(certificate, certificate.sampling)
