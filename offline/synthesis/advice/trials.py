@@ -15,6 +15,7 @@ from offline.errors import Refusal, UprightError
 from offline.problems.changes import Change
 from offline.problems.model import Model
 from offline.problems.problem import Problem
+from offline.synthesis.advice.authority import too_weak
 from offline.synthesis.advice.causes import FACTORS, Cause, causes_of
 from offline.synthesis.advice.symptoms import percent, plain_refusal, refusal, symptom, withstood
 from offline.synthesis.designs.setting import Setting, make_setting
@@ -55,6 +56,8 @@ def certificate_or_advice(
 
     A Ctrl-C gets a note of all that is known by then.
     """
+    if cause := too_weak(setting):
+        raise Refusal(refusal(setting, cause))
     causes = causes_of(setting, bool(failed.nearest and not failed.nearest.setting.hardware))
     if failed.is_cut_short or not causes:
         raise Refusal(plain_refusal(setting, failed))

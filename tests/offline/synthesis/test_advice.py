@@ -216,3 +216,15 @@ def test_a_limit_is_not_widened_through_zero_or_a_singularity():
 
     assert widened("gap").text == "[limits] gap = [0.125, 3]; i = [0, 9]"
     assert widened("2 - gap") is None
+
+
+def test_an_input_too_weak_for_the_sensor_is_named_at_once_and_its_mend_passes():
+    tables = tables_with(limits={"u": 0.001}, hardware={"rate_hz": 50, "state_error": {"x": 0.01}})
+
+    def no_trial(*_):
+        raise AssertionError
+
+    message = advice(offline.make_problem(**tables), 0.0, no_trial)
+    assert "x comes back from at most 0.001, and it is read only to 0.01" in message  # x' = x + u
+    mended = offline.make_problem(**edited(tables, re.search(r"that reach: (.*?)\. If", message)[1]))
+    assert offline.verify(certify(mended, mended.model))
