@@ -18,7 +18,7 @@ from offline.problems.formulas import formula_values
 
 _NUDGE = 1e-6  # of a variable's size, for a formula's slope
 _SIZE_AT_ZERO = 1e-2  # stands for the size of a variable that is 0 at the equilibrium
-_BLOCK = 4096  # points, whose formulas then stay in the cache
+_BLOCK = 16384  # points, whose formulas then stay in the cache
 _SPREAD_STEP = 1e-4  # in the unit ball, for the slopes of `member`
 
 

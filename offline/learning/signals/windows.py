@@ -9,6 +9,7 @@ The left side is summed step by step with that step's own input, so an input may
 """
 
 import dataclasses
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -23,6 +24,10 @@ from offline.problems.atoms import Atom
 
 FEWEST_STEPS = 4
 _BLOCK_NODES = 32768
+_WORTH_ALL_STEPS = 0.25  # of a log: windows of other lengths and equations will need the same steps
+
+# By the `id` of a motion's states, and for as long as those live.
+_latest: dict[int, tuple[Layout, Array, bool, Array]] = {}
 
 
 @dataclass(frozen=True)
@@ -160,8 +165,10 @@ def _starts(runs: Indices, steps: int, most: int | None) -> Indices:
 def _nodes(motion: Motion, layout: Layout, state: int, steps: Indices) -> tuple[Array, Array]:
     """The variables at both ends of each step, and whether the direction of motion is in doubt there."""
     model, ends = layout.model, np.column_stack([steps, steps + 1]).ravel()
-    inputs = motion.inputs[np.repeat(steps, 2) if motion.held else ends]
-    nodes = layout.variables(layout.wrapped(motion.states[ends]), inputs)
+    if len(steps) < _WORTH_ALL_STEPS * len(motion.log):
+        nodes = _variables(motion, layout, steps)
+    else:
+        nodes = _of_all_steps(motion, layout).T.take((2 * steps[:, None] + np.arange(2)).ravel(), axis=1).T
     directions = [np.eye(len(model.states))[state]] if state in layout.positions else []
     parts = [model.known[state]]
     for posterior in model.unknown:
@@ -179,3 +186,21 @@ def _nodes(motion: Motion, layout: Layout, state: int, steps: Indices) -> tuple[
         errors = sum(abs(direction[velocity]) * error[ends] for velocity, error in motion.derived.items())
         still |= np.abs(speeds) <= np.maximum(errors, 0.005 * rms(speeds))
     return nodes, still.astype(float)
+
+
+def _variables(motion: Motion, layout: Layout, steps: Indices) -> Array:
+    ends = np.column_stack([steps, steps + 1]).ravel()
+    inputs = motion.inputs[np.repeat(steps, 2) if motion.held else ends]
+    return layout.variables(layout.wrapped(motion.states[ends]), inputs)
+
+
+def _of_all_steps(motion: Motion, layout: Layout) -> Array:
+    key = id(motion.states)
+    known = _latest.get(key)
+    if known and known[0] is layout and known[1] is motion.inputs and known[2] == motion.held:
+        return known[3]
+    if known is None:
+        weakref.finalize(motion.states, _latest.pop, key)
+    variables = _variables(motion, layout, np.arange(len(motion.log) - 1))
+    _latest[key] = layout, motion.inputs, motion.held, variables
+    return variables
