@@ -10,6 +10,7 @@ from typing import NamedTuple
 from hil.loop import messages
 from hil.loop.basis import Basis
 from hil.loop.checking import STANDING, newest_basis
+from hil.loop.headroom import with_headroom
 from hil.loop.session import Session
 from hil.progress import Progress, certifying
 from hil.runs import run_folder
@@ -20,7 +21,6 @@ from hil.runs.standing import is_covered, judged, standing
 from offline.certificate import Certificate
 from offline.errors import Refusal, UprightError
 from offline.learning import Finding
-from offline.problems.changes import scaled_doubt
 from offline.problems.model import Model
 from offline.problems.problem import Problem
 from offline.region import volume
@@ -31,7 +31,6 @@ from offline.synthesis.search.progress import Deadlines
 
 _AS_LARGE = 0.995  # of a region's volume: after a greater loss, a search may win it back
 _ALL_BUT_AS_LARGE = 0.999
-_ROOM = 2.0  # times a fit's doubt: the next one's centre moves by about a half, and an axis may grow by a third
 
 
 class Contradicted(Refusal):
@@ -77,7 +76,7 @@ def add_round(session: Session, basis: Basis, advise: bool = True, needs_region:
             _adopt(session, basis, interrupted.certificate, began)
         raise
     if isinstance(found, Certificate) and not (rounds or found.recovery) and basis.run.settings.rounds:
-        found = _with_room(session, basis, found) or found
+        found = _proven_with_headroom(session, basis, found) or found
     _adopt(session, basis, found, began)
 
 
@@ -90,19 +89,16 @@ def _without_a_search(session: Session, basis: Basis) -> Certificate | None:
     problem = fitted.trusted(basis.prior)
     if is_worth_a_search(problem, fitted.model, _last_searched(problem, run.rounds)):
         return None
-    kept = old if is_covered(old, run, fitted) else _with_room(session, basis, old)
+    kept = old if is_covered(old, run, fitted) else _proven_with_headroom(session, basis, old)
     kept = kept or proven_under(session, basis, old, len(run.rounds))
     if kept is None or volume(kept) < _AS_LARGE * volume(old):
         return None
     return standing([judged(kept, run, fitted)], lambda *_: False)
 
 
-def _with_room(session: Session, basis: Basis, certificate: Certificate) -> Certificate | None:
-    """Proven for more doubt than the fit has, where that costs next to nothing.
-
-    Each later fit sticks out of this one a little, and would need all the proofs again. It should lie within that.
-    """
-    roomy = scaled_doubt(basis.fitted.model, _ROOM)
+def _proven_with_headroom(session: Session, basis: Basis, certificate: Certificate) -> Certificate | None:
+    """None unless that costs next to nothing."""
+    roomy = with_headroom(basis.fitted.model)
     if not roomy.is_uncertain or is_worth_a_search(basis.fitted.trusted(basis.prior), roomy, certificate):
         return None
     again = proven_under(session, basis, certificate, len(basis.run.rounds), roomy)

@@ -10,6 +10,7 @@ from hil.loop.basis import Basis
 from hil.loop.certifying import certify_next, proven_under
 from hil.loop.checking import FAULT, check
 from hil.loop.exploring import Exploration
+from hil.loop.headroom import has_headroom
 from hil.loop.on_the_rig import gather, get_ready
 from hil.loop.session import Session
 from hil.runs import run_folder
@@ -78,9 +79,9 @@ def _survivor(session: Session, basis: Basis) -> Certificate | None:
 
 
 def _tightened(session: Session, basis: Basis) -> Certificate | None:
-    """The rounds' certificate may cover more doubt than the fit has. The last one is not to pay for that."""
+    """The last certificate needs no headroom, and is not to pay for it in its ultimate bound."""
     old = session.last.certificate
-    if not (old.model.is_uncertain and squares_of(old)):
+    if not has_headroom(old.model, basis.fitted.model):
         return None
     again = proven_under(session, basis, old, session.last.number)
     if again is None or volume(again) < _AS_LARGE * volume(old):
