@@ -3,6 +3,7 @@
 import numpy as np
 
 from offline.certificate import Certificate
+from offline.polynomial import Array
 from offline.problems.model import Model
 from offline.problems.problem import Problem
 from offline.region import boundary
@@ -52,5 +53,15 @@ def _change_on_the_edge(certificate: Certificate, model: Model) -> float:
     slopes = np.column_stack([certificate.lyapunov.local.derivative(i)(offsets) for i in range(len(old.states))])
     before, after = (each.mean(*place) for each in (old, model))
     moved = np.abs(np.sum(slopes * (after - before), axis=1))
-    doubt = np.abs(np.sum(np.abs(slopes) * (model.bound(*place) - old.bound(*place)), axis=1))
+    channels = np.array(certificate.proof.get("channels", np.eye(len(old.states))))
+    widened = _doubt_in(channels, model, place) - _doubt_in(channels, old, place)
+    doubt = np.abs(np.sum(np.abs(slopes @ channels) * widened, axis=1))
     return float(np.mean(moved + doubt) / np.mean(np.abs(np.sum(slopes * before, axis=1))))
+
+
+def _doubt_in(channels: Array, model: Model, place: tuple[Array, Array]) -> Array:
+    """A proof bounds each channel apart. A parameter's effects on several equations may cancel within one."""
+    unmixed = np.linalg.inv(channels)
+    if model.deviations:
+        return np.linalg.norm(unmixed @ model.spread(*place), axis=-1)
+    return model.bound(*place) @ np.abs(unmixed).T
