@@ -20,7 +20,7 @@ from offline.synthesis.advice.causes import FACTORS, Cause, causes_of
 from offline.synthesis.advice.symptoms import percent, plain_refusal, refusal, symptom, withstood
 from offline.synthesis.designs.setting import Setting, make_setting
 from offline.synthesis.proving.attempt import Attempt, attempt, squares_apply
-from offline.synthesis.search.progress import Deadlines, Interrupted, Notice, Progress, TimeIsUp
+from offline.synthesis.search.progress import Deadlines, Interrupted, Notice, Progress, TimeIsUp, Trying
 from offline.synthesis.search.start import HOPELESS_AT_ANY_DEGREE, share_withstood
 
 MOST_TRIALS = 18
@@ -165,7 +165,7 @@ class _Options:
         """The failed design, at its best size, gains by the same factor as one that a search has shaped would."""
         if not (self._failed.nearest and self._estimate_before) or self._setting.problem.synthesis.lyapunov:
             return None
-        self._report(f"looking for a change that passes, by estimate: {change.text}")
+        self._report(Trying(f"looking for a change that passes, by estimate: {change.text}"))
         try:
             share = share_withstood(self._failed.nearest, make_setting(change.problem, change.model))
         except UprightError:  # the change made a problem that is refused outright
@@ -182,7 +182,7 @@ class _Options:
     def _trial(self, change: Change) -> Attempt:
         self._require_time()
         self._trials += 1
-        self._report(f"looking for a change that passes, trial {self._trials}: {change.text}")
+        self._report(Trying(f"looking for a change that passes, trial {self._trials}: {change.text}"))
         try:
             trial = self._search(_shortened(change.problem), change.model, Deadlines(first_region=self._end))
         except Interrupted:  # its certificate is for the changed problem, and not for the user's

@@ -21,6 +21,16 @@ class Notice(str):
     """A line of progress that the user is to see for good, and not only until the next."""
 
 
+class Step(str):
+    """A line of progress after a step of a search. `volume` is about that of its best region so far, or 0."""
+
+    volume = 0.0
+
+
+class Trying(str):
+    """A line of progress as a change to a refused problem is tried."""
+
+
 class Interrupted(KeyboardInterrupt):
     """A Ctrl-C during a synthesis. `certificate` is the best one so far, and the checker has accepted it."""
 
@@ -89,7 +99,9 @@ class Watch:
             aim = f"growing the region, whose volume is about {self._largest:.3g}"
         else:
             aim = "looking for a first region"
-        self._report(f"{aim}, with V of degree {setting.lyapunov_degree}: step {self._steps}")
+        line = Step(f"{aim}, with V of degree {setting.lyapunov_degree}: step {self._steps}")
+        line.volume = self._largest
+        self._report(line)
         self.require_time()
 
     def require_time(self) -> None:

@@ -14,7 +14,7 @@ from offline.synthesis import certify
 from offline.synthesis.advice import trials
 from offline.synthesis.designs.setting import make_setting
 from offline.synthesis.proving.attempt import Attempt
-from offline.synthesis.search.progress import Deadlines
+from offline.synthesis.search.progress import Deadlines, Trying
 
 BASE = {
     "inputs": ["u"],
@@ -136,7 +136,7 @@ def test_without_advice_nothing_is_tried():
     message = refusal(offline.make_problem(**tables_with(**HOPELESS)), progress=lines.append, advise=False)
     assert re.search(r"withstands \d%", message)
     assert "tried" not in message
-    assert not [line for line in lines if "trial" in line]
+    assert not [line for line in lines if isinstance(line, Trying)]
 
 
 def test_a_fitted_model_is_told_which_data_it_lacks():
@@ -158,7 +158,7 @@ def test_a_model_without_inputs_gets_no_advice_about_them():
 
 def test_the_trials_are_bounded_and_a_slow_rig_is_not_called_unstabilisable():
     errors = {"encoder_counts": {"x": 8}, "state_error": {"x": 1}, "input_error": {"u": 1}}
-    tables = tables_with(hardware={"rate_hz": 1, "delay_ticks": 8, **errors}, limits={"x": 1, "u": 1}, **HOPELESS)
+    tables = tables_with(hardware={"rate_hz": 1, "delay_ticks": 8, **errors}, limits={"x": 1, "u": 4}, **HOPELESS)
     problem, tried = offline.make_problem(**tables), []
 
     def no_design(changed, model, deadlines):

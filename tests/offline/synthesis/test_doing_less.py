@@ -15,7 +15,7 @@ from offline.synthesis.proving import assembly
 from offline.synthesis.proving.attempt import Attempt
 from offline.synthesis.proving.reproving import proven_again
 from offline.synthesis.search.novelty import is_no_easier, is_worth_a_search
-from offline.synthesis.search.progress import Deadlines, Notice
+from offline.synthesis.search.progress import Deadlines, Notice, Trying
 
 
 def problem_with(**tables):
@@ -39,13 +39,13 @@ def test_the_cause_is_told_before_any_change_is_looked_at():
     lines = []
     refusal(problem_with(tolerances={"b": "150%"}), progress=lines.append)
     (notice,) = (line for line in lines if isinstance(line, Notice))
-    looked = [number for number, line in enumerate(lines) if line.startswith("looking for a change")]
+    looked = [number for number, line in enumerate(lines) if isinstance(line, Trying)]
     assert "withstands" in notice and lines.index(notice) < looked[0]
 
 
 def test_ctrl_c_in_the_advice_keeps_the_cause():
     def press(line):
-        if line.startswith("looking for a change"):
+        if isinstance(line, Trying):
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt) as caught:
@@ -71,7 +71,7 @@ def test_advice_ends_with_its_budget(monkeypatch):
     lines = []
     message = refusal(problem_with(tolerances={"b": "150%"}), progress=lines.append)
     assert "cut short" in message and "none helped" not in message
-    assert not any(line.startswith("looking for a change") for line in lines)
+    assert not any(isinstance(line, Trying) for line in lines)
 
 
 def test_a_search_without_a_region_ends_on_time():

@@ -12,7 +12,7 @@ import pytest
 import offline
 from firmware_bridge.bundles import layout
 from offline import region
-from offline.synthesis.search import degrees
+from offline.synthesis.search import degrees, progress
 
 # The search is local, and it stops once a step gains 0.1% of the radius. Two searches of one optimum differ by this.
 TOLERANCE = 0.99
@@ -67,7 +67,8 @@ def test_the_ladder_knows_the_firmwares_table():
 
 def test_progress_shows_the_volume_as_it_grows(van_der_pol):
     certificate, lines = van_der_pol
-    sizes = [float(line.split("about ")[1].split(",")[0]) for line in lines if "about" in line]
+    sizes = [line.volume for line in lines if isinstance(line, progress.Step) and line.volume]
+    assert any(f"{sizes[-1]:.3g}" in line for line in lines)
     assert sizes == sorted(sizes) and sizes[0] < 0.6 * sizes[-1]
     assert sizes[-1] == pytest.approx(region.volume(certificate), rel=0.02)
 
