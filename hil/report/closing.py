@@ -48,7 +48,7 @@ def closing_in(certificate: Certificate, state: int) -> Closing | None:
     early = on_two_cores(functools.partial(_until_nearly_there, each, certificate) for each in replays)
     shown = bisect.bisect(ticks, _TAIL * ticks[max(map(len, early))])
     rests = (itertools.islice(replay, shown - len(first)) for replay, first in zip(replays, early, strict=True))
-    late = on_two_cores(functools.partial(list, rest) for rest in rests)
+    late: list[list[Array]] = on_two_cores(functools.partial(list, rest) for rest in rests)
     followed = [first + rest for first, rest in zip(early, late, strict=True)]
     sides = followed[: len(parts)], followed[len(parts) :]
     count = min(len(each) for side in sides for each in side)

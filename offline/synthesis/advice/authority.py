@@ -27,7 +27,9 @@ def too_weak(setting: Setting) -> str | None:
     edge, state = push / rate.real, int(blurs.argmax())
     factor = math.ceil(_WORTH_A_SEARCH * blurs.sum() / edge)
     change = wider_limits(problem, setting.model, problem.inputs, factor)
-    return change and (
+    if change is None:
+        return None
+    return (
         f"an input's limit is far too tight. At full input, {states[state]} comes back from at most "
         f"{edge / abs(mode[state]):.2g}, and it is read only to {errors[state]:.2g}. Check the limit and its unit. "
         f"This gives {factor} times that reach: {change.text}. If the actuator cannot, it needs a stronger one or far "
