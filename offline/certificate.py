@@ -22,7 +22,7 @@ from offline.problems.problem import Interval
 from offline.problems.sensors import Sensor
 from offline.textfile import read_text, write_atomically
 
-FORMAT = 3  # the newest. One with no recovery proof is still written in format 2
+FORMAT = 3  # the newest. One with no recovery proof and no saturation is still written in format 2
 MAX_BYTES = 50_000_000
 MAX_STATES = 12  # a problem's states and inputs together
 
@@ -96,6 +96,8 @@ class Recovery:
     # Where no sum of squares proves the region, the recovery proof does, for inputs within this of the certified ones.
     band: tuple[float, ...] | None = None
     risk_per_hour: float | None = None  # that Gaussian noise leaves what the proof allows for
+    # The controller's wider clamp while V of the estimate is beyond the guard's trip level, and so outside the region.
+    input_limits: tuple[Interval, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,8 +154,10 @@ class Certificate:
         if self.law:
             raise InputError(f"{self.name}: its [controller] acts on readings, tick by tick. Use SafeController.")
         outputs = np.zeros((*np.shape(states)[:-1], len(self.inputs)))
-        for k, name in enumerate(self.inputs):
-            outputs[..., k] = np.clip(self.controller[name](states), *self.input_limits[k])
+        is_far = self.lyapunov(states) > widening_level(self)
+        for k, (name, wide) in enumerate(zip(self.inputs, widest_input_limits(self), strict=True)):
+            asked = self.controller[name](states)
+            outputs[..., k] = np.where(is_far, np.clip(asked, *wide), np.clip(asked, *self.input_limits[k]))
         return outputs
 
     def __repr__(self) -> str:
@@ -168,6 +172,9 @@ class Certificate:
             return {name: [end if math.isfinite(end) else None for end in interval] for name, interval in pairs}
 
         sampling, limited = dataclasses.asdict(self.sampling) if self.sampling else None, self.expression_limits
+        recovery = dataclasses.asdict(self.recovery) if self.recovery else None
+        if recovery and recovery["input_limits"] is None:
+            del recovery["input_limits"]
         if sampling and sampling["observer"]:
             sampling["observer"]["nonlinear"] = [each.to_json() for each in sampling["observer"]["nonlinear"]]
         return {
@@ -180,7 +187,7 @@ class Certificate:
             "inner_level": self.inner_level,
             **({"outer_level": self.outer_level} if self.outer_level else {}),
             **({"inner_set": limits(self.states, self.inner_set)} if self.inner_set else {}),
-            **({"recovery": dataclasses.asdict(self.recovery)} if self.recovery else {}),
+            **({"recovery": recovery} if recovery else {}),
             "controller": {name: self.controller[name].local.to_json() for name in self.inputs if not self.law},
             **({"law": dict(self.law.written)} if self.law else {}),
             "model": self.model.to_json(),
@@ -278,6 +285,17 @@ def _read(data: Mapping[str, Any]) -> Certificate:
     )
 
 
+def widest_input_limits(certificate: Certificate) -> tuple[Interval, ...]:
+    """Within which the inputs stay in a recovery too."""
+    return (certificate.recovery and certificate.recovery.input_limits) or certificate.input_limits
+
+
+def widening_level(certificate: Certificate) -> float:
+    """Of V, beyond which the controller's clamp widens to `widest_input_limits`."""
+    guards = certificate.sampling.guards if certificate.sampling else None
+    return max(guards.trip, certificate.level) if guards else math.inf
+
+
 def _read_recovery(data: Any, states: int) -> Recovery:
     ranges = tuple((finite(low), finite(high)) for low, high in data["ranges"])
     if len(ranges) != states:
@@ -288,6 +306,7 @@ def _read_recovery(data: Any, states: int) -> Recovery:
         tuple(map(finite, data["strides"])),
         None if data["band"] is None else tuple(map(finite, data["band"])),
         None if data["risk_per_hour"] is None else finite(data["risk_per_hour"]),
+        tuple((finite(low), finite(high)) for low, high in data.get("input_limits") or ()) or None,
     )
 
 

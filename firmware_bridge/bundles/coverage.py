@@ -7,7 +7,7 @@ import numpy as np
 
 from firmware_bridge.bundles.bundle import Bundle
 from firmware_bridge.machine.rig_config import RigConfig
-from offline.certificate import Certificate
+from offline.certificate import Certificate, widest_input_limits
 from offline.problems.problem import UNLIMITED, Interval, Problem
 from offline.problems.steps import with_steps_as_inputs
 
@@ -41,7 +41,7 @@ def uncovered(
 def _proven_limits(certificate: Certificate) -> dict[str, Interval]:
     limits = dict(zip(certificate.states, certificate.state_limits, strict=True))
     if not certificate.input_as_state:  # else these bound the rates, and the inputs are among the states
-        limits.update(zip(certificate.inputs, certificate.input_limits, strict=True))
+        limits.update(zip(certificate.inputs, widest_input_limits(certificate), strict=True))
     return limits
 
 

@@ -25,7 +25,7 @@ from firmware_bridge.bundles.survey import Survey, survey_region
 from firmware_bridge.bundles.swing_layout import SWING
 from firmware_bridge.bundles.tables import Tables, make_tables
 from firmware_bridge.machine.rig_config import MAX_DELAY_TICKS, bare_channels, check_sizes, encode_names, proven_mixer
-from offline.certificate import Certificate
+from offline.certificate import Certificate, widest_input_limits
 from offline.errors import InputError, Refusal
 from offline.polynomial import Powers
 
@@ -217,7 +217,7 @@ def _counts(travel: float, step: float) -> int:
 def _rig_fields(certificate: Certificate, survey: Survey, states: tuple[str, ...]) -> dict[str, Any]:
     sampling = certificate.sampling
     channels = bare_channels(len(states), sampling.encoders if sampling else (), proven_mixer(certificate, len(states)))
-    physical = certificate.state_limits[len(states) :] if certificate.input_as_state else certificate.input_limits
+    physical = certificate.state_limits[len(states) :] or widest_input_limits(certificate)
     return {
         "names": encode_names(states, certificate.inputs),
         "rate_hz": sampling.rate_hz if sampling else 0,

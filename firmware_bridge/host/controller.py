@@ -84,6 +84,7 @@ def _lay_out(bundle: Bundle) -> np.ndarray:
         leaves,
         *(bundle.extension[name] for name in ("guard_tries", "angles", "nonlinear_terms")),
         bundle.band is not None,
+        bundle.format > 2 and not header["input_as_state"],
         (RECOVERY_AT + RECOVERY.itemsize * (bundle.format > 2)) // 4,
     ]
     observer = variables * (2 * variables + inputs) + plan[kernels.NONLINEAR_TERMS] * (MONOMIAL_BYTES // 4 + variables)

@@ -71,6 +71,7 @@ def header_text(certificate: Certificate, bundle: Bundle) -> str:
         equilibrium=bundle.extension["equilibrium"],
         held=bundle.extension["held"],
         trip=limits["trip_level"],
+        widens=bool(certificate.recovery and certificate.recovery.input_limits),
         law=unpack(bundle),
     )
 

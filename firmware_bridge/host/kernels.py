@@ -30,13 +30,14 @@ def _words(*names: str, record: np.dtype = HEADER, at: int = 0) -> list[int]:
 SCALE, INPUT_LOW, INPUT_HIGH, SPAN = _words("scale", "input_low", "input_high", "span")
 BOX_LOW, BOX_HIGH, HANDOVER, DITHER = _words("box_low", "box_high", "handover_level", "dither")
 BARRIER_LEVEL, BARRIER_RATE, PAPER_GAIN = _words("barrier_level", "barrier_rate", "paper_gain")
+LIMIT_LOW, LIMIT_HIGH, TRIP = _words("limit_low", "limit_high", "trip_level")
 BAND, CALM = _words("band", "calm_level", record=RECOVERY, at=RECOVERY_AT)
 
 # In `plan`.
 VARIABLES, INPUTS, ATOMS, EQUATIONS, NODES, HOLD_NODES, LYAPUNOV_TERMS, CONTROLLER_TERMS, MOVES = range(9)
-DITHER_TICKS, PAPER, LEAVES, GUARD_TRIES, ANGLES, NONLINEAR_TERMS, BANDED, STEP_AT = range(9, 17)
-PRODUCTS_AT, LYAPUNOV_AT, CONTROLLER_AT, ATOMS_AT, EQUATIONS_AT, MOVES_AT = range(17, 23)
-EXPLORES, VENTURED, RANDOM, MOVE, SEGMENT, SEGMENT_AGE, DITHER_LEFT = range(23, 30)
+DITHER_TICKS, PAPER, LEAVES, GUARD_TRIES, ANGLES, NONLINEAR_TERMS, BANDED, WIDENS, STEP_AT = range(9, 18)
+PRODUCTS_AT, LYAPUNOV_AT, CONTROLLER_AT, ATOMS_AT, EQUATIONS_AT, MOVES_AT = range(18, 24)
+EXPLORES, VENTURED, RANDOM, MOVE, SEGMENT, SEGMENT_AGE, DITHER_LEFT = range(24, 31)
 PLAN_SIZE = DITHER_LEFT + 3
 
 # In `work`, after the nodes' values. DESIRE to BOUND is an upright_qp.
@@ -353,11 +354,12 @@ def tick(plan: Buffer, state: Buffer) -> int:
         offset = f32(state[i]) - work[EQUILIBRIUM + i]
         work[POINT + i] = wrap(offset) if plan[ANGLES] >> i & 1 else offset
     work[SHARE] = level_share(floats, halves, plan, work, POINT)
+    low, high = (LIMIT_LOW, LIMIT_HIGH) if plan[WIDENS] and work[SHARE] > floats[TRIP] else (INPUT_LOW, INPUT_HIGH)
     for j in range(plan[INPUTS]):
         row = plan[CONTROLLER_AT] + j * plan[CONTROLLER_TERMS]
         u = work[HELD + j] + dot(floats, row, work, 0, plan[CONTROLLER_TERMS])
         work[SHARE] += u - u
-        inputs[j] = clamp(u, floats[INPUT_LOW + j], floats[INPUT_HIGH + j]) if np.isfinite(u) else ZERO
+        inputs[j] = clamp(u, floats[low + j], floats[high + j]) if np.isfinite(u) else ZERO
     if not plan[EXPLORES]:
         return CERTIFIED
     advance(floats, halves, plan, work)

@@ -16,7 +16,7 @@ import numpy as np
 from firmware_bridge.bundles.guards import observer_of
 from firmware_bridge.bundles.surrogate import shifted
 from offline import region
-from offline.certificate import Certificate, Observer, Sampling
+from offline.certificate import Certificate, Observer, Sampling, widening_level
 from offline.errors import InputError, Refusal
 from offline.learning.bench.sensors import push_for_zero
 from offline.polynomial import Array, Polynomial
@@ -92,6 +92,7 @@ class ClosedLoop:
     estimation: Estimation | None = None
     outer_level: float = 0.0
     saturates: bool = False  # whether the controller may ask for more than its limits
+    wider_clamp: tuple[float, tuple[Interval, ...]] | None = None  # a level of V, and the inputs' limits beyond it
 
     @property
     def highest_level(self) -> float:
@@ -112,8 +113,12 @@ class ClosedLoop:
         return np.vstack([edge, 0.3 * edge])
 
     def control(self, x: Vector) -> Vector:
-        laws = zip(self.controller, self.input_limits, strict=True)
-        return [clip(trace_polynomial(law, x), *limits) for law, limits in laws]
+        asked = [trace_polynomial(law, x) for law in self.controller]
+        inputs = [clip(u, *limits) for u, limits in zip(asked, self.input_limits, strict=True)]
+        if self.wider_clamp is None:
+            return inputs
+        is_far, wider = less(self.wider_clamp[0], trace_polynomial(self.lyapunov, x)), self.wider_clamp[1]
+        return [select(is_far, clip(u, *limits), near) for u, limits, near in zip(asked, wider, inputs, strict=True)]
 
     def flow(self, x: Vector, widths: Mapping[Expression, float]) -> Vector:
         """`x'` under continuous control."""
@@ -259,7 +264,7 @@ def _loop(
     input_limits: Sequence[Interval],
     sensors: Sensors | None,
 ) -> ClosedLoop:
-    point = certificate.model.operating_point
+    point, wider = certificate.model.operating_point, certificate.recovery and certificate.recovery.input_limits
     return ClosedLoop(
         plant=plant,
         angles=tuple(map(certificate.states.index, angles)),
@@ -276,6 +281,7 @@ def _loop(
         estimation=_estimation(certificate),
         outer_level=certificate.outer_level,
         saturates=bool(certificate.proof.get("saturates")),
+        wider_clamp=(widening_level(certificate), shifted(wider, point[len(certificate.states) :])) if wider else None,
     )
 
 

@@ -143,8 +143,9 @@ class FreshRun(Ticking):
         for at in range(known, len(queue), m):
             queue[at : at + m] = map(select, [is_first * is_primed] * m, loop.control(ahead), queue[at : at + m])
             ahead = predict(estimation, ahead, queue[at : at + m])
-        chosen = zip(loop.control(ahead), strays or [0.0] * m, loop.input_limits, strict=True)
-        queue += [clip(certified + stray, *limits) for certified, stray, limits in chosen]
+        certified = loop.control(ahead)
+        explored = zip(certified, strays, loop.input_limits, strict=False)
+        queue += [clip(u + stray, *limits) for u, stray, limits in explored] or certified
         return ahead, queue, predict(estimation, now, queue[known : known + m])
 
     def _claims(self, plant: OpenPlant, x: Vector, value: Value, estimate: Vector) -> dict[Outcome, Value]:

@@ -11,7 +11,7 @@ from offline.certificate import Certificate
 from offline.checker.format1 import claims as format1
 from offline.checker.format2 import proof as format2
 from offline.checker.recovery.endings import hull, is_handed_over, require_within_inner_set, squares_part
-from offline.checker.recovery.proof import check_recovery
+from offline.checker.recovery.proof import check_recovery, takes_over
 from offline.checker.squares import require
 from offline.polynomial import Polynomial
 
@@ -55,9 +55,10 @@ def _check_both_proofs(certificate: Certificate) -> None:
     of_the_region = squares_part(certificate)
     if _as_format_3(of_the_region) not in _passed:
         _check_squares(of_the_region)
-    require_within_inner_set(certificate, np.array(of_the_region.inner_set))
     endings = check_recovery(certificate)
-    if not is_handed_over(of_the_region, endings):
+    if not takes_over(certificate):
+        require_within_inner_set(certificate, np.array(of_the_region.inner_set))
+    if takes_over(certificate) or not is_handed_over(of_the_region, endings):
         require_within_inner_set(certificate, hull(endings, "states"))
 
 

@@ -122,6 +122,11 @@ def test_it_equals_safe_controller_for_stored_proofs(path, tmp_path):
     assert side_by_side(certificate, built(certificate, tmp_path), far_start(certificate), 500) == 0
 
 
+def test_it_equals_safe_controller_where_a_recovery_has_a_wider_clamp(tmp_path):
+    certificate = offline.load_certificate(ROOT / "tests/stored/format-3-saturating/wider-clamp.json")
+    assert side_by_side(certificate, built(certificate, tmp_path), [0.004, 0.0], 200) == 0
+
+
 def test_a_driver_s_share_of_the_delay_is_left_to_the_driver(tmp_path, unproven):
     certificate = observed_certificate(pendulum(delay_ticks=3, **ENCODER))
     sampling = dataclasses.replace(certificate.sampling, outside_delay_ticks=2)

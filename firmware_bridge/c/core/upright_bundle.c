@@ -51,7 +51,8 @@ static bool header_is_sane(const upright_bundle *bundle, unsigned leaves) {
 static bool extension_is_sane(const upright_header *h, const upright_extension *extension) {
     for (unsigned j = 0; j < h->inputs; j++) {
         bool as_limited = h->input_low[j] == h->limit_low[j] && h->input_high[j] == h->limit_high[j];
-        if (!as_limited && !h->input_as_state) return false;
+        bool is_within = h->input_low[j] >= h->limit_low[j] && h->input_high[j] <= h->limit_high[j];
+        if (!(h->format >= 3 ? is_within : as_limited) && !h->input_as_state) return false;
     }
     return extension->guard_tries >= 1 && extension->guard_tries <= UPRIGHT_MAX_GUARD_TRIES &&
            extension->nonlinear_terms <= UPRIGHT_MAX_NONLINEAR_TERMS;

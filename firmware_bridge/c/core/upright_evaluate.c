@@ -38,11 +38,13 @@ float upright_evaluate(const upright_bundle *bundle, const float *state, upright
                        float *input) {
     const upright_header *h = &bundle->data.header;
     float share = upright_level_share(bundle, state, nodes), poison = share - share;
+    bool is_far = h->format >= 3 && !h->input_as_state && share > h->trip_level; /* as only a recovery is */
+    const float *low = is_far ? h->limit_low : h->input_low, *high = is_far ? h->limit_high : h->input_high;
     for (unsigned j = 0; j < h->inputs; j++) {
         const float *row = bundle->data.floats + bundle->controller_at + j * h->controller_terms;
         float u = bundle->extension.held[j] + upright_dot(row, nodes->value, h->controller_terms);
         poison += u - u;
-        input[j] = upright_finite(u) ? upright_clamp(u, h->input_low[j], h->input_high[j]) : 0.0f;
+        input[j] = upright_finite(u) ? upright_clamp(u, low[j], high[j]) : 0.0f;
     }
     return share + poison;
 }

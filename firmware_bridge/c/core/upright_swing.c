@@ -160,6 +160,8 @@ static void swing(upright_core *core, upright_command *command) {
         float most = TESTING_PUSH * plan->notable[UPRIGHT_BASE] / upright_abs(plan->mechanics.force[0]);
         input = upright_clamp(input, -most, most);
     }
+    /* What is still queued at the catch must be within the limits that the region is proven for. */
+    if (!h->input_as_state) input = upright_clamp(input, h->input_low[0], h->input_high[0]);
     command->input[0] = upright_clamp(input, h->limit_low[0], h->limit_high[0]);
 }
 

@@ -42,6 +42,14 @@ def first_loop(certificate: Certificate, sampling: Sampling) -> Sampled:
     return _Proof(certificate).sampled_loop(certificate.proof, sampling)
 
 
+def last_loop(certificate: Certificate, sampling: Sampling) -> Sampled:
+    """Those of its last stage. They hold from some time on, once the proof has passed."""
+    proof, loop = _Proof(certificate), first_loop(certificate, sampling)
+    for stage in certificate.proof["later"]:
+        loop = proof.sampled_loop(stage, sampling, loop)
+    return loop
+
+
 class _Proof:
     """`top` is the level up to which V falls. Under sampled control V is of z, and not quite of x; see `claims`."""
 

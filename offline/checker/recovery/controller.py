@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from offline.certificate import Certificate, Observer
-from offline.checker.recovery.graph import Error, Node
-from offline.checker.recovery.polynomials import SPARE_ROUNDINGS, Axes, roundings
+from offline.certificate import Certificate, Observer, widening_level, widest_input_limits
+from offline.checker.recovery.graph import Error, Node, Op
+from offline.checker.recovery.polynomials import SPARE_ROUNDINGS, Axes, roundings, with_shared_remainders
 from offline.checker.recovery.readings import Readings
 from offline.checker.recovery.steps import FLOAT32, Steps
 from offline.checker.squares import require
@@ -46,7 +46,7 @@ def decide(
     steps.watch("estimates", [each for estimates in (estimate, *ahead) for each in estimates])
     level, *wanted = rig.level_and_laws(point)
     steps.watch("level", [level])
-    acting, *waiting = *queue, rig.chosen(wanted, band)
+    acting, *waiting = *queue, rig.chosen(level, wanted, band)
     expected = ahead[0] if ahead else rig.advanced(point, acting)
     return Decision(acting, [*expected, *(each for inputs in waiting for each in inputs)], estimate)
 
@@ -93,14 +93,12 @@ class Estimator:
         graph, observer = self.steps.graph, self.observer
         offsets = [graph.sum([(1.0, u)], -held) for u, held in zip(inputs, self._held, strict=True)]
         both, following = [*point, *offsets], []
-        # Each monomial gets a step, so that all rows share its remainder, which then keeps its direction.
-        powers = sorted({each for row in observer.nonlinear for each in row.terms})
-        monomials = dict(zip(powers, self.steps.compute([graph.monomial(each, both) for each in powers]), strict=True))
+        operations = len(both) + roundings(*observer.nonlinear)
+        terms = with_shared_remainders(self.steps, observer.nonlinear, both, operations)
         for i, (increment, gain) in enumerate(zip(observer.increment, observer.input_gain, strict=True)):
-            terms = observer.nonlinear[i].terms if observer.nonlinear else {}
-            nonlinear = [(weight, monomials[each]) for each, weight in terms.items()]
+            nonlinear = [(1.0, terms[i])] if terms else []
             following.append(graph.sum([(1.0, point[i]), *zip((*increment, *gain), both, strict=True), *nonlinear]))
-        return self.steps.compute(following, len(both) + roundings(*observer.nonlinear))
+        return self.steps.compute(following, operations)
 
 
 @dataclass(frozen=True)
@@ -112,8 +110,23 @@ class _Rig(Estimator):
         polynomials = (certificate.lyapunov, *(certificate.controller[name] for name in certificate.inputs))
         return self.axes.values(self.steps, [each.local for each in polynomials], point, [0.0, *self._held])
 
-    def chosen(self, wanted: Sequence[Node], band: Sequence[float] = ()) -> list[Node]:
-        graph, inputs = self.steps.graph, clamped(self.steps, self.certificate, self.steps.compute(wanted))
+    def certified(self, level: Node, wanted: Sequence[Node]) -> list[Node]:
+        """Lemma 26: beyond the guard's trip level, the clamp may be wider."""
+        steps, graph, certificate = self.steps, self.steps.graph, self.certificate
+        wanted, wider = steps.compute(wanted), widest_input_limits(certificate)
+        if wider == certificate.input_limits:
+            return clamped(steps, certificate, wanted)
+        threshold = widening_level(certificate)
+        (beyond,) = steps.compute([graph.sum([(1.0, level)], -threshold, SPARE_ROUNDINGS * FLOAT32 * threshold)])
+        is_far, found = graph.sum([(0.5, graph.function(Op.SIGN, beyond))], 0.5), []
+        for k, (u, near, far) in enumerate(zip(wanted, certificate.input_limits, wider, strict=True)):
+            more = graph.product(is_far, graph.subtract(graph.clip(u, *far), graph.clip(u, *near)))
+            within = graph.sum([(1.0, graph.clip(u, *near)), (1.0, more)], 0.0, FLOAT32 * max(map(abs, far)))
+            found += steps.compute([within], source=("clamp", k))
+        return found
+
+    def chosen(self, level: Node, wanted: Sequence[Node], band: Sequence[float] = ()) -> list[Node]:
+        graph, inputs = self.steps.graph, self.certified(level, wanted)
         if not any(band):
             return inputs
         chosen = [
@@ -127,4 +140,5 @@ class _Rig(Estimator):
         graph = self.steps.graph
         shares = (graph.variable(Error((ticks, k), ("clamp", k))) for k in range(len(self._held)))
         halves = (graph.sum([(0.5, share)], 0.5) for share in shares)
-        return self.steps.compute(list(map(graph.product, self.chosen(self.level_and_laws(point)[1:]), halves)))
+        level, *wanted = self.level_and_laws(point)
+        return self.steps.compute(list(map(graph.product, self.chosen(level, wanted), halves)))

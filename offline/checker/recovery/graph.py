@@ -121,12 +121,11 @@ class Graph:
         require(low <= high, "a clip's lower end is above its upper one")
         return self._node(Op.CLIP, ((1.0, a),), low, high)
 
-    def monomial(self, powers: Sequence[int], variables: Sequence[Node]) -> Node:
-        return self.product(*(node for node, power in zip(variables, powers, strict=True) for _ in range(power)))
-
     def polynomial(self, polynomial: Polynomial, variables: Sequence[Node], constant: float = 0.0) -> Node:
-        terms = ((weight, self.monomial(powers, variables)) for powers, weight in polynomial.terms.items())
-        return self.sum(terms, constant)
+        def monomial(powers: Sequence[int]) -> Node:
+            return self.product(*(node for node, power in zip(variables, powers, strict=True) for _ in range(power)))
+
+        return self.sum(((weight, monomial(powers)) for powers, weight in polynomial.terms.items()), constant)
 
     def trees(self, trees: Iterable[Expression], values: Mapping[str, Node]) -> list[Node]:
         def leaf(tree: Number | Name) -> Node:

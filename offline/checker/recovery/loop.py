@@ -46,6 +46,7 @@ class Mode:
 
 class Loop:
     """`holding` is under the certified controller. In `exploring`, any input within `band` of it may act instead.
+    `resuming` holds too, from a cell that gives the controller's memory as well as the machine's states.
 
     A set fails as soon as a limit may be broken, or a watch may leave its range in `claims`.
     """
@@ -74,11 +75,16 @@ class Loop:
         limits, symbols = self._limits(claims or {}), Symbols(self.groups, self._plant.curved)
         programs = [Mode(*(Program(*tick, limits, symbols, self._sources) for tick in mode)) for mode in modes]
         self.holding, self.exploring = programs[0], programs[-1]
+        self.resuming = Mode(self.holding.later, self.holding.later)
+        if self._owed() and band is None:
+            first = Program(*self._tick(False, None, is_resumed=True), limits, symbols, self._sources)
+            self.resuming = Mode(first, self.holding.later)
 
     def start(self, states: Cell, metric: Array) -> Set:
         """Before the first tick, with the machine anywhere in this cell."""
         centre, columns = np.zeros(self.size), np.zeros((self.size, sum(self.groups) + sum(states.groups)))
-        centre[: self.n], columns[: self.n, sum(self.groups) :] = states.centre, states.columns
+        given = len(states.centre)
+        centre[:given], columns[:given, sum(self.groups) :] = states.centre, states.columns
         return self.set_of(centre, columns, states.groups, metric)
 
     def journey(self, starts: Cell, metric: Array, mode: Mode, most_ticks: int, home: Home) -> Journey:
@@ -109,10 +115,14 @@ class Loop:
             limits += list(ranges)
         return np.array(limits)
 
-    def _tick(self, is_first: bool, band: Sequence[float] | None) -> tuple[list[Step], list[int]]:
+    def _tick(
+        self, is_first: bool, band: Sequence[float] | None, is_resumed: bool = False
+    ) -> tuple[list[Step], list[int]]:
         certificate, graph, axes = self.certificate, self._plant.graph, self.hints.axes
         steps, lagging = Steps(graph, self.size, self.watches), Lagging(self._plant, self._owed())
         proven, memory = steps.coordinates[: self.n], None if is_first else steps.coordinates[self.n :]
+        if is_resumed:  # these are the machine's own, and what the driver owes has either sign
+            proven = steps.compute(lagging.states(proven, "before"))
         states = lagging.states(proven)
         offsets = [graph.sum([(1.0, each)], -held) for each, held in zip(states, certificate.equilibrium, strict=True)]
         steps.watch("lyapunov", axes.values(steps, [certificate.lyapunov.local], offsets))

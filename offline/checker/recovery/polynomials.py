@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
 from flint import fmpq_mpoly_ctx
 
 from offline.checker.arithmetic import floats, inverse, rationals
@@ -16,12 +17,38 @@ from offline.checker.squares import rational, require
 from offline.polynomial import Array, Polynomial
 
 _MAX_TERMS = 4000
+_PARTS = 128  # one of so many bears the rounding of all
 SPARE_ROUNDINGS = 8  # for scaling, and for the coefficients' own rounding
 
 
 def roundings(*polynomials: Polynomial) -> int:
     """Bounds the float32 operations between a variable and the value, in whatever order they come."""
     return max((len(each.terms) + 2 * each.degree for each in polynomials), default=0) + SPARE_ROUNDINGS
+
+
+def with_shared_remainders(
+    steps: Steps, polynomials: Sequence[Polynomial], variables: Sequence[Node], operations: int
+) -> list[Node]:
+    """Lemma 28. What they have most in common gets one register, whose remainder then keeps its direction.
+
+    `operations` of float32 on each polynomial's own terms are covered.
+    """
+    graph, powers = steps.graph, sorted({each for polynomial in polynomials for each in polynomial.terms})
+    if not powers:
+        return []
+
+    def node(row: Array) -> Node:
+        return graph.polynomial(Polynomial(len(variables), dict(zip(powers, row.tolist(), strict=True))), variables)
+
+    table = np.array([[polynomial.terms.get(each, 0.0) for each in powers] for polynomial in polynomials])
+    rounded = steps.compute([node(row / _PARTS) for row in table], _PARTS * operations)
+    rest = table - table / _PARTS
+    common = rest[np.linalg.norm(rest, axis=1).argmax()]
+    shares, (shared,) = rest @ common / (common @ common), steps.compute([node(common)])
+    return [
+        graph.sum([(1.0, own), (share, shared), (1.0, node(row - share * common))])
+        for own, share, row in zip(rounded, shares.tolist(), rest, strict=True)
+    ]
 
 
 @dataclass(frozen=True, eq=False)

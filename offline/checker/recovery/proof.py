@@ -15,10 +15,11 @@ from offline.checker.arithmetic import PRECISION, Numbers, rationals, zeros
 from offline.checker.recovery.cells import Cell, boxes, cell_of, times
 from offline.checker.recovery.home import Home
 from offline.checker.recovery.journeys import Journey
-from offline.checker.recovery.loop import Hints, Loop
+from offline.checker.recovery.loop import Hints, Loop, Mode
 from offline.checker.recovery.native import Outcome, Set
 from offline.checker.recovery.plant import Doubt
 from offline.checker.recovery.polynomials import Axes
+from offline.checker.recovery.takeover import Settled
 from offline.checker.squares import rational, require
 from offline.polynomial import Array, finite
 from offline.runtime.parallel import on_two_cores
@@ -42,16 +43,24 @@ def check_recovery(certificate: Certificate) -> list[Ending]:
     require(np.isfinite(certificate.input_limits).all(), "an input has no limit")
     assert claimed and sampling
     _check_start(certificate, sampling)
+    _check_wider_clamp(certificate, claimed, sampling)
+    settled = Settled.of(certificate) if takes_over(certificate) else None
     with ctx.workprec(PRECISION):
         loops = loops_of(certificate, claimed.band, _claims(certificate, claimed))
         parts = [_Part(loop, claimed, part) for loop, part in zip(loops, stored["plants"], strict=True)]
-        starts = _few(start for part in parts for start in part.starts(stored))
+        starts = _few(start for part in parts for start in part.starts(stored, settled))
     ticks = sum(start.part.ticks for start in starts) + sum(2 * part.ticks + part.settling for part in parts)
     require(ticks * _whole(stored["substeps"]) <= MAX_STEPS, f"the recovery proof asks for over {MAX_STEPS} steps")
     for part in parts:
         _check_noise(part, claimed)
     done = on_two_cores([*(part.ending for part in parts), *(start.check for start in starts)])
     return [ending for ending in done if ending is not None]
+
+
+def takes_over(certificate: Certificate) -> bool:
+    """Whether the recovery proof goes on from where the sums of squares end, so that every start ends as it does."""
+    is_beside_squares = certificate.recovery is not None and certificate.recovery.band is None
+    return is_beside_squares and all("settled" in part for part in certificate.proof["recovery"]["plants"])
 
 
 def loops_of(
@@ -73,6 +82,16 @@ def _check_start(certificate: Certificate, sampling: Sampling) -> None:
     require(not (is_summed_from_0 and certificate.equilibrium[-len(certificate.inputs) :].any()), "no start is covered")
     if sampling.guards and certificate.recovery and certificate.recovery.band is not None:
         require(sampling.guards.catch <= certificate.level, "the catch level is beyond the region")
+
+
+def _check_wider_clamp(certificate: Certificate, claimed: Recovery, sampling: Sampling) -> None:
+    """Lemma 26."""
+    if claimed.input_limits is None:
+        return
+    is_plain = claimed.band is None and not (sampling.lag or certificate.input_as_state)
+    require(is_plain and sampling.guards, "a wider clamp needs a guard, and no band, lag or input_as_state")
+    for (low, high), (least, most) in zip(certificate.input_limits, claimed.input_limits, strict=True):
+        require(least <= low and high <= most, "the wider clamp is narrower")
 
 
 def _few(cells: Iterable[Kind]) -> list[Kind]:
@@ -138,8 +157,8 @@ class _Part:
         highest = self.loop.seen(states)["lyapunov"].max()
         require(highest <= self.loop.certificate.highest_level, "outer_level is below the one that the proof reaches")
 
-    def starts(self, stored: Mapping[str, Any]) -> Iterator[_Start]:
-        certificate = self.loop.certificate
+    def starts(self, stored: Mapping[str, Any], settled: Settled | None) -> Iterator[_Start]:
+        loop, certificate = self.loop, self.loop.certificate
         for i, (name, (low, high)) in enumerate(zip(certificate.states, self.claimed.ranges, strict=True)):
             if i >= self.loop.physical:
                 require(low == high == certificate.equilibrium[i], f"{name} is an input, and starts at the equilibrium")
@@ -148,25 +167,32 @@ class _Part:
             is_covered = len(ends) > 1 and ends[0] <= low <= certificate.equilibrium[i] <= high <= ends[-1]
             require(is_covered or low == high == certificate.equilibrium[i], f"the cells of {name} leave a gap")
             for pair in itertools.pairwise(ends):
-                yield _Start(self, along(certificate, i, *pair), False, f"a start with {name} from {pair[0]:g}")
+                yield _Start(self, along(certificate, i, *pair), loop.holding, f"a start with {name} from {pair[0]:g}")
         if self.claimed.band is not None:
             frame = _frame(certificate, stored["frame"])
-            for box in boxes(self.stored["region"], len(frame)):
-                if cell := cell_of(box, [len(frame)]):
-                    yield _Start(self, cell.mapped(_equilibrium(certificate), frame), True, "a start in the region")
+            for cell in _of_the_ball(self.stored["region"], loop.n):
+                starts = cell.mapped(_equilibrium(certificate), frame)
+                yield _Start(self, starts, loop.exploring, "a start in the region", is_of_the_region=True)
+        if settled:
+            for cell in _of_the_ball(self.stored["settled"], loop.n):
+                yield _Start(self, settled.within(cell), loop.resuming, "a state in which the sums of squares end")
+
+
+def _of_the_ball(cuts: Any, axes: int) -> Iterator[Cell]:
+    return filter(None, (cell_of(box, [axes]) for box in boxes(cuts, axes)))
 
 
 @dataclass(frozen=True)
 class _Start:
     part: _Part
     cell: Cell
-    is_of_the_region: bool
+    mode: Mode
     what: str
+    is_of_the_region: bool = False
 
     def check(self) -> None:
         part, loop = self.part, self.part.loop
-        mode = loop.exploring if self.is_of_the_region else loop.holding
-        journey = loop.journey(self.cell, part.metric, mode, part.ticks, part.home)
+        journey = loop.journey(self.cell, part.metric, self.mode, part.ticks, part.home)
         require(journey.outcome == Outcome.ARRIVED, f"{self.what} {_FAILURES.get(journey.outcome)}")
         if self.is_of_the_region:
             part.require_below_outer_level(journey)

@@ -103,6 +103,7 @@ def _certificate(design: Design, bounds: Bounds, witnesses: Stored) -> Certifica
         "domain": domain and domain.to_json(),
         "witnesses": witnesses,
         **({"saturates": True} if setting.saturates else {}),
+        **({"input_room": list(map(list, setting.input_limits))} if bounds.clamps != setting.input_limits else {}),
     }
     laws = zip(model.inputs, design.controller, held, strict=True)
     return Certificate(

@@ -75,6 +75,7 @@ def findings_of(
         largest(seen["strides"]),
         None if band is None else tuple(map(float, band)),
         RISK_PER_HOUR if any(sensor.noise for sensor in loop.sampling.sensors or ()) else None,
+        loop.certificate.recovery.input_limits if loop.certificate.recovery else None,
     )
     return Findings(recovery, hints, seen, [ending for _, _, ending in settled])
 

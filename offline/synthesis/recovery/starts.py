@@ -13,13 +13,14 @@ from offline.checker.recovery.cells import Box, Cell, cell_of, halved
 from offline.checker.recovery.loop import Loop, Mode
 from offline.checker.recovery.native import Outcome
 from offline.checker.recovery.proof import along
+from offline.checker.recovery.takeover import Settled
 from offline.polynomial import Array
 from offline.synthesis.recovery.hints import Guide
 from offline.synthesis.recovery.homes import PATIENCE, Dwelling
 
 Found = TypeVar("Found")
 
-_LEAST_TRIES, _MOST_TRIES = 3, 24  # along one axis
+_LEAST_TRIES, _MOST_TRIES = 3, 48  # along one axis
 _TICKS_TO_TRY = 6000  # tries times the time constant, as a slow loop makes each of them long
 _OF_A_LIMIT = 0.99  # a start at a limit itself would break it by its first error
 
@@ -44,10 +45,12 @@ class Homecoming:
     def march(self, state: int, guess: float, farthest: float, tolerance: float) -> tuple[list[float], list[Arrival]]:
         """The ends of cells from the equilibrium outward, as offsets with the sign of `guess`.
 
-        A cell is halved when it fails, until it is under `tolerance` of the way so far.
+        A cell is halved when it fails, until it is under `tolerance` of the way so far. It doubles again once the
+        cells have got past what failed.
         """
         certificate, side, farthest = self.loop.certificate, np.sign(guess), abs(farthest)
-        at, reached, width, has_failed = float(certificate.equilibrium[state]), [0.0], abs(guess) / 2, False
+        at, reached, width = float(certificate.equilibrium[state]), [0.0], abs(guess) / 2
+        failed_at = width
         arrivals = []
         for _ in range(min(max(_TICKS_TO_TRY // self.guide.time_constant, _LEAST_TRIES), _MOST_TRIES)):
             end = min(reached[-1] + width, farthest)
@@ -55,22 +58,32 @@ class Homecoming:
                 break
             cell = along(certificate, state, *sorted((at + side * reached[-1], at + side * end)))
             if arrival := self.arrival(cell, self.loop.holding):
-                width *= 1 if has_failed or len(reached) == 1 else 2
+                width *= 2 if end > failed_at + width / 2 else 1
                 reached.append(end)
                 arrivals.append(arrival)
             else:
-                width, has_failed = (end - reached[-1]) / 2, True
+                width, failed_at = (end - reached[-1]) / 2, end
         return [float(side * each) for each in reached], arrivals
 
     def cover(self, frame: Array, most_cuts: int) -> tuple[Any, list[Arrival]] | None:
         """A tree of cuts whose cells cover the image of the unit ball, even while the rig explores."""
         n = self.loop.n
         origin, exact = rationals(self.loop.certificate.equilibrium, n), rationals(frame, n, n)
+        return self._cover(lambda cell: cell.mapped(origin, exact), self.loop.exploring, frame, most_cuts)
+
+    def take_over(self, settled: Settled, most_cuts: int) -> tuple[Any, list[Arrival]] | None:
+        """A tree of cuts whose cells cover where the sums of squares end."""
+        return self._cover(settled.within, self.loop.resuming, settled.frame[: self.loop.n].astype(float), most_cuts)
+
+    def _cover(
+        self, starts: Callable[[Cell], Cell], mode: Mode, frame: Array, most_cuts: int
+    ) -> tuple[Any, list[Arrival]] | None:
+        n = self.loop.n
 
         def arrivals(box: Box) -> list[Arrival] | None:
             if (cell := cell_of(box, [n])) is None:
                 return []
-            arrival = self.arrival(cell.mapped(origin, exact), self.loop.exploring)
+            arrival = self.arrival(starts(cell), mode)
             return [arrival] if arrival else None
 
         harm = np.sqrt(np.einsum("ik,ij,jk->k", frame, self.guide.metric[:n, :n], frame))

@@ -13,10 +13,10 @@ from offline.region import headline_states
 from offline.synthesis.designs.design import Design
 from offline.synthesis.designs.setting import Setting
 from offline.synthesis.recovery.alone import rig_of
+from offline.synthesis.recovery.beside_squares import SMALL_BOUND
 from offline.synthesis.recovery.linear_loop import LinearLoop, Rig, steady_state
 from offline.synthesis.recovery.lqg import BOUND, NOISE, OTHER_STATES, correction_for, log_of_margin
 
-SMALL_BOUND = 0.08  # of a state's reach from rest: a smaller bound is worth no region
 _SHARPNESS = 8  # of the corners of the cost, which must have a slope
 _UNSTABLE = 10.0  # more than any stable loop costs
 _NUDGE = 0.01  # of a gain, or of a reach, for its slope
