@@ -9,6 +9,7 @@ the parameters, which gives an ellipsoid that holds the true ones, or shows that
     plants        the plants of a model's ellipsoid, a tick at a time
     linear        the pieces, linearised about a guess at what happened
     smoother      the least errors that explain them
+    averaging     the same, read through means in which noise has shrunk
     bounding      the weights that refute, and those that narrow
     fitting       the fit and the check of a log
 """

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from offline.learning.sensed.averaging import averaged
 from offline.learning.sensed.linear import Guess
 from offline.learning.sensed.smoother import Linear, smooth
 from offline.polynomial import Array
@@ -66,21 +67,29 @@ def strain(linear: Linear, apart: bool, radius: float = 1.0) -> Strain:
     return Strain(np.sqrt(most), nearest, [linear.names[source] for source in blamed])
 
 
-def enclosure(guess: Guess, linear: Linear) -> tuple[Array, Array]:
-    """The centre and axes of an ellipsoid that holds each plant of the ball that explains the readings."""
-    weights, prior = _narrowing_weights(linear)
+def in_blocks(guess: Guess, linear: Linear, block: int) -> Linear:
+    return averaged(linear, block, guess.pieces.misreadings(block)) if block > 1 else linear
+
+
+def enclosure(guess: Guess, linear: Linear, block: int) -> tuple[Array, Array]:
+    """The centre and axes of an ellipsoid that holds each plant of the ball that explains the readings' means over
+    blocks of so many samples."""
+
+    def energies_of(system: Linear) -> Array:
+        return smooth(in_blocks(guess, system, block), weights)[0]
+
+    weights, prior = _narrowing_weights(in_blocks(guess, linear, block))
     energies, states = smooth(linear, weights)
     guess = guess.moved(states, _least(np.einsum("ps,psij->ij", weights, energies), np.array(prior)))
     linear = guess.linear()
-    energies, states = smooth(linear, weights)
-    form = np.einsum("ps,psij->ij", weights, energies)
+    form, states = np.einsum("ps,psij->ij", weights, energies_of(linear)), smooth(linear, weights)[1]
     # Linearising leaves a remainder, which grows with the ellipsoid and adds to the root of the logs' energy.
     remainder = 0.0
     directions = np.random.default_rng(0).normal(size=(_CURVATURE_PLANTS, guess.plants.size))
     for _ in range(_CURVATURE_ROUNDS):
         z, axes = _ellipsoid(form / (1 + remainder) ** 2, prior)
         ends = [*axes.T[:_CURVATURE_PLANTS], *(directions / np.linalg.norm(directions, axis=1, keepdims=True)) @ axes.T]
-        left = smooth(guess.remainders(linear, states, [z + end for end in ends]), weights)[0]
+        left = energies_of(guess.remainders(linear, states, [z + end for end in ends]))
         found = float(np.sqrt(np.einsum("ps,psii->i", weights, left).max() / weights.sum()))
         if not np.isfinite(found):
             return np.zeros(len(z)), np.eye(len(z))

@@ -10,7 +10,7 @@ from offline.learning.diagnosis import plausibility
 from offline.learning.diagnosis.parameters import learned_slopes, values_of
 from offline.learning.findings import Check, Finding
 from offline.learning.result import Fit, Parameter, Stretch
-from offline.learning.sensed.bounding import enclosure, settled, strain
+from offline.learning.sensed.bounding import enclosure, in_blocks, settled, strain
 from offline.learning.sensed.instruments import Instruments
 from offline.learning.sensed.linear import ARITHMETIC, START, Guess, Undefined
 from offline.learning.sensed.pieces import cut
@@ -28,6 +28,7 @@ _MOST_ASIDE = 0.25  # of the pieces
 _WIDER = 10.0  # times the prior: if that explains the logs, the prior is to blame
 _IDENTIFIED = 0.7  # of the prior's deviation
 _NOISE_DEVIATIONS = 7.0
+_FEWEST_BLOCKS = 16  # in a piece: the energy of fewer means is too unsure to gain by
 _UNDEFINED = (
     "The equations or the sensors have no value along the motion that the readings show. Check each reading's unit, "
     "sign and zero."
@@ -44,7 +45,7 @@ def fit_sensed(problem: Problem, logs: Sequence[Log], certificates: int) -> Fit:
             guess, linear, aside = _without_mishaps(Guess.first(Plants(prior), instruments, pieces), logs)
             findings.append(_judge(guess.plants, linear))
             if findings[-1].ok:
-                learned = guess.plants.narrowed(*enclosure(guess, linear))
+                learned = guess.plants.narrowed(*enclosure(guess, linear, _block(guess, linear)))
         except Undefined:
             findings.append(Finding("slip", False, _UNDEFINED))
         limits = problem.limits_of((*problem.states, *problem.inputs))
@@ -136,6 +137,15 @@ def _without_mishaps(guess: Guess, logs: Sequence[Log]) -> tuple[Guess, Linear, 
         reason = f"disturbed: {_excess(found.factor[p], found.culprits[p])}"
         aside.append(Stretch(logs[pieces.log[p]].source, float(pieces.time[p, 0]), float(pieces.time[p, -1]), reason))
     return *settled(guess.only(~is_odd)), aside
+
+
+def _block(guess: Guess, linear: Linear) -> int:
+    """Samples in the machine's shortest time constant, over which noise is averaged. 1 if it is seen not to shrink."""
+    pieces = guess.pieces
+    block = round(1 / max(guess.plants.fastest * pieces.steps.max(), _FEWEST_BLOCKS / pieces.time.shape[1]))
+    if block < 2 or not pieces.noises.any():
+        return 1
+    return block if strain(in_blocks(guess, linear, block), apart=False).factor[0] <= 1 else 1
 
 
 def _judge(plants: Plants, linear: Linear) -> Finding:

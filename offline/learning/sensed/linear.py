@@ -74,7 +74,7 @@ class Guess:
         sensors, is_read = self.instruments.sensors, pieces.is_read[..., None]
         mixing = pieces.mixing[:, None, :, :-1] * is_read
         offset = [k for k, sensor in enumerate(sensors) if sensor.offset]
-        size, samples = n + len(offset), pieces.is_read.any(axis=2).sum(axis=1)
+        size = n + len(offset)
         dynamics = np.tile(np.eye(size), (*x.shape[:2], 1, 1))
         dynamics[..., :n, :n] = by_state
         starts = np.diag([*(_START_ROOM * math.sqrt(n) * sizes), *(sensors[k].offset for k in offset)])
@@ -99,7 +99,7 @@ class Guess:
             is_read=pieces.is_read,
             start=errors(np.tile(starts, (len(x), 1, 1, 1)), of_starts),
             pushes=errors(_with_rows(np.concatenate([gains for _, gains in pushes], axis=-1), size), of_pushes),
-            misreadings=errors(mixing * (pieces.errors * np.sqrt(samples)[:, None])[:, None, None], of_readings),
+            misreadings=errors(pieces.misreadings()[:, None] * is_read, of_readings),
             names=names,
         )
 

@@ -19,7 +19,7 @@ from offline.problems.model import Model
 
 _MOST_SAMPLES, _FEWEST_SAMPLES = 250, 12  # in a piece
 _GAP = 1.5  # usual steps
-_NOISE_RISK = 1e-9  # that a sensor's noise has more energy in a piece than is allowed for
+_NOISE_RISK = 1e-6  # that a sensor's noise has more energy in a piece than is allowed for
 _FLOAT32 = 2.0**-21  # a rig computes and reports in single precision
 _LARGEST_VALUE = 1e15
 _FOURTH_DIFFERENCE = math.sqrt(70)  # its deviation, for white noise
@@ -37,10 +37,17 @@ class Pieces:
     readings: Array  # a column for each sensor, of which a log may fill fewer
     is_read: Mask
     mixing: Array  # for each piece, from the sensors' readings and 1 to those columns
-    errors: Array  # for each piece and sensor: bounds the root mean square of its error, apart from its offset
+    errors: Array  # for each piece and sensor: bounds the root mean square of its error, apart from offset and noise
+    noises: Array  # for each piece and sensor: the deviation of its independent noise
 
     def __len__(self) -> int:
         return len(self.log)
+
+    def misreadings(self, block: int = 1) -> Array:
+        """For each piece, the gains from each sensor's errors, of an energy up to 1, to the means over such blocks."""
+        count = np.maximum(self.is_read.any(axis=2).sum(axis=1, keepdims=True) // block, 1)
+        sizes = self.errors * np.sqrt(count) + self.noises * np.sqrt(chdtri(count, _NOISE_RISK) / block)
+        return np.asarray(self.mixing[..., :-1] * sizes[:, None])
 
     def only(self, kept: Mask) -> Pieces:
         return Pieces(*(getattr(self, each.name)[kept] for each in dataclasses.fields(self)))
@@ -61,9 +68,9 @@ def cut(logs: Sequence[Log], instruments: Instruments, model: Model) -> Pieces |
         readings[:, : len(mixing)], is_read[: len(rows), : len(mixing)] = values[padded], True
         readings[:, is_angle] = np.unwrap(readings[:, is_angle], axis=0)
         mixing = np.pad(mixing, ((0, width - len(mixing)), (0, 0)))
-        errors = _sensor_errors(instruments, readings[: len(rows)], mixing)
+        errors = _sensor_errors(instruments, readings[: len(rows)], mixing), [s.noise for s in instruments.sensors]
         steps = np.diff(time, append=time[-1])
-        pieces.append((number, time, steps, inputs[padded], input_errors[padded], readings, is_read, mixing, errors))
+        pieces.append((number, time, steps, inputs[padded], input_errors[padded], readings, is_read, mixing, *errors))
     return Pieces(*map(np.array, zip(*pieces, strict=True)))
 
 
@@ -119,8 +126,8 @@ def _sensor_errors(instruments: Instruments, readings: Array, mixing: Array) -> 
     count, errors = len(readings), []
     for k, sensor in enumerate(instruments.sensors):
         own = np.flatnonzero(mixing[:, k])
-        noise, sizes = sensor.noise, np.abs(readings[:, own] / mixing[own, k])
-        if instruments.mixing is None and own.size and not (sensor.step or sensor.error):  # the file says nothing of it
+        noise, sizes = 0.0, np.abs(readings[:, own] / mixing[own, k])
+        if instruments.mixing is None and own.size and not (sensor.step or sensor.error):  # nothing says it is white
             noise = float(np.std(np.diff(readings[:, own[0]], 4))) / _FOURTH_DIFFERENCE
         rounding = _FLOAT32 * (sizes.max(initial=0) + math.pi * (sensor.name in instruments.angles))
         energy = noise * math.sqrt(chdtri(count, _NOISE_RISK) / count)

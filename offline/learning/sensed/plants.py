@@ -18,7 +18,7 @@ from offline.problems.model import Deviations, Model, Posterior
 
 _STEP_RADIANS = 0.25  # of the fastest mode, in one step of Runge-Kutta
 _MOST_SUBSTEPS = 64
-_WORTHWHILE = 0.9  # of the sum of the prior's radii
+_WORTHWHILE = 0.8  # of the volume: a smaller gain is not worth what the other axes lose
 
 
 class Plants:
@@ -34,7 +34,7 @@ class Plants:
         self.centre = np.concatenate([np.zeros(0), *(each.mean for ball in self._balls for each in ball)])
         self.axes = math.sqrt(len(self._axes)) * block_diag(*self._axes) if self._axes else np.zeros((0, 0))
         self.size = self.axes.shape[1]
-        self._fastest = float(np.abs(np.linalg.eigvals(np.nan_to_num(model.linearization()[0]))).max())
+        self.fastest = float(np.abs(np.linalg.eigvals(np.nan_to_num(model.linearization()[0]))).max())
 
     def rates(self, states: Array, inputs: Array, z: Array) -> Array:
         """With no disturbance, at `states[..., n]`."""
@@ -51,7 +51,7 @@ class Plants:
         return rates
 
     def advanced(self, states: Array, inputs: Array, z: Array, seconds: Array, finer: int = 1) -> Array:
-        count = finer * int(np.clip(math.ceil(seconds.max() * self._fastest / _STEP_RADIANS), 1, _MOST_SUBSTEPS))
+        count = finer * int(np.clip(math.ceil(seconds.max() * self.fastest / _STEP_RADIANS), 1, _MOST_SUBSTEPS))
         h = seconds[..., None] / count
         for _ in range(count):
             a = self.rates(states, inputs, z)
@@ -85,7 +85,7 @@ class Plants:
         centre, axes, parts, first = self.centre + self.axes @ z, self.axes @ axes, [], 0
         for ball, old in zip(self._balls, self._axes, strict=True):
             directions, radii, _ = np.linalg.svd(np.linalg.pinv(old) @ axes[first : first + len(old)], False)
-            is_narrower, turned = radii.mean() < _WORTHWHILE, old @ directions * radii
+            is_narrower, turned = radii.prod() < _WORTHWHILE, old @ directions * radii
             for each in ball:
                 rows, turned = np.split(turned, [len(each.mean)])
                 mean, first = centre[first : first + len(rows)], first + len(rows)
