@@ -137,6 +137,10 @@ def _assumed_of_a_recovery(certificate: Certificate) -> Iterator[str]:
             "Not covered: that the true state is in the region when the firmware catches the machine, and any change "
             "of controller while it runs."
         )
+        yield (
+            "Not covered: other inputs after a push, or after a start outside the region. The firmware lets them act "
+            "again once V of the estimate has stayed below the handover level, and that level is a rule of thumb."
+        )
     if recovery.risk_per_hour is not None:
         yield (
             f"The sensors' Gaussian noise may break a claim, with a probability under {recovery.risk_per_hour:g} per "
