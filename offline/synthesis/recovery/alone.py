@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,12 +16,12 @@ from offline.problems.mixing import read_states
 from offline.response import least_decay
 from offline.synthesis.designs.setting import Setting
 from offline.synthesis.recovery.hints import Guide, channels_for, guide_for
-from offline.synthesis.recovery.homes import steady_set
+from offline.synthesis.recovery.homes import settle
 from offline.synthesis.recovery.linear_loop import Rig
 from offline.synthesis.recovery.linear_plant import LinearPlant
 from offline.synthesis.recovery.lqg import SLOWNESS, Lqg, best_lqg, neighbour, worth_of
 from offline.synthesis.recovery.parts import MOST_CUTS, affordable_cuts, find_parts, find_ranges
-from offline.synthesis.recovery.regions import with_region
+from offline.synthesis.recovery.regions import cell_share, with_region
 from offline.synthesis.sampling import sampling_of, singles
 
 # The estimates are of the linear part, so the proof has the last word. Factors on (controller, observer) weights:
@@ -29,13 +29,13 @@ _MOVES = ((1 / 6, 1.0), (6.0, 1.0), (1.0, 3.0), (1.0, 1 / 3))
 _MOST_MOVES, _WORTH_A_MOVE = 4, 0.02
 _SECONDS_TO_TRY = 1  # that checking a design's cells would take
 _UNITS_WORTH_A_TRY = 4  # for a state that has no limit
-_BAND_TAKES = 0.3  # of the room that the errors leave, in any state or input
-_BAND = 0.1, 0.25  # of an input's range: the least that is worth a try, and the most
+_WIDEST_BAND = 0.25  # of an input's range: the controller answers a push with about three times as much
 _MOST_DECAY = 10.0  # in a tick: as good as deadbeat
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
+    rig: Rig
     design: Lqg
     certificate: Certificate
     guide: Guide
@@ -50,11 +50,11 @@ def recovery_alone(
     report("designing for recovery")
     try:
         rig, headlines = rig_of(setting), region.headline_states(setting.model, setting.problem.angles)
-        design = best_lqg(rig, headlines)
+        starts = list(_starts(setting, rig, headlines))
         report("trying designs against the proof")
-        best = _refined(setting, rig, design, headlines, is_late) if design else None
+        best = _refined(setting, starts, headlines, is_late) if starts else None
         report("proving the recovery")
-        return with_region(best.certificate, best.guide, _band_for(best.design, rig)) if best else None
+        return with_region(best.certificate, best.guide, _WIDEST_BAND * _clamps(setting)) if best else None
     except Rejected:
         return None
 
@@ -65,7 +65,7 @@ def recovery_again(setting: Setting, old: Certificate) -> Certificate | None:
     sampling = replace(sampling_of(setting), observer=old.sampling.observer)
     draft = draft_of(setting, old.lyapunov, old.controller, sampling)
     reach = np.maximum(np.ptp(old.recovery.ranges, axis=1), np.ptp(region.reach_from_rest(old), axis=1)) / 2
-    sizes = np.append(reach, np.abs(setting.room[setting.n :]).min(axis=1))
+    sizes = np.append(reach, _clamps(setting))
     try:
         guide = guide_for(draft, LinearPlant.of(setting.model, sizes), sizes)
         return with_region(replace(draft, level=old.level), guide, np.array(old.recovery.band)) if guide else None
@@ -80,12 +80,26 @@ def worth(certificate: Certificate) -> float:
     return worth_of(starts, ends, range(len(headlines))) if starts.all() else -math.inf
 
 
+def _starts(setting: Setting, rig: Rig, headlines: Sequence[int]) -> Iterator[Candidate]:
+    """The best estimate under the model's whole doubt, and under the share of it that one cell of plants holds.
+
+    The first is too timid where cells are many, and the second forgets that they lie about other plants.
+    """
+    design = best_lqg(rig, headlines)
+    if first := design and candidate_of(setting, rig, design):
+        yield first
+        if (share := cell_share(first.guide)) < 1:
+            cell = replace(rig, plant=replace(rig.plant, cross=share * rig.plant.cross))
+            design = best_lqg(cell, headlines)
+            yield from filter(None, [design and candidate_of(setting, cell, design)])
+
+
 def _refined(
-    setting: Setting, rig: Rig, design: Lqg, headlines: Sequence[int], is_late: Callable[[], bool]
+    setting: Setting, starts: Sequence[Candidate], headlines: Sequence[int], is_late: Callable[[], bool]
 ) -> Candidate | None:
-    """Repeats a move for as long as it gains, and otherwise tries the opposite one."""
-    best = candidate_of(setting, rig, design)
-    most = _proven_worth(best, headlines)
+    """From the best start, repeats a move for as long as it gains, and otherwise tries the opposite one."""
+    most, best = max(((_proven_worth(each, headlines), each) for each in starts), key=lambda pair: pair[0])
+    rig, design = best.rig, best.design
     for moves in (_MOVES[:2], _MOVES[2:]):
         for move in moves:
             before = moved = design
@@ -98,7 +112,7 @@ def _refined(
                 if not further or -np.inf < most > tried - _WORTH_A_MOVE:
                     break
                 moved = further
-                if tried > most:
+                if candidate and tried > most:
                     design, best, most = further, candidate, tried
             if design is not before:
                 break
@@ -134,7 +148,7 @@ def rig_of(setting: Setting) -> Rig:
 def candidate_of(setting: Setting, rig: Rig, design: Lqg) -> Candidate | None:
     """V is the design's cost, scaled to where its inputs saturate, and rounded off to where it should recover."""
     n, model = setting.n, setting.model
-    clamps = np.abs(setting.room[n:]).min(axis=1)
+    clamps = _clamps(setting)
     unsaturated = np.min(clamps**2 / np.diag(design.gains @ np.linalg.solve(design.cost, design.gains.T)))
     shape = design.cost / unsaturated / 4 + np.diag(design.reach**-2.0)
     lyapunov = sum((Polynomial.variable(n, i) * Polynomial.linear(row) for i, row in enumerate(shape)), Polynomial(n))
@@ -144,7 +158,7 @@ def candidate_of(setting: Setting, rig: Rig, design: Lqg) -> Candidate | None:
     controller = {name: centred(Polynomial.linear(gains), centre, at) for name, gains, at in laws}
     draft = draft_of(setting, centred(lyapunov, centre), controller, replace(sampling_of(setting), observer=observer))
     guide = guide_for(draft, rig.plant, np.append(design.reach, clamps))
-    return Candidate(design, draft, guide) if guide else None
+    return Candidate(rig, design, draft, guide) if guide else None
 
 
 def draft_of(setting: Setting, lyapunov: Polynomial, laws: Mapping[str, Polynomial], sampling: Sampling) -> Certificate:
@@ -168,23 +182,24 @@ def draft_of(setting: Setting, lyapunov: Polynomial, laws: Mapping[str, Polynomi
 
 
 def _proven_worth(candidate: Candidate | None, headlines: Sequence[int]) -> float:
-    """By the first cell of plants, with the other states' recoveries as estimated."""
+    """The headlines' recoveries are of the first cell of plants, and the others' as estimated. The ultimate bound is
+    of the cell that is slowest to come home, whose sets go on growing longest."""
     if candidate is None:
         return -np.inf
     design, guide = candidate.design, candidate.guide
-    found = find_parts(candidate.certificate, guide, design.reach, affordable_cuts(guide, _SECONDS_TO_TRY), MOST_CUTS)
-    steady = found and steady_set(found[1][0].loop, guide)
-    if not (found and steady):
+    cheap_cuts = min(affordable_cuts(guide, _SECONDS_TO_TRY), MOST_CUTS)
+    if not (found := find_parts(candidate.certificate, guide, design.reach, cheap_cuts, MOST_CUTS)):
         return -np.inf
     reach, parts = design.reach.copy(), found[1]
+    slowest = max(parts, key=lambda part: part.dwelling.period)
+    if not (settled := settle(slowest.loop, guide, slowest.dwelling, lambda ending: False)):
+        return -np.inf
     ranges = find_ranges(parts[:1], np.outer(reach, [-1, 1]), headlines, headlines)
     reach[headlines] = np.abs(ranges.reached[headlines]).min(axis=1)
-    bounds = np.ptp(parts[0].loop.seen(steady)["states"], axis=1) / 2
+    bounds = np.ptp(settled[2]["states"], axis=1) / 2
     cost = SLOWNESS * math.log(len(parts) ** 0.5 * guide.time_constant)
     return worth_of(reach, bounds, headlines) - cost if reach.all() else -np.inf
 
 
-def _band_for(design: Lqg, rig: Rig) -> Array:
-    room, steady = np.append(design.reach, np.abs(rig.room[rig.plant.n :]).min(axis=1)), design.steady
-    share = np.min(_BAND_TAKES * np.maximum(room - steady.bounds, 0.1 * room) / steady.per_band)
-    return np.clip(share, *_BAND) * room[rig.plant.n :]
+def _clamps(setting: Setting) -> Array:
+    return np.abs(setting.room[setting.n :]).min(axis=1)

@@ -20,7 +20,8 @@ from offline.synthesis.recovery.hints import Guide
 from offline.synthesis.recovery.homes import find_home, steady_set
 from offline.synthesis.recovery.starts import Arrival, Homecoming, cut_until, room_to_start
 
-MOST_CUTS = 4  # on the way to a cell of plants
+MOST_CUTS = 4  # on the way to a cell of plants that has no home
+_MOST_CHEAP_CUTS = 6  # however quick the loop, a cell costs a tenth of a second to write down
 # Of a range: a cell costs as much as any other, and the last ones add least.
 _TOLERANCE_OF_A_HEADLINE, _TOLERANCE = 0.015, 0.1
 _WORK_IN_A_SECOND = 80_000  # of checking: substeps in a time constant, times coordinates squared
@@ -39,7 +40,7 @@ class Ranges:
 def affordable_cuts(guide: Guide, seconds: float) -> int:
     """On the way to each cell of plants, if checking them all is to take about so long."""
     work = guide.time_constant * guide.hints.substeps * len(guide.sizes) ** 2
-    return min(max(math.floor(math.log2(seconds * _WORK_IN_A_SECOND / work)), 0), MOST_CUTS)
+    return min(max(math.floor(math.log2(seconds * _WORK_IN_A_SECOND / work)), 0), _MOST_CHEAP_CUTS)
 
 
 def find_parts(

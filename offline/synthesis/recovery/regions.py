@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,8 +21,8 @@ from offline.synthesis.recovery.starts import Arrival, Homecoming
 
 _SECONDS_TO_CHECK = 12  # on one core
 _MOST_CUTS_OF_THE_REGION = 2
-_BAND_SHARES = (1, 0.5, 0.25, 0.1, 0)
-_BAND_WORTH_CUTS = 0.25  # with a narrower band the rig learns nothing
+_BAND_SHARES = (*((2 / 3) ** np.arange(9)).tolist(), 0)  # of the widest. One that is too wide fails within a few ticks
+_BAND_WORTH_CUTS = 0.1  # with a narrower band the rig learns nothing
 _SIZES = 0.75 ** np.arange(14)  # of the region, against the draft's
 _CATCH = 0.8  # of the level
 _AT_REST = 4  # times the highest V of a settled estimate: the last controller may have held it twice as far off
@@ -41,7 +42,7 @@ def with_region(draft: Certificate, guide: Guide, widest_band: Array) -> Certifi
     least_band = (_BAND_WORTH_CUTS * widest_band).tolist()
     affordable = affordable_cuts(guide, _SECONDS_TO_CHECK)
     found = find_parts(draft, guide, reach, affordable, affordable, least_band) if widest_band.any() else None
-    found = found or find_parts(draft, guide, reach, affordable, MOST_CUTS)
+    found = found or find_parts(draft, guide, reach, affordable, max(affordable, MOST_CUTS))
     if found is None:
         return None
     cuts = found[0]
@@ -71,6 +72,12 @@ def with_region(draft: Certificate, guide: Guide, widest_band: Array) -> Certifi
         proof={"recovery": {**findings.hints, "plants": plants, "frame": cover.frame.tolist()}},
     )
     return certificate if verify(certificate) else None
+
+
+def cell_share(guide: Guide) -> float:
+    """Of the model's doubt, in one cell of plants: half the diagonal of a box, after the cuts that are affordable."""
+    axes = max(len(guide.harm), 1)
+    return min(math.sqrt(axes) * 0.5 ** (min(affordable_cuts(guide, _SECONDS_TO_CHECK), MOST_CUTS) / axes), 1.0)
 
 
 def _cover(parts: Sequence[Homecoming], draft: Certificate) -> _Cover | None:
