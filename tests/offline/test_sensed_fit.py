@@ -145,3 +145,31 @@ def test_a_problem_with_sensors_gets_this_fit():
     log = simulated(*drawn(0), 0)
     routed, direct = offline.fit(servo_pendulum(), [log]), fit_sensed(servo_pendulum(), [log], 1)
     assert np.array_equal(routed.model.deviations.factor, direct.model.deviations.factor)
+
+
+def noisy_only():
+    sensors = {"lean": {"reads": "x", "offset": 0.01, "noise": 0.004}, "gyro": {"reads": "v", "noise": 0.02}}
+    return servo_pendulum(disturbances={"load": 1e-4}, hardware={"rate_hz": 1 / TICK_S}, sensors=sensors)
+
+
+def noisy_log(a, b, seed, dither, memory=0.0):
+    """In closed loop on the noise. With `memory`, that has the stated size but is far from independent."""
+    chance = np.random.default_rng(seed)
+    step = expm(TICK_S * np.array([[0, 1, 0, 0], [a, 0, b, 0], [0, 0, -20, 20], [0] * 4]))[:3]
+    state, noise, rows, wishes = np.zeros(3), chance.normal(size=2), [], chance.choice([-dither, dither], 20)
+    for tick in range(500):
+        noise = memory * noise + np.sqrt(1 - memory**2) * chance.normal(size=2)
+        lean, gyro = state[:2] + noise * [0.004, 0.02] + [0.01, 0]
+        rows.append((lean, gyro, u := wishes[tick // 25] - 9 * lean - 1.6 * gyro))
+        state = step @ [*state, u]
+    lean, gyro, u = np.transpose(rows)
+    return Log(np.arange(len(u)) * TICK_S, {"lean": lean, "gyro": gyro}, {"u": u})
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 12))])
+def test_independent_noise_averages_out_and_no_noise_leaves_the_truth_out(seed):
+    (a, b), (dither, memory) = drawn(seed), ((0.3, 0.0), (0.05, 0.0), (0.0, 0.0), (0.3, 0.8))[seed % 4]
+    fitted = fit_sensed(noisy_only(), [noisy_log(a, b, seed, dither, memory)], 1)
+    assert distance(fitted, a, b) <= 1
+    if (dither, memory) == (0.3, 0.0):  # with the first seed, noise that might all pull one way leaves 0.85
+        assert fitted.check.ok and fitted.parameters[1].deviation < 0.7 * fitted.parameters[1].prior_deviation
