@@ -182,8 +182,8 @@ def draft_of(setting: Setting, lyapunov: Polynomial, laws: Mapping[str, Polynomi
 
 
 def _proven_worth(candidate: Candidate | None, headlines: Sequence[int]) -> float:
-    """The headlines' recoveries are of the first cell of plants, and the others' as estimated. The ultimate bound is
-    of the cell that is slowest to come home, whose sets go on growing longest."""
+    """The headlines' recoveries are of the first and the last cell of plants, and the others' as estimated. The
+    ultimate bound is of the cell that is slowest to come home, whose sets go on growing longest."""
     if candidate is None:
         return -np.inf
     design, guide = candidate.design, candidate.guide
@@ -194,7 +194,7 @@ def _proven_worth(candidate: Candidate | None, headlines: Sequence[int]) -> floa
     slowest = max(parts, key=lambda part: part.dwelling.period)
     if not (settled := settle(slowest.loop, guide, slowest.dwelling, lambda ending: False)):
         return -np.inf
-    ranges = find_ranges(parts[:1], np.outer(reach, [-1, 1]), headlines, headlines)
+    ranges = find_ranges(parts[:: max(len(parts) - 1, 1)], np.outer(reach, [-1, 1]), headlines, headlines)
     reach[headlines] = np.abs(ranges.reached[headlines]).min(axis=1)
     bounds = np.ptp(settled[2]["states"], axis=1) / 2
     cost = SLOWNESS * math.log(len(parts) ** 0.5 * guide.time_constant)

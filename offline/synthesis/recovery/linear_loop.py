@@ -91,7 +91,6 @@ class Steady:
     """
 
     bounds: Array
-    per_band: Array  # what exploring within the inputs' whole range would add
     feedback: float
     time_constant: float  # in ticks
 
@@ -108,17 +107,16 @@ def steady_state(loop: LinearLoop) -> Steady | None:
     doubted = np.einsum("ci,ijk->cjk", rig.channels[plant.driven], plant.cross)
     rows = np.vstack([np.eye(len(point)), doubted.reshape(-1, len(point))])
     pushed = np.vstack([rig.pushed, np.zeros((size - n, n))])
-    band = np.diag(np.abs(rig.room[n:]).min(axis=1))
     groups = rig.errors, rig.noise, rig.offsets
     entering = [(loop.misread + loop.commanded @ loop.law_of_error) @ each for each in groups]
-    entering += [loop.commanded @ band, pushed @ rig.pushes, pushed @ np.linalg.inv(rig.channels)[:, plant.driven]]
-    direct = [passed @ loop.law_of_error @ each for each in groups] + [passed @ band]
+    entering += [pushed @ rig.pushes, pushed @ np.linalg.inv(rig.channels)[:, plant.driven]]
+    direct = [passed @ loop.law_of_error @ each for each in groups]
     direct += [np.zeros((len(point), each.shape[1])) for each in entering[len(direct) :]]
     responses, strides = _responses(closed, np.hstack(entering), 6 * time_constant)
     responses = np.concatenate([np.hstack(direct)[:, None], np.tensordot(point, responses, 1)], axis=1)
     responses, strides = np.tensordot(rows, responses, 1), np.append(1, strides)
     ends = np.cumsum([each.shape[1] for each in entering])[:-1]
-    errors, noise, _, per_band, pushes, channels = np.split(responses, ends, axis=2)
+    errors, noise, _, pushes, channels = np.split(responses, ends, axis=2)
 
     def summed(part: Array) -> Array:
         return _LOOSENESS * np.einsum("rts,t->rs", np.abs(part), strides)
@@ -137,8 +135,7 @@ def steady_state(loop: LinearLoop) -> Steady | None:
     amplified = summed(channels)[: len(point)] @ np.linalg.inv(
         np.eye(len(returned)) - returned / max(1, 1.02 * feedback)
     )
-    both = np.column_stack([own, summed(per_band).sum(axis=1)])
-    bounds, explored = (both[: len(point)] + amplified @ by_channel(both)).T
+    bounds = own[: len(point)] + amplified @ by_channel(own[:, None])[:, 0]
 
     def bent(box: Array) -> Array:
         """What the curvature within that box adds to it."""
@@ -148,7 +145,7 @@ def steady_state(loop: LinearLoop) -> Steady | None:
     added = bent(within)
     growth = float(np.max((bent(within + _NUDGE * added) - added) / np.maximum(_NUDGE * added, 1e-300)))
     # A bound b that obeys b = b0 + k b^3 exists only while the growth 3 k b0^2 is below 4/9.
-    return Steady(bounds + added, explored, feedback + max(1 - feedback, 0.1) * 9 / 4 * max(growth, 0), time_constant)
+    return Steady(bounds + added, feedback + max(1 - feedback, 0.1) * 9 / 4 * max(growth, 0), time_constant)
 
 
 def _responses(step: Array, inputs: Array, ticks: float) -> tuple[Array, Array]:

@@ -107,8 +107,9 @@ def find_ranges(parts: Sequence[Homecoming], guesses: Array, headlines: Sequence
     reached = room_to_start(np.array(certificate.state_limits), certificate.equilibrium)
     reached[[i for i in range(len(reached)) if i not in states]] = 0
     sides, ends, arrivals = [(i, side) for i in states for side in ((1,) if is_odd else (0, 1))], [], []
+    fine = _TOLERANCE_OF_A_HEADLINE / len(parts) ** 0.25  # finer, as each part may lose some of the last one's range
     for part in parts:
-        tolerances = (_TOLERANCE_OF_A_HEADLINE if i in headlines else _TOLERANCE for i, _ in sides)
+        tolerances = (fine if i in headlines else _TOLERANCE for i, _ in sides)
         jobs = (
             functools.partial(part.march, i, guesses[i, side], reached[i, side], tolerance)
             for (i, side), tolerance in zip(sides, tolerances, strict=True)
