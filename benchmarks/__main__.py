@@ -19,6 +19,7 @@ PARTS = (
     "board_tick",
     "growth",
     "log_formats",
+    "suite",
 )
 
 

@@ -1,6 +1,7 @@
 """Regions of attraction beside Drake: the level of a fixed V, and Van der Pol with V searched."""
 
 import logging
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -26,7 +27,7 @@ def quiet_drake():
 
 def our_level(name):
     problem = offline.load_problem(EXAMPLES / f"{name}.toml")
-    return lambda: offline.synthesize(problem).level
+    return lambda: offline.synthesize(replace(problem, model=replace(problem.model))).level  # a model has caches
 
 
 def drakes_level(name, solver):
