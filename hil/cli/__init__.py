@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -17,6 +18,7 @@ from hil.progress import left_on
 from offline.errors import InputError, Refusal
 
 _INTERRUPTED = 130  # the shell's exit status for Ctrl-C
+_YOUNG_OBJECTS = 20_000  # between collections: at the usual 700, going over the libraries takes 4% of a run
 _COMMANDS = (
     *(setup_commands.init, learning.learn, learning.synth, analysis.fit, analysis.verify, analysis.validate),
     *(learning.report, firmware.export, firmware.build, firmware.flash, setup_commands.emulate),
@@ -29,6 +31,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     as_json = "--json" in words[: words.index("--") if "--" in words else None]
     left_on.set("")
+    if arguments is None:  # the process is ours
+        gc.set_threshold(_YOUNG_OBJECTS)
     with Interrupts(ending=arguments is None) as interrupts, contextlib.ExitStack() as kept_open:
         with stdout_reserved(as_json):
             try:

@@ -190,16 +190,21 @@ class Model:
         taylor = [atom.taylor(order) for atom in self.atoms if isinstance(atom, Atom)]
         return polynomial.compose(plain + [each.compose(plain[: len(self.states)]) for each in taylor])
 
-    @np.errstate(all="ignore")
     def linearization(self) -> tuple[Array, Array]:
         """`A` and `B` of the mean at the equilibrium, without `sign` terms."""
+        return self._slopes[:, : len(self.states)].copy(), self._slopes[:, len(self.states) :].copy()
+
+    @functools.cached_property
+    @np.errstate(all="ignore")
+    def _slopes(self) -> Array:
         n, point = len(self.states), self.operating_point
         variables = self.variables(point[:n], point[n:])
         slopes = np.vstack([np.eye(len(point)), *self._atom_slopes()])
-        jacobian = np.array(
-            [[equation.derivative(j)(variables) for j in range(len(variables))] for equation in self.mean_polynomials()]
-        )
-        return (jacobian @ slopes)[:, :n], (jacobian @ slopes)[:, n:]
+        jacobian = np.zeros((n, len(variables)))
+        for row, equation in zip(jacobian, self.mean_polynomials(), strict=True):
+            for j in np.flatnonzero(equation.powers.any(axis=0)).tolist():
+                row[j] = equation.derivative(j)(variables)
+        return jacobian @ slopes
 
     def _atom_slopes(self) -> list[Array]:
         n, point = len(self.states), self.operating_point

@@ -31,7 +31,7 @@ def load_library(name: str, folder: Path, signatures: Mapping[str, tuple[Any, ..
 
 
 def _wide_vectors() -> list[str]:
-    """They change no result. The flags name the cached library, so a machine without them never loads this one."""
+    """They change no result of the checker. The flags name the cached library, so no other machine loads it."""
     extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
     has_avx2 = {"AVX2", "X86_V3"}.intersection([*extensions.get("baseline", ()), *extensions.get("found", ())])
     return ["-mavx2"] if has_avx2 else []
