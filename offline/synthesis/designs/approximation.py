@@ -26,6 +26,7 @@ def degrees(model: Model, room: Array, lyapunov: int, controller: int, is_sample
     """Every polynomial term is kept. Other functions get the lowest order that is accurate, as far as size allows."""
     n, m = len(model.states), len(model.inputs)
     highest = 7 if n <= 2 else 5 if n <= 4 else 3
+    is_costly = controller > 1 or (is_sampled and lyapunov > 2)  # by its degree, or by the regimes of its clamp
     features = [feature for posterior in model.unknown for feature in posterior.features]
 
     def weighted(polynomial: Polynomial) -> int:
@@ -35,7 +36,7 @@ def degrees(model: Model, room: Array, lyapunov: int, controller: int, is_sample
     mean = max(map(weighted, (*model.known, *features)))
     for atom in model.atoms:
         if isinstance(atom, Formula):
-            mean = max(mean, highest if controller == 1 else min(highest, 5), *map(weighted, _expanded(model, atom)))
+            mean = max(mean, min(highest, 5) if is_costly else highest, *map(weighted, _expanded(model, atom)))
         elif atom.function != "sign":
             mean = max(mean, _taylor_order(atom, room, highest))
     learned = max(map(weighted, features), default=1)
