@@ -1,7 +1,8 @@
 """Lemma 21: a sum of the rates, rewritten as a sum of coefficients times signals.
 
 A Taylor model's remainder never cancels. So where a force enters several equations, its coefficients are added before
-it is multiplied. Every step is an identity, and any choice of what counts as a signal is sound.
+it is multiplied, and before they are divided by a denominator that they share. Every step is an identity, and any
+choice of what counts as a signal is sound.
 """
 
 from collections import defaultdict
@@ -15,27 +16,30 @@ _ODD = (Op.SIN, Op.ATAN, Op.TANH, Op.CLIP, Op.SIGN)
 def collected(graph: Graph, weights: Iterable[float], rates: Sequence[Node]) -> Node:
     nodes = in_order(rates)
     signals, linear = _signals(nodes), linear_among(nodes)
-    shares: defaultdict[Node, list[tuple[float, Node]]] = defaultdict(list)
+    one, parts = graph.constant(1.0), []
+    # Of each node and each denominator, the terms of the numerator.
+    shares: defaultdict[Node, defaultdict[Node, list[tuple[float, Node]]]] = defaultdict(lambda: defaultdict(list))
+    coefficients: defaultdict[Node, list[Node]] = defaultdict(list)
     for weight, rate in zip(weights, rates, strict=True):
-        shares[rate].append((weight, graph.constant(1.0)))
-    parts = []
+        shares[rate][one].append((weight, one))
     for node in reversed(nodes):
-        coefficient = graph.sum(shares[node])
-        if coefficient.number == 0:
-            continue
         operands = [each for _, each in node.terms]
         carried = [each for each in operands if each in signals]
-        if node.op == Op.SUM and node not in linear and not node.second:
-            parts.append(graph.sum([(node.first, coefficient)]))
-            for weight, each in node.terms:
-                shares[each].append((weight, coefficient))
-        elif node.op == Op.PRODUCT and len(carried) == 1 and not _has_a_symbol(operands):
-            other = operands[operands[0] is carried[0]]
-            shares[carried[0]].append((1.0, graph.product(coefficient, other)))
-        elif node.op == Op.QUOTIENT and carried == operands[:1]:
-            shares[operands[0]].append((1.0, graph.quotient(coefficient, operands[1])))
-        else:
-            parts.append(graph.product(coefficient, node))
+        for below, terms in shares[node].items():
+            if (above := graph.sum(terms)).number == 0:
+                continue
+            if node.op == Op.SUM and node not in linear and not node.second:
+                parts.append(graph.quotient(graph.sum([(node.first, above)]), below))
+                for weight, each in node.terms:
+                    shares[each][below].append((weight, above))
+            elif node.op == Op.PRODUCT and len(carried) == 1 and not _has_a_symbol(operands):
+                other = operands[operands[0] is carried[0]]
+                shares[carried[0]][below].append((1.0, graph.product(above, other)))
+            elif node.op == Op.QUOTIENT and carried == operands[:1]:
+                shares[operands[0]][graph.product(below, operands[1])].append((1.0, above))
+            else:
+                coefficients[node].append(graph.quotient(above, below))
+    parts += [graph.product(graph.add(*own), node) for node, own in coefficients.items()]
     return graph.add(*parts)
 
 

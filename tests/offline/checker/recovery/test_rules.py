@@ -127,6 +127,20 @@ def test_any_expression_lies_in_its_enclosure(text, centre, width, collect, curv
     assert holds(states, truth)
 
 
+def test_rates_cancel_before_their_common_denominator_divides_them():
+    rates = [parse(text, "xypqr") for text in ("x*(3 + p)/(2 + q*r)", "x*(3.1 + p)/(2 + q*r)")]
+
+    def write(steps):
+        graph = steps.graph
+        values = {"x": steps.coordinates[0], **{name: graph.variable(Symbol(k)) for k, name in enumerate("pqr")}}
+        return steps.compute([collected(graph, [-1.0, 1.0], graph.trees(rates, values))])
+
+    states, program = started(write, [1.0], [[0.0, 0.0, 0.0]], (3,))
+    assert not states.advance(program, 1) and radius(states) < 0.1
+    for p, q, r in ([1, 0, 0], [0, 0.7, 0.7], [0, 0.7, -0.7]):
+        assert unmodelled(states, (arb(3.1) - 3) / (2 + arb(q) * r), [p, q, r]) < radius(states)
+
+
 SMOOTH = [f"{name}(x*p/3)" for name, (count, _) in FUNCTIONS.items() if count == 1 and name != "sign"]
 
 
