@@ -313,6 +313,9 @@ def _assumed_with_an_observer(certificate: Certificate, sampling: Sampling) -> I
         if error := sampling.state_error[encoder.position]:
             yield f"A reading of {name} has a further error of at most {shown(certificate, name, error, down)}."
     yield from _read_directly(certificate, sampling)
+    for name, offset, varying in zip(states, sampling.state_offset or (), sampling.varying_error, strict=False):
+        if offset:
+            yield f"Of the error in {name}, all but {shown(certificate, name, varying, down)} is constant, as a zero is."
     for name, error in zip(certificate.inputs, sampling.input_error, strict=True):
         if error:
             yield f"{name} is applied to within {down(error)}, and that error is constant over a tick."

@@ -64,7 +64,7 @@ class Home:
         left = 1 - _SPARE - sum(map(np.linalg.norm, groups)) - (1 + _SPARE) * rounding
 
         matrices = states.matrices
-        weights = np.sqrt(np.abs(np.einsum("ij,ije->e", states.metric, matrices))) + _TINY
+        weights = np.sqrt(np.abs(np.einsum("ij,ije->e", rows.T @ rows, matrices))) + _TINY
         around = weights.sum() * (matrices / weights).sum(axis=-1)
         sizes = np.abs(rows) @ np.sqrt(np.diag(around))
         room = (left**2 - _EPS * sizes @ sizes) * np.eye(n) - rows @ around @ rows.T

@@ -124,7 +124,7 @@ def rig_of(setting: Setting) -> Rig:
     limited = np.abs(setting.room).min(axis=1)
     sizes = np.where(np.isfinite(limited), limited, _UNITS_WORTH_A_TRY * setting.units)
     plant = LinearPlant.of(setting.model, sizes)
-    reads, errors = read_states(setting.problem), np.array(sampling.state_error)
+    reads, errors = read_states(setting.problem), np.array(sampling.varying_error)
     for encoder in sampling.encoders:
         errors[encoder.position] += encoder.step / 2
     spread, offsets, noise = np.diag(errors * reads.any(axis=1)), np.zeros((n, 0)), np.zeros((n, 0))
@@ -133,6 +133,8 @@ def rig_of(setting: Setting) -> Rig:
         bounds = np.array([(each.error + each.step / 2, each.offset, each.noise) for each in sampling.sensors])
         own, offsets, noise = (sensed * each for each in bounds.reshape(-1, 3).T)
         spread = np.hstack([counted * errors[[encoder.position for encoder in sampling.encoders]], own])
+    if sampling.state_offset:
+        offsets = np.hstack([offsets, reads * sampling.state_offset])
     gain = plant.slopes[:, n:]
     owed = gain * sizes[n:] * (sampling.lag or 0.0)
     pushes = np.hstack([plant.pushes, gain * sampling.input_error, plant.slopes[:, :n] @ owed])

@@ -21,7 +21,8 @@ PATIENCE = 12  # time constants, for a set to come home
 _STEADY = 4  # time constants, after which a set that started at rest has all but stopped growing
 # From large to small. A box is some times the steady set, with the leftover of this share of a far start. Its corners
 # lie about three times as far out as that set, and the curvature there may be too much. A round home has none.
-_BOX_ROOM, _SHARES, _ROUND_ROOMS = 1.6, (0.5, 0.15, 0.04, 0.0), (1.35, 1.15)
+_BOX_ROOM, _SHARES, _ROUND_ROOMS = 1.6, (0.5, 0.15, 0.04, 0.0), (1.25, 1.08)
+_RESHAPINGS = 12
 _SETTLED = 0.01  # a smaller gain in a period is not worth another
 _NEGLIGIBLE = 1e-4  # of a state's size: with exact sensors, a set shrinks until float32 stops it
 
@@ -34,12 +35,12 @@ class Dwelling:
 
 
 @functools.lru_cache(maxsize=64)  # it decides on a cut, then on a home, and then on the design
-def steady_set(loop: Loop, guide: Guide) -> Set | None:
+def steady_set(loop: Loop, guide: Guide, time_constants: int = _STEADY) -> Set | None:
     """Its ranges are those of its last time constant. It is shared, and not to be advanced."""
     certificate = loop.certificate
     states = loop.start(Cell(rationals(certificate.equilibrium, loop.n), zeros(loop.n, 0), ()), guide.metric)
     mode, ticks = loop.exploring, guide.time_constant
-    if states.advance(mode.first, 1) or states.advance(mode.later, (_STEADY - 1) * ticks):
+    if states.advance(mode.first, 1) or states.advance(mode.later, (time_constants - 1) * ticks):
         return None
     states.forget()
     return None if states.advance(mode.later, ticks) else states
@@ -58,16 +59,20 @@ def find_home(loop: Loop, guide: Guide, reach: Array) -> Dwelling | None:
 
 
 def _homes(loop: Loop, guide: Guide, steady: Set, reach: Array) -> Iterator[Home]:
-    def home(rows: Array, is_round: bool) -> Home:
+    def home(steady: Set, rows: Array, is_round: bool) -> Home:
         target = np.hstack([rows, -rows @ steady.columns, -rows @ steady.centre[:, None]])
         return Home.of(target, loop.size, sum(loop.groups), is_round)
 
     for share in _SHARES:
         if (leftover := _leftover(loop, guide, share * reach)) is not None:
-            yield home(_box(steady, guide, leftover), False)
-    around = _around(steady.matrices, guide.metric) / np.outer(guide.sizes, guide.sizes)
+            yield home(steady, _box(steady, guide, leftover), False)
+    if not (grown := steady_set(loop, guide, PATIENCE)):  # these have no room for what is still to come
+        return
+    matrices, rows = grown.matrices / np.outer(guide.sizes, guide.sizes)[..., None], np.eye(loop.size)
+    for _ in range(_RESHAPINGS):  # towards the least volume, at which the checker's own weights give this very sum
+        rows[:] = np.linalg.inv(_root(_around(matrices, rows.T @ rows)))
     for room in _ROUND_ROOMS:
-        yield home(np.linalg.inv(room * _root(around)) / guide.sizes, True)
+        yield home(grown, rows / guide.sizes / room, True)
 
 
 def settle(

@@ -19,6 +19,7 @@ _DEVIATIONS = 10  # of Gaussian noise, as the checker has about
 _SHARES_TRIED = np.geomspace(0.04, 0.97, 20)  # of the farthest start
 _SIMULATED_TICKS = 500
 _NUDGE = 0.01
+_FEEDBACK_IN_A_CELL = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,13 +140,14 @@ def steady_state(loop: LinearLoop) -> Steady | None:
 
     def bent(box: Array) -> Array:
         """What the curvature within that box adds to it."""
-        return amplified @ np.abs(plant.curvature(box) @ rig.channels[plant.driven].T).max(axis=0)
+        return summed(channels)[: len(point)] @ np.abs(plant.curvature(box) @ rig.channels[plant.driven].T).max(axis=0)
 
-    within = np.minimum(bounds / _LOOSENESS, np.abs(rig.room).max(axis=1))
+    within = np.minimum(own[: len(point)], np.abs(rig.room).max(axis=1))
     added = bent(within)
     growth = float(np.max((bent(within + _NUDGE * added) - added) / np.maximum(_NUDGE * added, 1e-300)))
-    # A bound b that obeys b = b0 + k b^3 exists only while the growth 3 k b0^2 is below 4/9.
-    return Steady(bounds + added, feedback + max(1 - feedback, 0.1) * 9 / 4 * max(growth, 0), time_constant)
+    # A bound b = b0 + f b + k b^3 exists only while the growth 3 k b0^2 is below 4/9 (1 - f)^3. Cells lessen a large f.
+    curved = 9 / 4 * max(growth, 0) / (1 - min(feedback, _FEEDBACK_IN_A_CELL)) ** 2
+    return Steady(bounds + added, feedback + curved, time_constant)
 
 
 def _responses(step: Array, inputs: Array, ticks: float) -> tuple[Array, Array]:

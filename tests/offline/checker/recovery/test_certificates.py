@@ -3,6 +3,7 @@
 import itertools
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pytest
 
 import offline
 from firmware_bridge import SafeController
+from offline.checker.recovery.proof import along, loops_of
 from offline.synthesis import certify
 from tests.offline.checker.tampering import SAMPLING, becomes, edited, rejection, scaled, stored, times
 
@@ -142,3 +144,16 @@ def test_the_firmware_recovers_the_true_pendulum_from_each_end(turn):
             late += [x.copy()] * (tick > 300)
         low, high = np.array(certificate.inner_set).T
         assert (low <= late).all() and (late <= high).all()
+
+
+def test_a_constant_error_moves_the_point_of_rest_as_the_rigs_own_code_does():
+    stored_one = offline.load_certificate(FOLDER / "both.json")
+    sampling = replace(stored_one.sampling, state_error=(0.01, 0.0), state_offset=(0.01, 0.0))
+    certificate, plant = replace(stored_one, sampling=sampling), stored_one.proof["recovery"]["plants"][0]
+    loop = next(loops_of(certificate, None))
+    states = loop.start(along(certificate, 0, 0.0, 0.0), np.array(plant["metric"]))
+    assert not (states.advance(loop.holding.first, 1) or states.advance(loop.holding.later, 2 * plant["ticks"]))
+    controller, x = SafeController(stored_one), np.zeros(2)
+    for _ in range(2 * plant["ticks"]):
+        x += certificate.model.mean(x[None], np.array([controller([x[0] + 0.01, 0.0])]))[0] / sampling.rate_hz
+    assert abs(x[0]) > 0.01 and states.columns[0, sum(loop.groups) - 1] == pytest.approx(x[0], rel=0.1)
