@@ -315,7 +315,7 @@ def _assumed_with_an_observer(certificate: Certificate, sampling: Sampling) -> I
     yield from _read_directly(certificate, sampling)
     for name, offset, varying in zip(states, sampling.state_offset or (), sampling.varying_error, strict=False):
         if offset:
-            yield f"Of the error in {name}, all but {shown(certificate, name, varying, down)} is constant, as a zero is."
+            yield f"Of the error in {name}, all but {shown(certificate, name, varying, down)} is constant."
     for name, error in zip(certificate.inputs, sampling.input_error, strict=True):
         if error:
             yield f"{name} is applied to within {down(error)}, and that error is constant over a tick."

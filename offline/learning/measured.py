@@ -41,6 +41,7 @@ class Bench:
     lag: Mapping[str, float] = field(default_factory=dict)
     limits: Mapping[str, Interval] = field(default_factory=dict)
     reading_offsets: Mapping[str, float] = field(default_factory=dict)  # where the proof is of an angle as it is read
+    state_offset: Mapping[str, float] = field(default_factory=dict)  # constant, and on top of `state_error`
 
     @property
     def has_terms(self) -> bool:
@@ -60,13 +61,18 @@ class Bench:
         if hardware:
             errors = _raised(hardware.input_error, self.input_error)
             more = {name: errors[name] - hardware.input_error.get(name, 0.0) for name in self.input_error}
+            varying, offsets = (
+                _raised(hardware.varying_error, self.state_error),
+                _raised(hardware.state_offset, self.state_offset),
+            )
             hardware = replace(
                 hardware,
                 ripple={
                     **hardware.ripple,
                     **{name: hardware.ripple.get(name, 0.0) + size for name, size in more.items() if size},
                 },
-                state_error=_raised(hardware.state_error, self.state_error),
+                state_error={name: varying.get(name, 0.0) + offsets.get(name, 0.0) for name in varying | offsets},
+                state_offset=offsets,
                 input_error=errors,
                 lag=_raised(hardware.lag, self.lag),
             )
@@ -83,10 +89,12 @@ class Bench:
         )
         if not all(low <= proven[name][0] and proven[name][1] <= high for name, (low, high) in self.limits.items()):
             return False
+        whole = {name: size + self.state_error.get(name, 0.0) for name, size in self.state_offset.items()}
         return not sampling or all(
             needed.get(name, 0.0) <= bound
             for needed, names, bounds in (
-                (self.state_error, certificate.states, sampling.state_error),
+                (self.state_error, certificate.states, sampling.varying_error),
+                (whole, certificate.states, sampling.state_error),
                 (self.input_error, certificate.inputs, sampling.input_error),
                 (self.lag, certificate.inputs, sampling.lag or [0.0] * len(certificate.inputs)),
             )
@@ -111,11 +119,12 @@ class Bench:
             {name: float(size) for name, size in dict(data[key]).items()}
             for key in ("state_error", "input_error", "lag", "reading_offsets")
         ]
+        offsets = {name: float(size) for name, size in dict(data.get("state_offset", {})).items()}
         limits = {
             name: (-math.inf if low is None else float(low), math.inf if high is None else float(high))
             for name, (low, high) in dict(data["limits"]).items()
         }
-        return Bench(tuple(rows), bounds[0], bounds[1], bounds[2], limits, bounds[3])
+        return Bench(tuple(rows), bounds[0], bounds[1], bounds[2], limits, bounds[3], offsets)
 
 
 def with_room(measured: float) -> float:

@@ -7,6 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
+from offline.learning.bench.fits import stated_errors
+from offline.learning.bench.least_bounds import Peaks
 from offline.learning.bench.remainder import Remainder, crossover
 from offline.learning.bench.sensors import Calibration, Shape, push_for_zero
 from offline.learning.diagnosis.causes.effects import TIMING, Effect, Kind
@@ -30,7 +32,9 @@ _NOISE_LEAK = 0.3  # and the deviation of noise's, times the root of the crossov
 _MOST_PUSH = 0.25  # of an input's limit
 _MOST_ERROR = 0.1  # in radians for an angle, and otherwise as a share of the state's range
 _PLAY, _FORCES = "play and other errors", "other forces"
-_INTERVAL = "the confidence interval, on average only"
+_NOISE = "noise (1 deviation)"
+_USUAL_NOISE = 3.0  # deviations: no more of a peak is put down to noise
+IN_THE_BOUNDS = "part of the bounds above"
 _KEYS = ("state_error", "input_error", "lag")
 _GRIP = 1.2  # times the friction in motion: less at rest is not worth telling of
 _CLIP_SHARE = 0.995
@@ -49,7 +53,9 @@ class Allowances:
         assert problem.hardware
         self._problem, self._hardware, self._layout = problem, problem.hardware, layout
         self._rows: list[tuple[str, str, float, str, str]] = []  # a Measurement, with the key of what covers it
-        self._bounds: dict[str, dict[str, float]] = {key: defaultdict(float) for key in (*_KEYS, "offset")}
+        self._bounds: dict[str, dict[str, float]] = {
+            key: defaultdict(float) for key in (*_KEYS, "offset", "state_offset")
+        }
         self._limits: dict[str, Interval] = {}
         self._least_pushes: dict[str, float] = {}
         self.failures: list[Finding] = []
@@ -115,9 +121,10 @@ class Allowances:
             places = np.append(held, np.linspace(max(low, held - math.pi / 2), min(high, held + math.pi / 2), 21))
             offsets, deviations = calibration.of([Shape.ZERO, Shape.SINE, Shape.COSINE], angle, places)
             most, push = float(np.max(np.abs(offsets) + _DOUBT * deviations)), push_for_zero(model, angle)
-            key = "state_error" if push is None else "push"
+            bent = np.abs(calibration.of([Shape.SINE, Shape.COSINE], angle, np.linspace(0, math.tau, 60))[0]).max()
+            key = "push" if push is not None else "state_error" if bent else "state_offset"
             self.note("zero", name, offsets[np.abs(offsets[:, 0]).argmax(), 0], "rad", key)
-            if bent := np.abs(calibration.of([Shape.SINE, Shape.COSINE], angle, np.linspace(0, math.tau, 60))[0]).max():
+            if bent:
                 self.note("distortion", name, bent, "rad", key)
             if np.abs(offsets).max() > _MOST_ERROR:
                 message = (
@@ -126,7 +133,7 @@ class Allowances:
                 )
                 self.failures.append(Finding("bench", False, message))
             elif push is None:
-                self._bounds["state_error"][name] += float(np.abs(offsets).max())
+                self._bounds[key][name] += float(np.abs(offsets).max())
             else:
                 self._narrow(name, low + most, high - most)
                 self._bounds["offset"][name] = most
@@ -145,13 +152,8 @@ class Allowances:
         if gains.any():
             self._least_pushes[self._problem.inputs[gains.argmax()]] = friction / gains.max()
 
-    def add_remainder(
-        self, left: Remainder, motions: Sequence[Motion], model: Model, floors: Array, is_charged: bool = True
-    ) -> None:
-        """`floors` are errors of the readings that are too small to tell from the model's own.
-
-        Unless the rest `is_charged`, the model's confidence interval holds it, and only noise gets a bound.
-        """
+    def add_remainder(self, left: Remainder, motions: Sequence[Motion], model: Model, floors: Array) -> None:
+        """`floors` are errors of the readings that are too small to tell from the model's own."""
         if not len(left.log):
             return
         problem, steps = self._problem, np.zeros(len(floors))
@@ -161,7 +163,7 @@ class Allowances:
         for state, name in enumerate(problem.states):
             if np.abs(left.errors[:, state]).max() > max(steps[state], floors[state]):
                 noises[state] = self._add_sensor(
-                    name, left.errors[:, state], steps[state], max(round(0.5 / quickest), 1), is_charged
+                    name, left.errors[:, state], steps[state], max(round(0.5 / quickest), 1)
                 )
         gains = np.abs(model.linearization()[1])
         leaks = _LEAK * np.maximum(steps / 2, floors) + NOISE_DEVIATIONS * _NOISE_LEAK * math.sqrt(quickest) * noises
@@ -174,17 +176,47 @@ class Allowances:
             pushes = np.abs(left.pushes[:, k])
             # Within the confidence interval, and what rounding and noise give, a push is no evidence of one.
             is_seen = (pushes[:, None] * gains[:, k] > bands).any(axis=1) & (pushes > _LEAST_PUSH * self._reach(name))
-            seen, least = float(pushes.max()) * (is_rough or is_seen.any()), self._least_pushes.get(name, 0.0)
+            seen = float(pushes.max()) * (is_rough or is_seen.any())
             if seen:
                 for state in np.flatnonzero((left.grips.max(axis=0) > _GRIP) & (gains[:, k] > 0)).tolist():
                     grips[problem.states[state]] = left.grips[:, state].max()
-                self._charge(_FORCES, name, seen, "input_error" if is_charged else _INTERVAL)
-            if least > seen * is_charged:
-                self._charge("friction at rest (assumed)", name, least - seen * is_charged, "input_error")
+            self._add_push(name, seen)
         for name, grip in grips.items():
             self.note("friction at rest", name, grip, "times that in motion", f"part of the {_FORCES}")
 
-    def _add_sensor(self, name: str, errors: Array, step: float, span: int, is_charged: bool) -> float:
+    def usual_errors(self) -> Array:
+        """Of each reading: what its steps and its noise give anyway."""
+        noises, steps = self._noises(), np.zeros(len(self._problem.states))
+        for encoder in encoders(self._problem):
+            steps[encoder.position] = encoder.step
+        return steps / 2 + _USUAL_NOISE * np.array([noises.get(name, 0.0) for name in self._problem.states])
+
+    def _noises(self) -> dict[str, float]:
+        return {name: size for effect, name, size, *_ in self._rows if effect == _NOISE}
+
+    def add_peaks(self, peaks: Peaks, smoothed: "Allowances", floors: Array) -> None:
+        """In place of the remainder, from which `smoothed` has the noise."""
+        problem, noises = self._problem, smoothed._noises()
+        rests = peaks.errors - smoothed.usual_errors()
+        for name, rest, zero, floor, step in zip(
+            problem.states, rests, peaks.zeros, floors, stated_errors(problem), strict=True
+        ):
+            if zero:  # the next start may count from the next step
+                self._charge("zero", name, zero, "state_offset", zero + max(step, floor))
+            if name in noises:
+                self._charge(_NOISE, name, noises[name], "state_error", NOISE_DEVIATIONS * noises[name])
+            if rest > 0:
+                self._charge(_PLAY, name, rest, "state_error")
+        for name, size in zip(problem.inputs, peaks.pushes.tolist(), strict=True):
+            self._add_push(name, size)
+
+    def _add_push(self, name: str, size: float) -> None:
+        if size:
+            self._charge(_FORCES, name, size, "input_error")
+        if (least := self._least_pushes.get(name, 0.0)) > size:
+            self._charge("friction at rest (assumed)", name, least - size, "input_error")
+
+    def _add_sensor(self, name: str, errors: Array, step: float, span: int) -> float:
         """Returns the deviation of its noise."""
         # Noise is there all the time, where play and vibration come and go.
         blocks = np.array_split(np.diff(errors), max(len(errors) // _NOISE_SAMPLES, 1))
@@ -195,11 +227,11 @@ class Allowances:
         if NOISE_DEVIATIONS * noise + max(rest, 0) <= step / 2:
             return noise
         if noise > step / 4:  # less is not told from rounding
-            self._charge("noise (1 deviation)", name, noise, "state_error", NOISE_DEVIATIONS * noise)
+            self._charge(_NOISE, name, noise, "state_error", NOISE_DEVIATIONS * noise)
         else:
             rest += NOISE_DEVIATIONS * noise
         if rest > 0:
-            self._charge(_PLAY, name, rest, "state_error" if is_charged else _INTERVAL)
+            self._charge(_PLAY, name, rest, "state_error")
         return noise
 
     @property
@@ -225,6 +257,10 @@ class Allowances:
         def cover(key: str, name: str) -> str:
             if key == "push":
                 return "part of input_error"
+            if key == "state_offset":
+                return (
+                    f"a constant error of {Measurement('', name, with_room(self._bounds[key][name]), 'rad', '').amount}"
+                )
             if key == "limits":
                 return "a nearer limit" if name in self._limits else "the file's limit"
             if key not in needed:
@@ -244,6 +280,7 @@ class Allowances:
             needed["lag"],
             self._limits,
             dict(self._bounds["offset"]),
+            dict(self._bounds["state_offset"]),
         )
 
     def excesses(self, bench: Bench) -> list[Finding]:

@@ -3,36 +3,35 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
-from typing import Protocol
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from offline.learning.bench import joints
-from offline.learning.bench.allowances import Allowances
+from offline.learning.bench.allowances import IN_THE_BOUNDS, Allowances
+from offline.learning.bench.exercised import beyond_the_logs
 from offline.learning.bench.fits import floors, layout_of, regressions_of, stated_errors
 from offline.learning.bench.joints import JointTerm
+from offline.learning.bench.least_bounds import least_bounds
+from offline.learning.bench.remainder import remainder
 from offline.learning.bench.sensors import Calibration, calibrate
-from offline.learning.bench.undisturbed import undisturbed_remainder
+from offline.learning.bench.undisturbed import is_like_a_region, quickest, undisturbed
 from offline.learning.diagnosis.causes.effects import FORCES, Kind
 from offline.learning.diagnosis.driver_effects import drive_effects, with_forces
 from offline.learning.findings import Check, Finding
 from offline.learning.measured import AS_A_TERM
 from offline.learning.result import Fit
-from offline.learning.signals.motion import Layout, Rest
+from offline.learning.signals.motion import Layout
 from offline.log import Log
-from offline.problems.model import Model
+from offline.polynomial import Array
 from offline.problems.problem import Problem
 
-
-class Refit(Protocol):
-    def __call__(self, problem: Problem, logs: Sequence[Log], /, *, rest: Rest = ...) -> Fit: ...
-
+Refit = Callable[[Problem, Sequence[Log]], Fit]
 
 _PASSES = 2  # a large term can hide a smaller one
 _LEAST_GAIN = 1 / 3  # of the file's: no gearbox loses more, and a slip of unit is likelier
 _GAIN_DEVIATION = 0.25
-_NARROW = 1 / 3  # of the model's forces: sampled proofs of a single joint withstand up to about so much doubt
+_WITHOUT_A_LIMIT = 4.0  # times the farthest that the logs went
 
 
 def measured(problem: Problem, logs: Sequence[Log], fitted: Fit, refit: Refit) -> tuple[Sequence[Log], Fit]:
@@ -57,7 +56,7 @@ def measured(problem: Problem, logs: Sequence[Log], fitted: Fit, refit: Refit) -
         amended, fitted = _with_joints(problem, logs, fitted, refit, allowances, is_stale)
         allowances.add_calibration(calibration, fitted.model)
         is_same = fitted is as_filed
-        fitted, allowances = _with_remainder(amended, logs, fitted, refit, allowances)
+        fitted, allowances = _with_remainder(amended, fitted, allowances)
         if not is_same:
             fitted = dataclasses.replace(fitted, _as_filed=dataclasses.replace(as_filed, _motions=()))
     else:
@@ -70,33 +69,38 @@ def measured(problem: Problem, logs: Sequence[Log], fitted: Fit, refit: Refit) -
     return logs, with_forces(problem, fitted, effects)
 
 
-def _with_remainder(
-    problem: Problem, logs: Sequence[Log], fitted: Fit, refit: Refit, allowances: Allowances
-) -> tuple[Fit, Allowances]:
-    """Bounds on what the model leaves let its interval narrow, but a proof pays more for them than for an interval
-    that is narrow already. So in another program's log, whose timing is in doubt too, such a one holds the rest."""
-    left, held = undisturbed_remainder(problem, fitted)
-    bounded = allowances.copy()
-    bounded.add_remainder(left, fitted._motions, fitted.model, floors(fitted))
-    if bounded.has_rest and not all(log.held_inputs for log in logs) and _doubt(problem, fitted.model) < _NARROW:
-        whole = refit(problem, logs, rest=Rest.AVERAGE)
-        if not whole.refuted and _doubt(problem, whole.model) < _NARROW:
-            allowances.add_remainder(left, fitted._motions, fitted.model, floors(fitted), is_charged=False)
-            fitted, bounded = whole, allowances
-    return dataclasses.replace(fitted, set_aside=(*fitted.set_aside, *held)), bounded
+def _with_remainder(problem: Problem, fitted: Fit, allowances: Allowances) -> tuple[Fit, Allowances]:
+    """A rig's own run starts small, and is checked again in each round. So it keeps the smoother's roomy bounds, and
+    its whole confidence interval. Other programs' logs are all that there will be, and get the least that covers them.
+    """
+    (logs, held), speeds, layout = undisturbed(problem, fitted), quickest(problem, fitted), layout_of(fitted)
+    left, roomy = remainder(logs), allowances.copy()
+    left = left.take(is_like_a_region(left, speeds))
+    roomy.add_remainder(left, fitted._motions, fitted.model, floors(fitted))
+    fitted = dataclasses.replace(fitted, set_aside=(*fitted.set_aside, *held))
+    if not roomy.has_rest or all(motion.log.held_inputs for motion in fitted._motions):
+        return fitted, roomy
+    seen = np.hstack([left.states, left.inputs])
+    reach, n = _reach(problem, layout, seen, speeds), len(speeds)
+    counted = [each.chain.counts & is_like_a_region(each.left, speeds) for each in logs]
+    free = np.append(roomy.usual_errors(), np.zeros(len(problem.inputs)))
+    allowances.add_peaks(least_bounds(logs, counted, layout, fitted.model, free, reach[n:]), roomy, floors(fitted))
+    model, share = beyond_the_logs(
+        fitted.model, seen, min(each.time_scale / each.step for each in fitted._motions), reach
+    )
+    if share < 1:
+        allowances.note("error of the fit", "the model", 1 - share, "of its confidence interval", IN_THE_BOUNDS)
+    return dataclasses.replace(fitted, model=model), allowances
 
 
-def _doubt(problem: Problem, model: Model) -> float:
-    """The confidence interval halfway to each position's and each input's limit, as a share of what that does."""
-    n, shares = len(model.states), [0.0]
-    columns = [i for i in range(n) if model.rate_state(i) is not None] + list(range(n, n + len(model.inputs)))
-    for column in columns:
-        low, high = problem.limits_of((*problem.states, *problem.inputs))[column]
-        step = np.eye(len(model.operating_point))[column] * (1.0 if math.isinf(high - low) else (high - low) / 4)
-        points = np.split(model.operating_point + np.array([step, -step]), [n], axis=1)
-        if change := np.linalg.norm(np.diff(model.mean(*points), axis=0)) / 2:
-            shares.append(float(np.linalg.norm(model.bound(*points)[0]) / change))
-    return max(shares)
+def _reach(problem: Problem, layout: Layout, seen: Array, speeds: Array) -> Array:
+    """How far from the equilibrium a proof may take each state and input."""
+    limits = np.array(problem.limits_of((*problem.states, *problem.inputs)))
+    reach = np.abs(limits - layout.centre[:, None]).max(axis=1)
+    reach[: len(speeds)] = np.minimum(reach[: len(speeds)], speeds)
+    reach[list(layout.angles)] = np.minimum(reach[list(layout.angles)], math.pi / 2)
+    tried = np.abs(seen - layout.centre).max(axis=0)
+    return np.where(np.isfinite(reach), reach, _WITHOUT_A_LIMIT * np.where(tried, tried, 1.0))
 
 
 def _calibration(problem: Problem, fitted: Fit) -> Calibration:
