@@ -22,7 +22,7 @@ from offline.checker.format2.functions import SWITCHES, factored, operate
 from offline.checker.format2.lag import Lag
 from offline.checker.format2.taylor_model import NO_ERROR, Series, Space, add_errors, total
 from offline.checker.squares import Exact, rational, require
-from offline.polynomial import MAX_STORED_DEGREE, Array, Polynomial, Powers
+from offline.polynomial import MAX_STORED_DEGREE, Array, Polynomial, Powers, monomials
 from offline.problems.atoms import Atom, Formula
 from offline.problems.equations import MAX_TOLERANCES, deviation_name
 from offline.problems.expression import Expression, Name, Number, calls_in, fold, names_in
@@ -81,7 +81,7 @@ class Inclusion:
 
     def slopes(self, polynomial: Exact) -> Numbers:
         """Of the linear terms in the states and inputs."""
-        return np.array([polynomial[variable.monoms()[0]] for variable in self.ring.gens()[: self.n + self.inputs]])
+        return np.array([polynomial[powers] for powers in monomials(self.ring.nvars(), 1, 1)[: self.n + self.inputs]])
 
     def of_states(self, polynomial: Polynomial) -> Exact:
         """Or of the states and the inputs."""

@@ -76,13 +76,20 @@ class Space:
 
     def _shape(self, monomial: Powers) -> tuple[arb, int, bool]:
         """The most that a monomial can be, its degree in z, and whether it is kept however small."""
-        powers = tuple(map(int, monomial))
-        size = self._on_box(powers[: self.offsets]) * _largest_on_ball(powers[self.first_parameter :], ctx.prec)
-        degree = sum(powers[: self.offsets])
-        return size, degree, degree <= _KEPT_DEGREE and not any(powers[self.offsets :])
+        of_offsets, on_ball, degree, is_kept = _parts_of(monomial, self.offsets, self.first_parameter, ctx.prec)
+        return self._on_box(of_offsets) * on_ball, degree, is_kept
 
     def _largest_on_box(self, powers: Powers) -> arb:
         return arb(math.prod(side**power for side, power in zip(self.domain.box, powers, strict=True)))
+
+
+@functools.lru_cache(maxsize=2**16)
+def _parts_of(monomial: Powers, offsets: int, first_parameter: int, bits: int) -> tuple[Powers, arb, int, bool]:
+    """What no domain changes."""
+    powers = tuple(map(int, monomial))
+    degree = sum(powers[:offsets])
+    is_kept = degree <= _KEPT_DEGREE and not any(powers[offsets:])
+    return powers[:offsets], _largest_on_ball(powers[first_parameter:], bits), degree, is_kept
 
 
 @functools.lru_cache(maxsize=2**14)
@@ -98,6 +105,7 @@ class Series:
     space: Space
     polynomial: Exact
     error: Error = NO_ERROR
+    terms: dict[Powers, fmpq] | None = None  # those of `polynomial`, where they are at hand: flint is slow to list them
 
     def __post_init__(self) -> None:
         self.space.spend(1 + len(self.polynomial))
@@ -153,9 +161,9 @@ class Series:
     @functools.cached_property
     def _ranked(self) -> list[tuple[Powers, fmpq, arb, int, int]]:
         """Each term with its size, its degree and its tier."""
-        sized = []
-        for powers, value in self.polynomial.terms():
-            size, degree, is_kept = self.space.shape(powers)
+        sized, shape = [], self.space.shape
+        for powers, value in self.polynomial.terms() if self.terms is None else self.terms.items():
+            size, degree, is_kept = shape(powers)
             size = size * abs(value)
             sized.append((powers, value, size, degree, is_kept, float(size)))
         largest = max((entry[-1] for entry in sized), default=0.0)
@@ -197,7 +205,7 @@ class Series:
                 error[min(degree, ORDERS - 1)] += size * 2.0**-51
             else:
                 kept[powers] = value
-        return Series(self.space, self.space.ring.from_dict(kept), tuple(arb(upper(part)) for part in error))
+        return Series(self.space, self.space.ring.from_dict(kept), tuple(arb(upper(part)) for part in error), kept)
 
     def without_parameters(self) -> Series:
         kept, error = {}, list(self.error)

@@ -57,7 +57,7 @@ def test_the_rig_keeps_its_configuration_and_takes_a_proof_of_either_kind():
         sampling = SimpleNamespace(state_error=errors, input_error=[input_error], lag=None, sensors=None)
         names = {"states": new.states, "inputs": new.inputs, "model": new.model, "equilibrium": [0] * 4}
         limits = {"state_limits": new.limits_of(new.states), "input_limits": new.limits_of(new.inputs)}
-        certificate = SimpleNamespace(**names, **limits, sampling=sampling, input_as_state=False)
+        certificate = SimpleNamespace(**names, **limits, sampling=sampling, input_as_state=False, recovery=None)
         return coverage.uncovered(rig, new, SimpleNamespace(mismatch=lambda _: None), certificate)
 
     assert not complaints({}, 1 / 3 + 0.75)
