@@ -11,8 +11,10 @@ from offline.errors import InputError
 from offline.runtime.cache import cache_dir, full_cache
 
 LIBRARY_SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
+# For a library that Python loads. It has loaded the C library already, and building stubs of that would take seconds.
+C_LIBRARY = ("-nostdlib",) if sys.platform == "linux" else ()
 # The baseline processor, as a home folder and its cache may be shared between machines.
-LIBRARY_FLAGS = ("-O2", "-mcpu=baseline", "-shared", "-fPIC", "-fvisibility=hidden", "-s")
+LIBRARY_FLAGS = ("-O2", "-mcpu=baseline", "-shared", "-fPIC", "-fvisibility=hidden", "-s", *C_LIBRARY)
 WARNINGS = ("-Wall", "-Wextra", "-Werror")
 # As zig names the two errors, and as its clang and lld word them.
 _FULL_DISK = re.compile(

@@ -1,7 +1,6 @@
 """Builds a folder of C into a library on first use, and loads it."""
 
 import ctypes
-import sys
 import sysconfig
 from collections.abc import Mapping
 from pathlib import Path
@@ -17,8 +16,6 @@ def load_library(name: str, folder: Path, signatures: Mapping[str, tuple[Any, ..
     """A signature is a function's result, and then its arguments. No two operations are fused into one rounding."""
     sources, file = sorted(folder.glob("*.[ch]")), f"{name}{LIBRARY_SUFFIX}"
     flags = ["-std=c11", "-ffp-contract=off", "-fno-math-errno", *LIBRARY_FLAGS, *_wide_vectors(), *WARNINGS]
-    if sys.platform == "linux":  # Python has loaded the C library, and building stubs of it would take seconds
-        flags.append("-nostdlib")
 
     def build(target: Path) -> None:
         zig_cc([*flags, *(path for path in sources if path.suffix == ".c"), "-o", target / file])

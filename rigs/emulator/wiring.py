@@ -14,6 +14,7 @@ from offline.errors import InputError
 from offline.problems.encoders import encoders
 from offline.problems.problem import Problem
 from offline.runtime.cache import built_once
+from offline.runtime.compiler import C_LIBRARY
 from rigs.board import Board
 from rigs.emulator.bench import Counter, Setup
 from rigs.emulator.faults import Fault, fit_fault
@@ -71,10 +72,10 @@ def fault_for(rig: Rig, fault: Fault | str) -> Fault:
 def physics_of(plant: Plant) -> Callable[[], Physics]:
     source = Path(__file__).parents[1] / "physics" / "physics.c"
     name = "physics.dll" if sys.platform == "win32" else "physics.so"
-    flags = [*toolchain.C_FLAGS, "-O2", "-mcpu=baseline", "-shared", "-fPIC", "-s"]
+    flags = [*toolchain.C_FLAGS, "-O2", "-mcpu=baseline", "-shared", "-fPIC", "-s", *C_LIBRARY]
 
     def build(folder: Path) -> None:
-        toolchain.zig_cc([*flags, *toolchain.WARNINGS, str(source), "-lm", "-o", str(folder / name)])
+        toolchain.zig_cc([*flags, *toolchain.WARNINGS, str(source), "-o", str(folder / name)])
 
     library = built_once("physics", [source.read_bytes(), *flags, sysconfig.get_platform()], build) / name
     return functools.partial(Physics, str(library), plant.switched_program()[0], len(plant.states), len(plant.inputs))

@@ -40,10 +40,11 @@ def build_meter() -> Path:
     """meter.c as a library for this computer."""
     from firmware_bridge.c import toolchain
     from offline.runtime.cache import built_once
+    from offline.runtime.compiler import C_LIBRARY
 
     source = Path(__file__).with_name("meter.c")
     name = "meter.dll" if sys.platform == "win32" else "meter.so"
-    flags = ["-std=c99", "-O2", "-shared", "-fPIC", "-mcpu=baseline", *toolchain.WARNINGS]
+    flags = ["-std=c99", "-O2", "-shared", "-fPIC", "-mcpu=baseline", *C_LIBRARY, *toolchain.WARNINGS]
 
     def build(folder: Path) -> None:
         toolchain.zig_cc([*flags, str(source), "-o", str(folder / name)])

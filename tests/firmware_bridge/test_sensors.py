@@ -1,8 +1,8 @@
 """`[sensors]` in the core, in `SafeController`, and in the check before a push."""
 
 import copy
+import ctypes
 import dataclasses
-import subprocess
 
 import numpy as np
 import pytest
@@ -16,6 +16,7 @@ from firmware_bridge.host import safe
 from firmware_bridge.machine.rig_config import CONFIG_BYTES, RigConfig, Sensing, rig_config
 from offline import InputError, Refusal, make_problem
 from offline.problems.mixing import mixing_of, read_states
+from offline.runtime.compiler import C_LIBRARY, LIBRARY_SUFFIX
 from tests.firmware_bridge.bench import Bench
 from tests.firmware_bridge.recovering import recovering
 
@@ -116,11 +117,12 @@ def test_the_core_refuses_a_controller_for_other_sensors(made):
 
 def test_the_configuration_in_c_has_the_same_bytes(tmp_path):
     config = rig_config(spring())
-    main = "#include <stdio.h>\nint main(void) { return !fwrite(&upright_rig, sizeof upright_rig, 1, stdout); }\n"
-    (tmp_path / "rig.c").write_text(config.to_c() + main)
-    include = f"-I{toolchain.__file__.removesuffix('toolchain.py')}include"
-    toolchain.zig_cc([*toolchain.WARNINGS, include, str(tmp_path / "rig.c"), "-o", str(tmp_path / "rig.exe")])
-    assert subprocess.run([tmp_path / "rig.exe"], capture_output=True, check=True).stdout == config.to_bytes()
+    (tmp_path / "rig.c").write_text(config.to_c() + "const int size = sizeof upright_rig;\n")
+    include, library = f"-I{toolchain.C_SOURCES / 'include'}", tmp_path / f"rig{LIBRARY_SUFFIX}"
+    toolchain.zig_cc([*toolchain.WARNINGS, *C_LIBRARY, "-shared", "-fPIC", include, tmp_path / "rig.c", "-o", library])
+    loaded = ctypes.CDLL(str(library))
+    stored = (ctypes.c_char * ctypes.c_int.in_dll(loaded, "size").value).in_dll(loaded, "upright_rig")
+    assert stored.raw == config.to_bytes()
 
 
 def test_a_safe_controller_takes_named_readings_and_starts_from_them(made, controller):
