@@ -1,5 +1,6 @@
 """A stepper's steps as errors of position, against closed forms."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -8,6 +9,8 @@ from firmware_bridge.bundles import coverage
 from firmware_bridge.machine.rig_config import rig_config
 from offline import make_problem
 from offline.problems.steps import with_steps_as_inputs, with_steps_as_positions
+from offline.synthesis.designs.setting import make_setting
+from offline.synthesis.sampling import sampling_of
 
 STEP = 0.04 / 1600
 STRAY = STEP / 2 + 2e-5 * 0.5  # half a step, and what the timer is late at the speed's limit
@@ -52,9 +55,11 @@ def test_the_rig_keeps_its_configuration_and_takes_a_proof_of_either_kind():
     old, rig = with_steps_as_inputs(new), rig_config(new)
     assert old.hardware.input_error["u"] == pytest.approx(1 / 3 + 0.75) and rig_config(old).to_bytes() == rig.to_bytes()
 
+    setting = make_setting(new, new.model)
+
     def complaints(state_error, input_error):
         errors = [state_error.get(name, 0.0) for name in new.states]
-        sampling = SimpleNamespace(state_error=errors, input_error=[input_error], lag=None, sensors=None)
+        sampling = replace(sampling_of(setting), state_error=tuple(errors), input_error=(input_error,))
         names = {"states": new.states, "inputs": new.inputs, "model": new.model, "equilibrium": [0] * 4}
         limits = {"state_limits": new.limits_of(new.states), "input_limits": new.limits_of(new.inputs)}
         certificate = SimpleNamespace(**names, **limits, sampling=sampling, input_as_state=False, recovery=None)
