@@ -15,7 +15,7 @@ def commands(page, language):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["commands.md", "your-rig.md"])
+@pytest.mark.parametrize("page", ["commands.md", "your-rig.md", "your-robot.md"])
 def test_a_page_runs_from_top_to_bottom(upright, page):
     assert commands(page, "sh")
     for words in commands(page, "sh"):
