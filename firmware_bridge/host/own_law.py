@@ -13,7 +13,7 @@ from firmware_bridge.host.safe import Reason, SafeController
 from firmware_bridge.link.protocol import Actor, Fault
 from offline.certificate import Certificate
 from offline.errors import InputError, Refusal
-from offline.law_loop import LawRunner, encoder_steps, rounded
+from offline.law_loop import LawRunner
 from offline.polynomial import Array
 
 
@@ -28,7 +28,6 @@ class LawController(SafeController):
             raise Refusal(f"{certificate.name}: no controller is made, as the proof is rejected: {verdict.reason}")
         assert certificate.sampling
         self._certificate, self._sampling = certificate, certificate.sampling
-        self._steps = encoder_steps(certificate.sampling)
         self.reset()
 
     def __getstate__(self) -> Any:
@@ -47,7 +46,7 @@ class LawController(SafeController):
             raise self._lacks("safety filter")
         states, sensors = self._read(reading)
         with np.errstate(all="ignore"):
-            acting = self._runner(rounded(states, self._steps), sensors)
+            acting = self._runner(states, sensors)
         if not np.isfinite([*sensors, *self._runner.offsets, *self._runner.wanted, *self._runner.carried]).all():
             self._fault = Fault.NOT_FINITE
         return np.zeros(len(acting)) if self._fault else acting.copy()

@@ -68,6 +68,10 @@ def _computed(steps: Steps, tree: Expression, values: Mapping[str, Node]) -> Nod
     graph = steps.graph
     roundings = SPARE_ROUNDINGS + fold([tree], lambda _: 1, lambda _, parts: len(parts) + sum(parts))[0]
 
+    def underflowing(node: Node) -> Node:
+        """The graph can neither join such a factor with others, nor drop what it multiplies, which may be undefined."""
+        return node if abs(node.number or 0.0) > _UNDERFLOW else graph.sum([(1.0, node)], 0.0, _UNDERFLOW)
+
     def stored(node: Node) -> Node:
         return steps.compute([graph.sum([(1.0, node)], 0.0, _UNDERFLOW)], roundings)[0]
 
@@ -75,6 +79,10 @@ def _computed(steps: Steps, tree: Expression, values: Mapping[str, Node]) -> Nod
         return graph.constant(node.value) if isinstance(node, Number) else values[node.name]
 
     def call(node: Call, parts: list[Node]) -> Node:
+        if node.function in ("*", "/"):
+            return functools.reduce(lambda a, b: graph.call(node, [underflowing(a), underflowing(b)]), parts)
+        if node.function == "^":
+            parts = [underflowing(parts[0]), parts[1]]
         # Two sums that the graph takes for one may round to either side of a kink, so no two functions share a symbol.
         if node.function.isidentifier():
             parts = [stored(each) if each.number is None else each for each in parts]

@@ -162,6 +162,22 @@ def test_float32_is_charged_to_a_law_that_cancels(pid):
     assert not offline.verify(data)
 
 
+@pytest.mark.parametrize(
+    "term",
+    ["0*sqrt(theta)", "0/theta", "1e-50*theta*1e25*1e25 - theta", "theta*1e-30*1e-30*1e30*1e30 - theta"],
+)
+def test_a_term_that_vanishes_only_in_exact_arithmetic_is_rejected(pid, term):
+    data = json.loads(json.dumps(pid.to_json()))
+    data["law"]["inputs"]["torque"] += f" + {term}"
+    assert not offline.verify(data)
+
+
+def test_a_gain_of_zero_is_proven(pid):
+    data = json.loads(json.dumps(pid.to_json()))
+    data["law"]["inputs"]["torque"] += " + 0*sin(theta)"
+    assert offline.verify(data)
+
+
 def test_a_state_with_no_reading_is_estimated():
     certificate = offline.synthesize(problem(controller={"torque": "-kp*theta - kd*omega"}, tolerances={}))
     controller, x = firmware_bridge.SafeController(certificate), np.array([offline.recovery(certificate)[0, 1], 0])
@@ -196,12 +212,13 @@ def test_an_integrator_holds_a_load_by_a_sensor_with_an_offset():
 
 def test_safe_controller_runs_the_law_behind_its_delay(pid):
     controller, own, queued = firmware_bridge.SafeController(pid), pid_in_float32(), 0.0
-    for tick, theta in enumerate(0.1 * np.sin(np.arange(300) / 30 + 1)):
+    counts = np.round(0.1 * np.sin(np.arange(300) / 30 + 1) / STEP)
+    for tick, theta in enumerate((counts + 0.4) * STEP):  # the encoder's zero lies between two counts
         if tick == 100:
             original, controller = controller, pickle.loads(pickle.dumps(controller))
             copy.copy(controller)([1.0, 0.0]), original([1.0, 0.0])
         assert controller([theta + math.tau, 0.0])[0] == pytest.approx(queued, abs=1e-5)
-        queued = own(round(theta / STEP) * STEP)
+        queued = own(theta)
     assert not controller([math.nan, 0.0]).any() and not controller([0.1, 0.0]).any()
     assert controller.fault == Fault.NOT_FINITE
     controller.reset()
