@@ -65,8 +65,10 @@ def _firmware_limits(rig: RigConfig, problem: Problem) -> Iterator[str]:
 def _errors(certificate: Certificate, problem: Problem) -> Iterator[str]:
     sampling, hardware = certificate.sampling, problem.hardware
     assert sampling and hardware  # or the bundle would not have matched the rig
+    varying = [("a varying state_error", certificate.states, sampling.varying_error, hardware.varying_error)]
     for key, names, covered, stated in (
-        ("state_error", certificate.states, sampling.varying_error, hardware.varying_error),
+        ("state_error", certificate.states, sampling.state_error, hardware.state_error),
+        *(varying if sampling.state_offset else ()),
         ("input_error", certificate.inputs, sampling.input_error, hardware.input_error),
         ("lag", certificate.inputs, sampling.lag or [0.0] * len(certificate.inputs), hardware.lag),
     ):

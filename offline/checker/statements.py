@@ -5,9 +5,10 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from offline.certificate import Certificate, Recovery, Sampling
+from offline.certificate import Certificate, Recovery, Sampling, widening_level
 from offline.checker.figures import down, each_state, inward, range_of, shown, up
 from offline.checker.format2.inclusion import ROUNDING_IN_THE_REGION
+from offline.checker.recovery.proof import takes_over
 from offline.problems.problem import Interval
 
 _NOT_OF_A_RIG = "Not covered: any error that is not listed above, such as sampling jitter, and any swing-up."
@@ -60,6 +61,13 @@ def _recoveries(certificate: Certificate, recovery: Recovery) -> Iterator[str]:
         f"at the equilibrium: {starts or 'none'}. Under the controller alone, it keeps every limit and ends within "
         "the ultimate bound."
     )
+    if recovery.input_limits:
+        pairs = zip(certificate.inputs, recovery.input_limits, strict=True)
+        wider = "; ".join(f"{name} {range_of(certificate, name, ends)}" for name, ends in pairs)
+        yield (
+            "The input limits below are those of the region, and a recovery may exceed them. While V of the estimate "
+            f"is above {widening_level(certificate):.6g}, the controller saturates at these instead: {wider}."
+        )
     if not certificate.law:
         yield f"During a recovery, V of the state estimate never exceeds {up(recovery.trip, 6)}."
 
@@ -132,6 +140,8 @@ def _assumed_of_a_recovery(certificate: Certificate) -> Iterator[str]:
         "During a recovery, the plant's uncertain values are constant, and its equations hold along the whole "
         "trajectory, also beyond the region and the data."
     )
+    if takes_over(certificate):
+        yield "The ultimate bound assumes constant values too, even from a start in the region."
     if recovery.band is not None and not certificate.law:
         yield (
             "Not covered: that the true state is in the region when the firmware catches the machine, and any change "

@@ -3,13 +3,16 @@
 import itertools
 import json
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import offline
-from firmware_bridge import SafeController
+from firmware_bridge import SafeController, make_bundle
+from firmware_bridge.bundles.coverage import uncovered
+from firmware_bridge.machine.rig_config import rig_config
 from offline.checker.recovery.takeover import Settled
 from offline.synthesis import with_recovery
 from offline.synthesis.proving.reproving import squares_of
@@ -31,6 +34,27 @@ def certificate_of(name):
 def test_it_opens_whole_and_verifies(name):
     assert offline.verify(certificate_of(name))
     assert stored(certificate_of(name)) == data_of(name)
+
+
+def test_the_verdict_names_the_wider_clamp_and_what_a_take_over_assumes():
+    wider, taken = (offline.verify(certificate_of(name)) for name in ("wider-clamp", "taken-over"))
+    assert "saturates at these instead: current [0, 3]." in " ".join(wider.proven)
+    assert "may exceed them" not in " ".join(taken.proven)
+    assert "even from a start in the region" in " ".join(taken.assumed)
+    assert "even from a start in the region" not in " ".join(wider.assumed)
+
+
+@pytest.mark.parametrize(
+    ("proven", "measured", "complaint"),
+    [(None, 0.0, None), (0.001, 0.001, None), (0.001, 0.0, "a varying state_error"), (None, 0.1, "for state_error")],
+)
+def test_a_push_needs_a_proof_for_the_whole_error_and_for_its_varying_part(proven, measured, complaint):
+    problem, certificate = offline.load_problem(FOLDER / "taken-over.toml"), certificate_of("taken-over")
+    bundle, whole = make_bundle(certificate), max(measured, 0.004)
+    hardware = replace(problem.hardware, state_error={"theta": whole}, state_offset={"theta": measured})
+    certificate = replace(certificate, sampling=replace(certificate.sampling, state_offset=proven and (proven, 0.0)))
+    found = uncovered(rig_config(problem), replace(problem, hardware=hardware), bundle, certificate)
+    assert [complaint in each for each in found] == [True] * bool(complaint)
 
 
 def test_the_search_finds_both_again():
