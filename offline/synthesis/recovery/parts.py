@@ -40,7 +40,8 @@ class Ranges:
 def affordable_cuts(guide: Guide, seconds: float) -> int:
     """On the way to each cell of plants, if checking them all is to take about so long."""
     work = guide.time_constant * guide.hints.substeps * len(guide.sizes) ** 2
-    return min(max(math.floor(math.log2(seconds * _WORK_IN_A_SECOND / work)), 0), _MOST_CHEAP_CUTS)
+    cuts = max(math.log2(seconds * _WORK_IN_A_SECOND / work), 0)
+    return min(math.floor(min(cuts, (cuts + MOST_CUTS) / 2)), _MOST_CHEAP_CUTS)  # late cuts gain less, and count double
 
 
 def find_parts(

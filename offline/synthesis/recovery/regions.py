@@ -19,7 +19,7 @@ from offline.synthesis.recovery.homes import widest
 from offline.synthesis.recovery.parts import MOST_CUTS, affordable_cuts, exploring_parts, find_parts, find_ranges
 from offline.synthesis.recovery.starts import Arrival, Homecoming
 
-_SECONDS_TO_CHECK = 12  # on one core
+_SECONDS_TO_CHECK = 16  # on one core
 _MOST_CUTS_OF_THE_REGION = 2
 _BAND_SHARES = (*((2 / 3) ** np.arange(9)).tolist(), 0)  # of the widest. One that is too wide fails within a few ticks
 _BAND_WORTH_CUTS = 0.1  # with a narrower band the rig learns nothing
