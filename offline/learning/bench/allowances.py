@@ -170,7 +170,7 @@ class Allowances:
         rounding = max(map(crossover, motions)) ** 2 * leaks
         for velocity, (position, factor) in self._layout.positions.items():
             rounding[velocity], rounding[position] = rounding[position] / abs(factor), 0.0
-        bands = model.bound(left.states, left.inputs) + rounding
+        bands = model.bound(left.states, left.inputs) + rounding + left.leaks
         grips, is_rough = {}, self.has_rest  # a sensor's error was found only together with its push
         for k, name in enumerate(problem.inputs):
             pushes = np.abs(left.pushes[:, k])

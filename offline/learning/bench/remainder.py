@@ -33,6 +33,7 @@ class Remainder:
     errors: Array  # of the readings, and 0 for a state that has none
     pushes: Array
     grips: Array  # for each state: the friction that holds it still, against that in motion; or 0
+    leaks: Array  # for each rate: the share of a wrong sign of its friction that the smoother may take for a push
     log: Indices
     time: Array
 
@@ -98,7 +99,8 @@ def smoothed(motion: Motion, number: int, layout: Layout, model: Model, resoluti
     errors, pushes = path[:, :n] * resolutions, path[:, n:-n]
     is_stuck = minimum_filter1d(is_doubtful, max(round(motion.time_scale / motion.step), 3), axis=0)
     grips = is_stuck * np.abs(signs + np.einsum("kij,kj->ki", gains, pushes) / np.where(own, own, 1.0))
-    left = Remainder(states, inputs, errors, pushes, grips, np.full(len(steps), number), motion.log.time)
+    leaks = 2 * np.abs(frictions).sum(axis=2) * units / (1 + _SIGN_SHARE)
+    left = Remainder(states, inputs, errors, pushes, grips, leaks, np.full(len(steps), number), motion.log.time)
     return Smoothed(chain, weights, path, units, left)
 
 
