@@ -12,12 +12,12 @@ from offline.learning.bench.measuring import measured
 from offline.learning.diagnosis import contact_report, model_check, parameters, plausibility
 from offline.learning.diagnosis.unit_errors import name_slips
 from offline.learning.findings import Check
-from offline.learning.regression.equation import Regression, regress
+from offline.learning.regression.drifts import explain_widening
+from offline.learning.regression.equation import Regression
 from offline.learning.regression.identifiability import unidentified
 from offline.learning.regression.linearised import linearised, parameters_in, rejoined
-from offline.learning.regression.posterior import blend, explain_widening, posterior_of
-from offline.learning.regression.rows import with_input_timing
-from offline.learning.regression.shared_fit import fit_shared
+from offline.learning.regression.model_fit import fit_model
+from offline.learning.regression.stacking import by_ellipsoid
 from offline.learning.result import EquationFit, Fit, RegressionData, Stretch, Term
 from offline.learning.sensed.fitting import fit_sensed
 from offline.learning.sensed.instruments import is_sensed
@@ -28,7 +28,6 @@ from offline.learning.signals.periodic import continue_periodically
 from offline.learning.signals.velocity import UnitMismatch
 from offline.log import Log
 from offline.logfiles import read_log
-from offline.polynomial import Array
 from offline.problems.encoders import encoders
 from offline.problems.equilibrium import balanced
 from offline.problems.model import Model, Posterior
@@ -88,35 +87,21 @@ def _fit_as_read(problem: Problem, read: Sequence[Log], certificates: int = 1, r
     limits = problem.limits_of((*problem.states, *problem.inputs))
     reach = np.abs(np.array(limits) - layout.centre[:, None]).max(axis=1)
 
-    shared, findings, unknowable = None, [], []
-    if model.deviations:
-        shared = fit_shared(problem, model, layout, motions, certificates, reach)
-        layout, motions, regressions, posteriors = shared.layout, shared.motions, shared.regressions, shared.posteriors
-        learned = shared.model
-        if shared.blocks:
-            findings.append(parameters.check_weights(model, shared))
-            unknowable += parameters.unidentified_weights(model, shared)
-    else:
-        layout = dataclasses.replace(layout, model=linearised(model))
-        motions = [with_input_timing(motion, layout) for motion in motions]
-        regressions = {prior.state: regress(motions, layout, prior) for prior in layout.model.unknown}
-        posteriors = [_posterior(prior, regressions[prior.state], layout, reach) for prior in layout.model.unknown]
-        own = [
-            dataclasses.replace(new, features=old.features) for old, new in zip(model.unknown, posteriors, strict=True)
-        ]
-        learned = dataclasses.replace(model, unknown=tuple(own))
+    found = fit_model(problem, model, layout, motions, certificates, reach)
+    layout, motions, learned = found.layout, found.motions, found.model
+    findings = [parameters.check_weights(model, blocks) for blocks in by_ellipsoid(model, found.blocks)]
+    unknowable = parameters.unidentified_weights(model, found) if model.deviations and found.blocks else []
     notes += [note for motion in motions for note in (*motion.log.notes, *motion.notes)]
 
     equations, aside, lacking = [], contact_report.stretches(stops, motions, layout), []
-    for prior, posterior in zip(layout.model.unknown, posteriors, strict=True):
-        state, regression = model.states[prior.state], next((each for _, each in regressions[prior.state]), None)
+    for prior, posterior in zip(layout.model.unknown, found.posteriors, strict=True):
+        state, regression = model.states[prior.state], next((each for _, each in found.regressions[prior.state]), None)
         data = _data(regression, posterior, layout)
         equations.append(
             _equation(state, prior, posterior, regression, dataclasses.replace(data, log=numbers[data.log]))
         )
         if regression:
-            if not shared:
-                findings.append(model_check.check_size(regression, prior, state))
+            if not model.deviations:
                 unknowable += unidentified(regression, layout, prior)
             if rest != Rest.BOUNDED or regression.unseen is None:  # else the bench's bounds judge what is left
                 advice = model_check.lacking_advice(regression, problem, state)
@@ -135,8 +120,8 @@ def _fit_as_read(problem: Problem, read: Sequence[Log], certificates: int = 1, r
     if read:
         learned = balanced(learned, problem.solved_inputs, (*limits, *[UNLIMITED] * len(model.inputs)))
     reversals = plausibility.reversals(learned, model)
-    told = parameters.told_names(model, shared) if shared else []
-    view = dataclasses.replace(layout.model, unknown=tuple(posteriors))
+    told = parameters.told_names(model, found) if model.deviations else []
+    view = dataclasses.replace(layout.model, unknown=tuple(found.posteriors))
     untaught = plausibility.untaught(view, equations, told) if read else []
     return Fit(
         model=learned,
@@ -148,21 +133,14 @@ def _fit_as_read(problem: Problem, read: Sequence[Log], certificates: int = 1, r
         notes=(*notes, *contact_report.notes(stops, motions, layout), *lacking, *reversals),
         reversals=tuple(reversals),
         untaught=tuple(untaught),
-        parameters=parameters.learned_parameters(model, shared) if shared else (),
-        slopes=parameters.learned_slopes(model, learned) if shared and shared.blocks else (),
+        parameters=parameters.learned_parameters(model, found) if model.deviations else (),
+        slopes=parameters.learned_slopes(model, learned) if model.deviations and found.blocks else (),
         hints=tuple(lacking),
         _prior=model,
-        _blocks=tuple(shared.blocks) if shared else (),
+        _blocks=tuple(found.blocks),
         _motions=tuple(motions),
         _layout=layout,
     )
-
-
-def _posterior(
-    prior: Posterior, regressions: Sequence[tuple[float, Regression]], layout: Layout, reach: Array
-) -> Posterior:
-    parts = [(share, posterior_of(prior, each, layout, reach)) for share, each in regressions]
-    return blend(parts) if parts else prior
 
 
 def _without_parameters(equation: EquationFit, model: Model) -> EquationFit:

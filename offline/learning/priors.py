@@ -50,20 +50,8 @@ def fit_prior(problem: Problem, logs: LogSource | Iterable[LogSource]) -> Proble
 
 def _likeliest(problem: Problem, fitted: Fit, lowest: float) -> Problem:
     """With each deviation at least `lowest` times what it was."""
-    if problem.model.deviations:
-        return _likeliest_shared(problem, fitted, lowest) if fitted._blocks else problem
-    for equation in fitted.equations:
-        if regression := equation._regression:
-            columns, ratios = _fitted_columns(problem, equation)
-            targets, share = _explained(regression, lowest)
-            deviation = np.sqrt(regression.variance * share)
-            parts = (regression.design[:, columns] * ratios, regression.drift_design, targets)
-            scales = _likeliest_scales(Stack(*(p / deviation for p in parts)), _groups(problem, equation.state), lowest)
-            problem = _rescaled(problem, equation.state, scales)
-    return problem
-
-
-def _likeliest_shared(problem: Problem, fitted: Fit, lowest: float) -> Problem:
+    if not fitted._blocks:
+        return problem
     deviations, blocks = prior_deviations(problem.model), []
     for block in fitted._blocks:
         targets, share = _explained(block.regression, lowest)
@@ -87,8 +75,10 @@ def _likeliest_shared(problem: Problem, fitted: Fit, lowest: float) -> Problem:
     widths = {name: deviation * scale for (name, deviation), scale in zip(deviations.items(), scales, strict=False)}
     first = len(deviations)
     for equation in with_terms:
-        count = len(_groups(problem, equation.state))
-        problem, first = _rescaled(problem, equation.state, scales[first : first + count]), first + count
+        factors = scales[first : (first := first + len(_groups(problem, equation.state)))]
+        problem = _rescaled(problem, equation.state, factors) if equation._regression else problem
+    if not widths:
+        return problem
     return dataclasses.replace(problem, model=with_risk(with_parameters(problem.model, widths), problem.synthesis))
 
 

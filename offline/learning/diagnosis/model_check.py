@@ -1,44 +1,22 @@
-"""Whether the data contradict the prior: in the size of its terms, or in their kind."""
+"""Whether the data contradict the kind of terms that the prior has."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from offline.learning.findings import Finding
-from offline.learning.gp import Spectrum, rms, solve
+from offline.learning.gp import rms
 from offline.learning.regression import breakaway
 from offline.learning.regression.equation import Regression
 from offline.learning.result import RegressionData
 from offline.learning.signals.breaches import breaches, certain_equations
 from offline.learning.signals.motion import Layout, Motion
-from offline.problems.model import Model, Posterior, confidence_radius
+from offline.problems.model import Model, Posterior
 from offline.problems.problem import Problem
 
 _MOST_OUTSIDE = 0.03  # of the windows; noise alone puts less than 1 in 1000 outside
 _MOST_ASIDE = 0.5  # of one log
 FOREIGN = "For another program's log, check the units, signs and zeros under [log] as well."
-
-
-def check_size(regression: Regression, prior: Posterior, state: str) -> Finding:
-    """Fails where no weights in the prior's ellipsoid lie in the ellipsoid that the data allow by themselves."""
-    radius = max(prior.eta, confidence_radius(len(prior.names), 0.999))
-    drifts = np.linalg.qr(regression.drift_design)[0]
-    design, targets = (part - drifts @ (drifts.T @ part) for part in (regression.design, regression.targets))
-    if Spectrum.of(design, targets).distance_to_ball(radius) <= radius**2 * (regression.independent + regression.worst):
-        return Finding("prior", True, f"The terms of {state}' are of a size that the prior allows.")
-    loosened = 10.0
-    weights = loosened * solve(design * loosened, targets, regression.variance)[0]
-    worst = [j for j in np.argsort(-np.abs(weights))[:3] if abs(weights[j]) >= 0.4 * np.abs(weights).max()]
-    shown = ", ".join(
-        f"{prior.names[j]} {weights[j] * prior.factor[j, j]:+.3g} ({abs(weights[j]):.1f} prior deviations)"
-        for j in worst
-    )
-    return Finding(
-        "prior",
-        False,
-        f"The data contradict the prior of {state}': they ask for {shown}. "
-        f"Correct [model], or widen [unknown.{state}]. {FOREIGN}",
-    )
 
 
 def check_kind(

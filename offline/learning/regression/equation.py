@@ -16,7 +16,6 @@ from offline.learning.regression.rows import (
     make_rows,
     row_variances,
     stated_noise,
-    summing_error,
 )
 from offline.learning.regression.scatter import quarter_variance
 from offline.learning.regression.window_lengths import Trial, choose_lengths, lasting_noise, slow_noise, try_lengths
@@ -42,7 +41,6 @@ class Regression:
     drifting: tuple[misfit.Candidate, ...]
     drift_design: Array
     drift_scales: Array  # the coefficient for which a column of `drift_design` stands
-    faint: tuple[misfit.Candidate, ...]  # too small to tell from the error of summing, which has its own allowance
     lacking: dict[misfit.Candidate, float]  # with their coefficients
     possible: dict[misfit.Candidate, float]  # higher powers that were not seen, and the most that could go unseen
     residual: float  # of a window, beside the features and drifts
@@ -99,7 +97,7 @@ def _regress(
     design, targets = rows.design(prior)
     if len(targets) < 2 * FEWEST_WINDOWS:
         return None
-    kept, terms, columns, faint = _sort_out(rows, design, targets, layout, prior)
+    kept, terms, columns = _sort_out(rows, design, targets, layout, prior)
     if kept.sum() < FEWEST_WINDOWS:
         return None
     weight = _importance(design[kept], loose_fit(design[kept], targets[kept]))
@@ -126,7 +124,6 @@ def _regress(
         drifting=tuple(term for term in terms if term.drifts),
         drift_design=columns[:, drifts] * room,
         drift_scales=units[drifts] * room,
-        faint=tuple(faint),
         lacking={t: float(w) for t, w in zip(terms, whole.weights[count:] * units, strict=True) if not t.drifts},
         possible={
             term: _unseen(term, rows, kept, weight, explained, targets)
@@ -146,8 +143,6 @@ def _regress(
         return regression
     # Noise in the features biases a fit by the square of its share.
     unseen = max(covered.noise * unweighted, rows.feature_noise) ** 2 / max(rms(rows.windows.rate[kept]), residual)
-    if layout.rest == Rest.AVERAGE:  # each direction in which the weights can move takes its share
-        unseen = max(unseen, residual / math.sqrt(np.linalg.matrix_rank(design)))
     regression = dataclasses.replace(regression, unseen=unseen)
     errors = targets - np.hstack([design, columns[:, drifts]]) @ covered.weights
     return dataclasses.replace(regression, systematic=min(systematic, regression.held_out(errors, prior.eta)))
@@ -163,39 +158,27 @@ def _unseen(term: misfit.Candidate, rows: Rows, kept: Mask, weight: Array, desig
 
 def _sort_out(
     rows: Rows, design: Array, targets: Array, layout: Layout, prior: Posterior
-) -> tuple[Mask, list[misfit.Candidate], Array, list[misfit.Candidate]]:
-    """The windows to keep; the terms beyond the prior with their columns; and which of those terms are faint.
+) -> tuple[Mask, list[misfit.Candidate], Array]:
+    """The windows to keep, and the terms beyond the prior with their columns.
 
     Misfit must not pass for a disturbance, so windows rejoin when such terms explain them or when their error recurs.
     """
     thinned = np.arange(len(targets))[:: -(-len(targets) // _SEARCH_WINDOWS)]
     kept = np.zeros(len(targets), dtype=bool)
     kept[thinned] = disturbances.clean_core(design[thinned], targets[thinned])
-    kept, fitted = disturbances.grow(design, targets, kept, rows.negligible)
+    kept = disturbances.grow(design, targets, kept, rows.negligible)[0]
     places = rows.windows.average(lambda at: at[:, : len(layout.states) + len(layout.model.inputs)])
     offered = misfit.candidates(layout, prior, np.abs(places - layout.centre).max(axis=0))
-    searched = rows.windows.take(thinned).average(lambda at: misfit.values_of(offered, at)) * rows.scale[thinned, None]
-    for _ in range(4):
-        clean = ~disturbances.with_margins(rows.windows, ~kept)
-        inside = clean[thinned]
-        sample = design[thinned][inside], targets[thinned][inside], searched[inside]
-        chosen = misfit.select(*sample, rows.least_noise) if inside.any() else []
-        terms = [offered[index] for index in chosen]
-        columns = rows.windows.average(lambda at: misfit.values_of(terms, at))  # noqa: B023 (called at once)
-        columns = columns * _units(columns, rows) * rows.scale[:, None]
-        extended = np.hstack([design, columns])
-        joined, fitted = disturbances.grow(extended, targets, kept, rows.negligible)
-        joined = joined | disturbances.recurring(rows.windows, places, targets - extended @ fitted.weights, joined)
-        if joined.sum() == kept.sum():
-            break
-        kept = joined
-    # Summing over steps leaves a smooth error of its own, which would pass for terms of the plant.
-    pilot = dataclasses.replace(prior, mean=prior.factor @ fitted.weights[: design.shape[1]])
-    least_noise = max(rows.least_noise, summing_error(rows.windows, layout, pilot))
-    clear = misfit.select(*sample[:2], sample[2][:, chosen], least_noise) if chosen else []
-    series = [term.polynomial for term in misfit.next_powers(layout, prior)]
-    faint = [term for index, term in enumerate(terms) if index not in clear and term.polynomial not in series]
-    return ~disturbances.with_margins(rows.windows, ~kept), terms, columns, faint
+    clean, terms = thinned[~disturbances.with_margins(rows.windows, ~kept)[thinned]], []
+    if clean.size:
+        searched = rows.windows.take(clean).average(lambda at: misfit.values_of(offered, at)) * rows.scale[clean, None]
+        terms = [offered[index] for index in misfit.select(design[clean], targets[clean], searched, rows.least_noise)]
+    columns = rows.windows.average(lambda at: misfit.values_of(terms, at))
+    columns = columns * _units(columns, rows) * rows.scale[:, None]
+    extended = np.hstack([design, columns])
+    kept, fitted = disturbances.grow(extended, targets, kept, rows.negligible)
+    kept |= disturbances.recurring(rows.windows, places, targets - extended @ fitted.weights, kept)
+    return ~disturbances.with_margins(rows.windows, ~kept), terms, columns
 
 
 def _units(columns: Array, rows: Rows) -> Array:

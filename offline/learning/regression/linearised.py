@@ -1,6 +1,6 @@
 """A model with formulas, seen as a plain one: linear in its weights, and with each dry friction a variable.
 
-The *weights* of a model with `[tolerances]` are one vector: the parameters' deviations, then each equation's own.
+The *weights* of a model are one vector: the parameters' deviations, then each equation's own.
 """
 
 import dataclasses
@@ -42,6 +42,10 @@ def weights_in(model: Model, state: int) -> Indices:
             found += range(first, first + len(posterior.names))
         first += len(posterior.names)
     return np.array(found, dtype=np.int64)
+
+
+def weight_count(model: Model) -> int:
+    return sum(len(each.names) for each in (model.deviations, *model.unknown) if each)
 
 
 def ellipsoid_of(model: Model) -> tuple[Array, Array]:

@@ -1,17 +1,21 @@
-"""The regressions of several equations as one, over the weights that they share."""
+"""The regressions of all equations as one, over all the weights.
+
+With `[tolerances]` the weights share one ellipsoid. Without, each equation has its own, and is solved by itself.
+"""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, orth
 
 from offline.learning.gp import Indices, rms, solve, square_factor
 from offline.learning.regression import misfit
+from offline.learning.regression.drifts import drift_radii
 from offline.learning.regression.equation import Regression
-from offline.learning.regression.linearised import ellipsoid_of, weights_in
-from offline.learning.regression.posterior import drift_radii
+from offline.learning.regression.linearised import weight_count, weights_in
 from offline.learning.regression.rows import SYSTEMATIC, summing_error
 from offline.learning.regression.scatter import scatter_of
 from offline.learning.signals.motion import Layout
@@ -34,6 +38,7 @@ class Block:
     independent: float
     systematic: float
     worst: float = 0.0  # see `Regression.worst`
+    summing: Array | None = None  # columns: the error of summing over steps, with weights of deviation 1
 
     @property
     def variance(self) -> float:
@@ -56,7 +61,8 @@ class Stack:
             regression, deviation = block.regression, np.sqrt(block.variance)
             designs.append(np.zeros((len(regression.targets), count)))
             designs[-1][:, block.places] = regression.design / deviation
-            drifts.append(regression.drift_design / deviation)
+            summing = [] if block.summing is None else [block.summing / np.sqrt(block.share)]
+            drifts.append(np.hstack([regression.drift_design, *summing]) / deviation)
             targets.append(regression.targets / deviation)
         return Stack(np.vstack(designs), block_diag(*drifts), np.concatenate(targets))
 
@@ -68,8 +74,9 @@ class Stack:
 def blocks_of(model: Model, layout: Layout, regressions: Regressions) -> list[Block]:
     """Errors that move the fit by the confidence interval's width in each equation would move it further together.
 
-    So the equations share that allowance, and it covers what they leave when they must agree on the parameters."""
-    count, equations = len(ellipsoid_of(model)[0]), sum(bool(found) for found in regressions.values())
+    So the equations of one ellipsoid share that allowance, and it covers what they leave when they must agree.
+    """
+    count, equations = weight_count(model), sum(map(bool, regressions.values())) if model.deviations else 1
     blocks = []
     for prior in layout.model.unknown:
         places = weights_in(model, prior.state)
@@ -89,26 +96,57 @@ def blocks_of(model: Model, layout: Layout, regressions: Regressions) -> list[Bl
         allowance = equations * (SYSTEMATIC / prior.eta) ** 2
         together = allowance * float(errors @ errors) * block.variance
         worst = max(equations * regression.worst, together)
-        systematic = min(worst, regression.held_out(0 * errors, prior.eta))  # the scatter comes later
-        # The weights absorb the error of summing over steps, so no residual shows it.
+        # Equations that share their weights show their scatter together, later. Free terms also fit a misfit that is
+        # in one part of the logs alone, which only fits to each part by itself show.
+        own = 0 * errors if model.deviations else errors * np.sqrt(block.variance)
+        systematic = min(worst, regression.held_out(own, prior.eta))
+        # The weights of the lowest degree absorb the error of summing over steps, so no residual shows it.
         fitted = dataclasses.replace(prior, mean=prior.factor @ weights[block.places])
         summing = summing_error(regression.rows.windows, layout, fitted) * rms(regression.weight)
         unseen = equations * len(errors) * (summing / prior.eta) ** 2
-        widened.append(dataclasses.replace(block, systematic=systematic + unseen, worst=worst + unseen))
+        absorbed = np.sqrt(unseen) * _span_of_lowest_degree(regression.design, prior)
+        widened.append(dataclasses.replace(block, systematic=systematic, worst=worst + unseen, summing=absorbed))
     return widened
 
 
-def joint_posterior(blocks: Sequence[Block], count: int, layout: Layout, limits: Array) -> tuple[Array, Array]:
-    """The mean and the factor of the linearised model's weights, in prior deviations. See `posterior_of`."""
+def _span_of_lowest_degree(design: Array, prior: Posterior) -> Array:
+    degrees = np.array([feature.degree for feature in prior.features])
+    columns = design[:, degrees <= max(degrees.min(), 1)]
+    return np.asarray(orth(columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300), rcond=1e-9))
+
+
+def by_ellipsoid(model: Model, blocks: Sequence[Block]) -> list[Sequence[Block]]:
+    if model.deviations:
+        return [blocks] if blocks else []
+    return [list(own) for _, own in itertools.groupby(blocks, lambda block: block.prior.state)]
+
+
+def joint_posterior(model: Model, blocks: Sequence[Block], layout: Layout, limits: Array) -> tuple[Array, Array]:
+    """The mean and the factor of the linearised model's weights, in prior deviations.
+
+    `limits` bounds each physical state and input about the equilibrium, and is infinite where nothing does.
+    """
+    count = weight_count(model)
+    mean, factor = np.zeros(count), np.eye(count)
+    for group in by_ellipsoid(model, blocks):
+        own = np.arange(count) if model.deviations else group[0].places
+        found = _posterior(group, count, layout, limits)
+        mean[own], factor[np.ix_(own, own)] = found[0][own], square_factor(found[1][own])
+    return mean, factor
+
+
+def _posterior(blocks: Sequence[Block], count: int, layout: Layout, limits: Array) -> tuple[Array, Array]:
+    """Widened until it covers the terms beyond the prior, as far as the limits."""
     stack = Stack.of(blocks, count)
-    factor = square_factor(_solved(blocks, count, 1.0)[1][:count])
-    mean = _solved(blocks, count, 1 / 4)[0][:count]
+    # Systematic errors widen the interval at their worst, but need not pull the mean as hard to the prior. At a quarter
+    # of their variance, the worst of them still moves it by less than that interval.
+    mean, factor = _solved(blocks, count, 1 / 4)[0][:count], _solved(blocks, count, 1.0)[1][:count]
     radii = np.zeros((len(layout.states), count))
     for block in blocks:
         prior = block.prior
         plain = part_of(prior, block.places, mean, factor)
         drifts = drift_radii(prior, plain, block.regression, layout, limits)
-        radii[prior.state, block.places] += block.share * drifts / np.diag(prior.factor) / prior.eta
+        radii[prior.state, block.places] += block.share * drifts / _deviations(prior) / prior.eta
     return mean, misfit.cover(factor, np.minimum(radii.max(axis=0), 1.0), stack.design)
 
 
@@ -124,6 +162,10 @@ def _solved(blocks: Sequence[Block], count: int, share: float) -> tuple[Array, A
     return solve(rows @ design, rows @ stack.targets, 1.0)
 
 
+def _deviations(prior: Posterior) -> Array:
+    return np.maximum(np.diag(prior.factor), 1e-300)
+
+
 def _times(blocks: Sequence[Block]) -> Array:
     """Of each row, in one order through all the logs."""
     windows = [(block.regression.rows.windows, block.regression.kept) for block in blocks]
@@ -134,4 +176,5 @@ def _times(blocks: Sequence[Block]) -> Array:
 
 def part_of(prior: Posterior, places: Indices, mean: Array, factor: Array) -> Posterior:
     """One equation's part of a joint posterior that is in prior deviations."""
-    return dataclasses.replace(prior, mean=prior.factor @ mean[places], factor=prior.factor @ factor[places])
+    rows = factor[places]
+    return dataclasses.replace(prior, mean=prior.factor @ mean[places], factor=prior.factor @ rows[:, rows.any(axis=0)])

@@ -28,7 +28,6 @@ class Rest(Enum):
     """How a proof covers what a model leaves of the logs."""
 
     WORST = auto()  # by the confidence interval, as if all of it pulled the weights in the worst direction
-    AVERAGE = auto()  # by the confidence interval, which is as wide as it is on average
     BOUNDED = auto()  # by bounds on the sensors and the inputs
 
 

@@ -8,8 +8,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import offline
-from offline.learning.regression.posterior import blend
-from offline.problems.model import Posterior
 from tests.offline.learning.simulated import swing, swing_problem
 
 
@@ -42,19 +40,6 @@ def test_a_few_rows_less_or_a_little_more_noise_change_the_band_little(rate_hz, 
     whole = deviations(time, {"theta": angle + first - math.pi}, u, slice(None))
     changed = deviations(time, {"theta": angle + first + 0.05 * second - math.pi}, u, slice(cut[0], -cut[1]))
     assert np.all(np.abs(np.log(changed / whole)) < math.log(1.4))
-
-
-@settings(max_examples=50, deadline=None, derandomize=True)
-@given(st.integers(0, 999), st.floats(0.05, 0.95))
-def test_a_blend_holds_whatever_all_of_its_parts_hold(seed, share):
-    random = np.random.default_rng(seed)
-    truth, parts = random.normal(size=3), []
-    for weight in (share, 1 - share):
-        factor, direction = random.normal(size=(3, 3)), random.normal(size=3)
-        mean = truth - factor @ direction / np.linalg.norm(direction)  # the truth is on the very edge
-        parts.append((weight, Posterior(0, ("a", "b", "c"), (), mean, factor, 1.0)))
-    blended = blend(parts)
-    assert np.linalg.norm(np.linalg.solve(blended.factor, truth - blended.mean)) <= 1 + 1e-9
 
 
 def test_a_deviation_above_the_priors_is_explained():

@@ -1,4 +1,4 @@
-"""Fits a model with `[tolerances]`, whose equations share one ellipsoid of weights."""
+"""Fits a model: one regression for all its weights, and where parameters enter, the way back to the exact equations."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -21,29 +21,54 @@ from offline.problems.problem import Problem
 from offline.problems.problem_model import with_risk
 
 _DATA_POINTS = 100  # of each equation, that stand for all its windows where only the bending is sought
-_MOST_PASSES = 3
-_NEAR = 1.5  # prior deviations: a fit that ends further from where it was linearised is done again
 
 
 @dataclass(frozen=True)
-class SharedFit:
+class ModelFit:
     """`mean` and `factor` are in prior deviations, and still have every gauge."""
 
     model: Model  # exact, and without its gauges
     layout: Layout  # with the linearised prior
     motions: Sequence[Motion]
     regressions: Regressions
-    posteriors: Sequence[Posterior]  # of the linearised equations
     blocks: Sequence[Block]
     mean: Array
     factor: Array
     tied: Mask  # the weights that are in a gauge
+    posteriors: Sequence[Posterior]  # of the linearised equations
 
 
-def fit_shared(
+def fit_model(
     problem: Problem, prior: Model, layout: Layout, motions: Sequence[Motion], certificates: int, reach: Array
-) -> SharedFit:
+) -> ModelFit:
     """`reach` bounds each physical state and input about the equilibrium."""
+    if prior.deviations:
+        return _fit_parameters(problem, prior, layout, motions, certificates, reach)
+    fit = _fit_linearised(prior, None, layout, motions, reach)
+    pairs = zip(prior.unknown, fit.posteriors, strict=True)
+    unknown = tuple(dataclasses.replace(new, features=old.features) for old, new in pairs)
+    return dataclasses.replace(fit, model=dataclasses.replace(prior, unknown=unknown))
+
+
+def _fit_linearised(
+    prior: Model, about: Array | None, layout: Layout, motions: Sequence[Motion], reach: Array
+) -> ModelFit:
+    """Its `model` is still the prior."""
+    view = dataclasses.replace(layout, model=linearised(prior, about))
+    timed = [with_input_timing(motion, view) for motion in motions]
+    regressions = {each.state: regress(timed, view, each) for each in view.model.unknown}
+    blocks = blocks_of(prior, view, regressions)
+    mean, factor = joint_posterior(prior, blocks, view, reach)
+    posteriors = [part_of(each, weights_in(prior, each.state), mean, factor) for each in view.model.unknown]
+    untied = np.zeros(len(mean), dtype=bool)
+    return ModelFit(
+        prior, view, timed, regressions, blocks, mean, factor, untied, _with_noises(posteriors, regressions)
+    )
+
+
+def _fit_parameters(
+    problem: Problem, prior: Model, layout: Layout, motions: Sequence[Motion], certificates: int, reach: Array
+) -> ModelFit:
     assert prior.deviations
     scales, parameters = np.diag(ellipsoid_of(prior)[1]), len(prior.deviations.names)
     count, about = len(scales), np.zeros(len(scales))
@@ -57,22 +82,12 @@ def fit_shared(
     radius = _radius(prior, problem, certificates, columns)
     prior = dataclasses.replace(prior, deviations=dataclasses.replace(prior.deviations, eta=radius))
 
-    for _ in range(_MOST_PASSES):
-        view = dataclasses.replace(layout, model=linearised(prior, (about * scales)[:parameters]))
-        timed = [with_input_timing(motion, view) for motion in motions]
-        regressions = {each.state: regress(timed, view, each) for each in view.model.unknown}
-        blocks = blocks_of(prior, view, regressions)
-        if not blocks:
-            unlearned, nothing = with_risk(prior, problem.synthesis, certificates), np.zeros(count)
-            return SharedFit(
-                unlearned, view, timed, regressions, view.model.unknown, (), nothing, np.eye(count), nothing > 0
-            )
-        mean, factor = joint_posterior(blocks, count, view, reach)
-        directions = ellipsoid_correction.edge_directions(factor, parameters)
-        plants = ellipsoid_correction.exact_plants(_data(prior, blocks), about, mean, radius * directions @ factor.T)
-        if np.abs(plants[0] - about)[:parameters].max() < _NEAR or np.abs(plants[0]).max() > 3 * radius:
-            break
-        about = np.where(np.arange(count) < parameters, plants[0], 0.0)
+    fit = _fit_linearised(prior, (about * scales)[:parameters], layout, motions, reach)
+    blocks, mean, factor = fit.blocks, fit.mean, fit.factor
+    if not blocks:
+        return dataclasses.replace(fit, model=with_risk(prior, problem.synthesis, certificates))
+    directions = ellipsoid_correction.edge_directions(factor, parameters)
+    plants = ellipsoid_correction.exact_plants(_data(prior, blocks), about, mean, radius * directions @ factor.T)
 
     design = Stack.of(blocks, count).design
     slopes = probes.slopes(plants[0])
@@ -89,9 +104,8 @@ def fit_shared(
         for move in unidentifiable.twin_moves(slopes, np.ones(count, dtype=bool), parameters).values():
             tied |= np.abs(move) > 1e-4 * np.abs(move).max()
     model = with_ellipsoid(prior, (plants if twins is None else twins)[0] * scales, scales[:, None] * final)
-    model = with_risk(_with_noises(model, regressions), problem.synthesis, certificates)
-    posteriors = [part_of(each, weights_in(prior, each.state), mean, factor) for each in view.model.unknown]
-    return SharedFit(model, view, timed, regressions, posteriors, blocks, plants[0], factor, tied)
+    model = dataclasses.replace(model, unknown=_with_noises(model.unknown, fit.regressions))
+    return dataclasses.replace(fit, model=with_risk(model, problem.synthesis, certificates), mean=plants[0], tied=tied)
 
 
 def _radius(prior: Model, problem: Problem, certificates: int, columns: int) -> float:
@@ -125,9 +139,6 @@ def _data(prior: Model, blocks: Sequence[Block]) -> Readings:
     return Readings(prior, np.vstack(points), np.arange(len(scales)), np.array(equations), np.array(scales))
 
 
-def _with_noises(model: Model, regressions: Regressions) -> Model:
-    unknown = []
-    for each in model.unknown:
-        found = regressions[each.state]
-        unknown.append(dataclasses.replace(each, noise_variance=found[0][1].sample_variance) if found else each)
-    return dataclasses.replace(model, unknown=tuple(unknown))
+def _with_noises(equations: Sequence[Posterior], regressions: Regressions) -> tuple[Posterior, ...]:
+    noises = {state: found[0][1].sample_variance for state, found in regressions.items() if found}
+    return tuple(dataclasses.replace(e, noise_variance=noises.get(e.state, e.noise_variance)) for e in equations)
