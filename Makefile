@@ -25,7 +25,7 @@ demo: $(VENV)/.runnable
 
 # Each worker has one core, where BLAS's idle threads would spin on the other's.
 test: install
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile -m "not slow"
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadgroup -m "not slow"
 
 test-slow: install
 	$(BIN)/python -m pytest --numprocesses 2 -m slow

@@ -21,9 +21,15 @@ settings.load_profile("seeded")
 # Far longer than any test takes on a busy machine: these only turn a wait without end into a failure.
 DEADLINE_S, SLOW_DEADLINE_S = 300, 3600
 
+# The tests of each of these share searches and runs, which a second worker would have to make again.
+SHARING = ("tests/hil/commands", "tests/firmware_bridge", "tests/offline/checker")
 
+
+@pytest.hookimpl(tryfirst=True)  # before xdist reads the groups
 def pytest_collection_modifyitems(items):
     for item in items:
+        file = item.nodeid.partition("::")[0]
+        item.add_marker(pytest.mark.xdist_group(next(filter(file.startswith, SHARING), file)))
         item.add_marker(pytest.mark.timeout(SLOW_DEADLINE_S if item.get_closest_marker("slow") else DEADLINE_S))
 
 
