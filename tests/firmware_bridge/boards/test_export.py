@@ -46,6 +46,7 @@ def test_a_port_balances_the_pendulum_and_stops_when_a_tick_is_late(rig, project
 
 
 @needs("cmake", "make", "cc")
+@pytest.mark.slow
 def test_the_project_builds_with_cmake(project, tmp_path):
     run("cmake", "-S", project, "-B", tmp_path)
     run("cmake", "--build", tmp_path)

@@ -24,6 +24,7 @@ emulation = { parameters = { pull = 10.2, gain = 8.2 } }
 """
 
 
+@pytest.mark.slow
 def test_one_certificate_serves_the_later_rounds(tmp_path):
     (tmp_path / "rig.toml").write_text(KNOWN_WELL)
     run = hil.learn("rig.toml", rounds=4, out="run")

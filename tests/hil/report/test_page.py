@@ -124,6 +124,7 @@ def pages(shown):
     return {name: page for (name, width), page in shown.items() if width == WIDTHS_PX[-1]}
 
 
+@pytest.mark.slow
 def test_every_page_is_whole_in_itself_and_fits_a_phone(shown):
     for key, page in shown.items():
         assert set(page["addresses"]) == {"data:"}, key
@@ -134,6 +135,7 @@ def test_every_page_is_whole_in_itself_and_fits_a_phone(shown):
         assert not re.search(r"\b(nan|None|inf)\b", page["text"]), key
 
 
+@pytest.mark.slow
 def test_it_leads_with_the_result_in_degrees_and_the_checkers_verdict(pages, runs):
     page, certificate = pages["pendulum"], runs["pendulum"].certificate
     assert " ".join(page["sections"]) == "result recovery lqr proof proven assumed regions learned time check health"
@@ -145,6 +147,7 @@ def test_it_leads_with_the_result_in_degrees_and_the_checkers_verdict(pages, run
     assert not page["alerts"]
 
 
+@pytest.mark.slow
 def test_the_share_of_the_recoverable_area_matches_the_known_answer(pages, runs):
     share = float(re.fullmatch(r"about (\d+)%", pages["pendulum"]["headlines"][3])[1])
     assert share == pytest.approx(100 * region.volume(runs["pendulum"].certificate) / 8.271, abs=1.5)
@@ -156,6 +159,7 @@ def test_the_recoverable_range_of_one_state_matches_the_closed_form(learned):
     assert true_sets(run, true_rig(run), [("x",)]).slices["x",] == pytest.approx(ends, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_it_is_plain_where_the_data_came_from_and_the_truth_shows_only_when_known(pages):
     for name in ("pendulum", "tank"):
         assert "(emulated)" in pages[name]["title"]
@@ -167,6 +171,7 @@ def test_it_is_plain_where_the_data_came_from_and_the_truth_shows_only_when_know
     assert "emulated" not in pages["markup"]["text"]
 
 
+@pytest.mark.slow
 def test_beyond_two_states_the_true_set_is_on_slices_and_trajectories_on_projections(pages):
     figures = pages["reaction-wheel"]["figures"]
     found = [("sliced" in text, "true recoverable set" in text, "trajectories" in text) for text in figures]
@@ -191,6 +196,7 @@ def test_every_state_is_on_some_plane(certified, name, planes):
     ("name", "alert"),
     [("wrong-tank", "refuted the model"), ("unchecked", "refuted the model"), ("rejected", "proof was rejected")],
 )
+@pytest.mark.slow
 def test_a_certificate_that_does_not_stand_is_never_shown_as_a_result(pages, name, alert):
     page = pages[name]
     assert alert in page["alerts"][0]
@@ -199,11 +205,13 @@ def test_a_certificate_that_does_not_stand_is_never_shown_as_a_result(pages, nam
     assert "proof" not in page["sections"] if name == "rejected" else "checks failed" in page["sections"]["check"]
 
 
+@pytest.mark.slow
 def test_an_interrupted_run_says_so_first(pages):
     assert "interrupted" in pages["interrupted"]["alerts"][0]
     assert pages["interrupted"]["sections"]["result"].startswith("Result so far")
 
 
+@pytest.mark.slow
 def test_synth_pages_have_only_what_there_is(pages):
     assert "no unknown terms" in pages["no inputs"]["sections"]["learned"]
     assert "prior's confidence ellipsoid" in pages["no logs"]["sections"]["learned"]
@@ -226,11 +234,13 @@ def test_a_model_that_is_read_through_sensors_is_not_called_exact(tmp_path):
     assert "prior's confidence ellipsoid" in page and "model is taken as exact" not in page
 
 
+@pytest.mark.slow
 def test_link_health_is_the_runs_own(pages, runs):
     samples = runs["pendulum"].rounds[0].health["samples"]
     assert re.search(rf"Samples\s+{samples:,}\s+Samples lost\s+0", pages["pendulum"]["sections"]["health"])
 
 
+@pytest.mark.slow
 def test_users_text_stays_text(pages):
     page = pages["markup"]
     assert not page["foreign"]
