@@ -16,9 +16,7 @@ _MOST_STATES_SHOWN = 2  # in the table; the report and the JSON have them all
 _Logs = Annotated[list[Path] | None, Option("--log", metavar="FILE", help="A log to learn from. Repeat it for more.")]
 _Time = Annotated[
     float | None,
-    Option(
-        metavar="SECONDS", help="A time limit for the command. Within it, the search tries more starts and degrees."
-    ),
+    Option(metavar="SECONDS", help="A time limit for the command. Within it, the search tries higher degrees."),
 ]
 
 

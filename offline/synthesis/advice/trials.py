@@ -10,6 +10,8 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from offline.certificate import Certificate
 from offline.errors import Refusal, UprightError
 from offline.problems.changes import Change
@@ -28,6 +30,7 @@ BUDGET_S = 30.0  # unless --time sets one
 _TRIAL_STEPS = 6
 _PROMISING = 0.6  # of the disturbances, by estimate: a search that reshapes the design can make up the rest
 _LEAST_HELP = 1.15  # times the share that was withstood: two searches of nearly one problem differ by less
+_STIFFNESS = 5  # a mode is stiff if it decays within so many ticks, and so many times as fast as any grows
 _TOO_STIFF = (
     "The model is stiff: one mode decays within a few ticks, as with strong back-EMF. The proof is weak for such a "
     "machine when its velocities are estimated, so this does not show that it cannot be balanced."
@@ -122,7 +125,7 @@ class _Options:
         verdict = f"{symptom(setting, severity)} No single change that was tried gives a certificate"
         unfinished = "" if self._is_complete else " The search for one was cut short, and --time sets how long it has."
         came_near = any(option.severity >= HOPELESS_AT_ANY_DEGREE for option in self._known.values())
-        if self._is_complete and not came_near and len(setting.fast_modes) and setting.estimates:
+        if self._is_complete and not came_near and _is_stiff(setting):
             return refusal(setting, f"{verdict}, and none came near. {_TOO_STIFF}")
         helpful = [option for option in self._known.values() if option.trial and self._helps(option)]
         untried = [option for option in self._known.values() if not option.trial and self._helps(option)]
@@ -196,6 +199,14 @@ class _Options:
     def _require_time(self) -> None:
         if time.monotonic() > self._end:
             raise TimeIsUp
+
+
+def _is_stiff(setting: Setting) -> bool:
+    """And has velocities that are estimated."""
+    if not (setting.hardware and any(encoder.velocity is not None for encoder in setting.encoders)):
+        return False
+    rates = np.linalg.eigvals(setting.linearization[0]).real
+    return bool(-rates.min() > max(setting.hardware.rate_hz / _STIFFNESS, _STIFFNESS * rates.max()))
 
 
 def _shortened(problem: Problem) -> Problem:

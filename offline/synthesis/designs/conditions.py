@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from offline.checker.arithmetic import Numbers, rationals
+from offline.checker.arithmetic import rationals
 from offline.checker.format2 import claims
 from offline.checker.format2.claims import Claim
 from offline.sos.form import Form
@@ -74,7 +74,7 @@ def _in_region(condition: Condition, design: Design, forms: Forms) -> Condition:
 
 
 def limits(design: Design, forms: Forms, bounds: Bounds | None, clamped: bool = False) -> list[Condition]:
-    """The user's, and the search's own. If `clamped`, those that a certificate claims, whose inputs' may be tighter."""
+    """The user's. If `clamped`, those that a certificate claims, whose inputs' may be tighter."""
     return [_in_region(each, design, forms) for each in _limits(design.chart, forms, bounds, clamped)]
 
 
@@ -84,13 +84,7 @@ def _limits(chart: Chart, forms: Forms, bounds: Bounds | None, clamped: bool) ->
     inputs = bounds.clamps if bounds and clamped else setting.input_limits
     point, inputs = rationals(setting.model.operating_point, len(setting.room)), () if setting.saturates else inputs
     named = claims.limits([*setting.state_limits, *inputs], point, bounds.loop if bounds else None)
-    for index, row in enumerate(() if clamped else setting.fast_modes):
-        named[f"fast mode {index}"] = functools.partial(_within_one, rationals(row, setting.n))
     return [_everywhere(name, claim, chart, forms) for name, claim in named.items()]
-
-
-def _within_one(row: Numbers, algebra: claims.Algebra) -> Form:
-    return 1.0 - claims.linear(algebra, row) * claims.linear(algebra, row)
 
 
 def falls(design: Design, forms: Forms, bounds: Bounds, is_halved: bool = False) -> list[Condition]:
@@ -105,12 +99,7 @@ def _fall(chart: Chart, forms: Forms, bounds: Bounds, regime: str) -> Condition:
     def claim(algebra: claims.Algebra) -> Form:
         if bounds.loop:
             return claims.falls_in_a_tick(algebra, bounds.loop, claims.regimes(bounds.loop)[regime])
-        form, setting = claims.falls(algebra, bounds.inclusion), chart.setting
-        for k, gain in enumerate(setting.linearization[1].T if setting.reserve else ()):
-            slopes = [forms.controller[k].derivative(step) for step in setting.reserve * np.eye(setting.n)]
-            stray = algebra.disturbance(f"reserve {k}", Form.total(setting.n, (slope * slope for slope in slopes)))
-            form += algebra.derivative(algebra.lyapunov, gain) * stray
-        return form
+        return claims.falls(algebra, bounds.inclusion)
 
     allowance = _FOR_HIGHER if forms.lyapunov.degree() > 2 else _FOR_QUADRATIC
     if bounds.loop and forms.lyapunov.degree() > 2:

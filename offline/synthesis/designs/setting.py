@@ -22,8 +22,6 @@ from offline.synthesis.designs.scaling import natural_units
 
 _NO_WRAP = 3.0  # rad: an angle's region must stop short of half a turn
 _FEW_STATES = 3  # up to which a quartic V and a cubic controller take only seconds
-_RESERVE = 0.05  # of the radius: about what ordinary encoders and a tick of delay cost
-_FAST_MODE, _FAST_MODE_ROOM = 0.2, 1.3  # of the tick rate; and times as far as the inputs can drive it
 _RAMP_TICKS = 20  # with input_as_state, the input takes at least this long to go from zero to its limit
 
 
@@ -45,8 +43,6 @@ class Setting:
     hardware: Hardware | None
     encoders: tuple[Encoder, ...]
     solve: Solver
-    reserve: float = 0.0  # of the region's radius: an error of the state that stands in for the sampled loop's
-    is_shifted: bool = False  # whether V is taken of the state plus a share of the observer's error
 
     @property
     def least_decay(self) -> float:
@@ -95,35 +91,7 @@ class Setting:
     @property
     def rehearsal(self) -> "Setting":
         """A quick likeness of a sampled setting, which gets a region's proportions about right."""
-        return replace(
-            self,
-            hardware=None,
-            is_shifted=False,
-            reserve=_RESERVE,
-            lyapunov_degree=2,
-            controller_degree=1,
-        )
-
-    @functools.cached_property
-    def fast_modes(self) -> Array:
-        """Rows that a sampled region keeps within 1: motions that die within a few ticks, as back-EMF makes them.
-
-        Starts far along it would add volume of no use, and the observer would have to cope with them.
-        """
-        hardware, (a, b) = self.problem.hardware, self.linearization
-        if hardware is None or not b.size or not np.isfinite(self.room[self.n :]).all():
-            return np.zeros((0, self.n))
-        rates, vectors = np.linalg.eig(a.T)
-        rows = []
-        for rate, vector in zip(rates, vectors.T, strict=True):
-            driven = np.abs(vector.real @ b) @ np.abs(self.room[self.n :]).max(axis=1)
-            if not rate.imag and rate.real < min(-_FAST_MODE * hardware.rate_hz, -5 * rates.real.max()) and driven:
-                rows.append(vector.real * -rate.real / driven / _FAST_MODE_ROOM)
-        return np.array(rows).reshape(-1, self.n)
-
-    @property
-    def estimates(self) -> bool:
-        return bool(self.hardware) and any(encoder.velocity is not None for encoder in self.encoders)
+        return replace(self, hardware=None, lyapunov_degree=2, controller_degree=1)
 
 
 def make_setting(problem: Problem, model: Model) -> Setting:

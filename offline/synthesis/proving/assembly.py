@@ -1,8 +1,7 @@
 """Turns a design into a certificate: each bound that the search sampled is proven, and the levels are tightened."""
 
 import functools
-import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -18,11 +17,11 @@ from offline.synthesis.designs.design import Bounds, Design
 from offline.synthesis.designs.witnesses import Stored, witnessed
 from offline.synthesis.proving.levels import lowest_inner, nearest
 from offline.synthesis.proving.sampled_levels import with_sampling
-from offline.synthesis.sampled.bounds import SLACK, exactly, find_bounds
+from offline.synthesis.sampled.bounds import exactly, find_bounds
 from offline.synthesis.search.alternation import MOST_INNER_SHARE
 
 _LEVEL_TOLERANCE = 0.002
-_FOR_A_DOMAIN = 0.95  # of the level: a wider domain has looser bounds, which cost about as much
+_FOR_A_DOMAIN = 0.95  # of the level: if the region leaves its domain even so, a lesser design is tried
 
 
 def checked_proof(design: Design) -> Certificate | None:
@@ -36,14 +35,14 @@ def prove(design: Design) -> Certificate | None:
     positive = witnessed([conditions.positive(design.forms)], design)
     if not positive:
         return None
-    lowest = _FOR_A_DOMAIN * design.level
-    for bounds in _bounds_to_try(design):
-        within = functools.cache(functools.partial(_within_domain, design, bounds))
-        contained = nearest(within, design.level, lowest, _LEVEL_TOLERANCE)
-        if contained is not None:
-            highest = _highest(design, bounds, within)
-            return _completed(highest[0], bounds, positive | highest[1]) if highest else None
-    return None
+    if not (found := design.bounds or find_bounds(design)):
+        return None
+    bounds = exactly(found)
+    within = functools.cache(functools.partial(_within_domain, design, bounds))
+    if nearest(within, design.level, _FOR_A_DOMAIN * design.level, _LEVEL_TOLERANCE) is None:
+        return None
+    highest = _highest(design, bounds, within)
+    return _completed(highest[0], bounds, positive | highest[1]) if highest else None
 
 
 def _completed(design: Design, bounds: Bounds, witnesses: Stored) -> Certificate | None:
@@ -57,19 +56,13 @@ def _completed(design: Design, bounds: Bounds, witnesses: Stored) -> Certificate
         return None
 
 
-def _bounds_to_try(design: Design) -> Iterator[Bounds]:
-    """On ever wider domains. The search's own come first, as its witnesses were for them."""
-    wider = (find_bounds(design, None, slack) for slack in (SLACK, 1.2, 1.6))
-    return map(exactly, filter(None, itertools.chain([design.bounds], wider)))
-
-
 def _within_domain(design: Design, bounds: Bounds, level: float) -> Stored | None:
     design, domain, loop = replace(design, level=level), bounds.inclusion.domain, bounds.loop
     if domain is None:
         return {}
     if loop:
         flow = loop.estimator.tick.flow
-        named = claims.within_domain(domain, flow.start_box[: design.setting.n], flow.start_radius, loop.shift_steps)
+        named = claims.within_domain(domain, flow.start_box[: design.setting.n], flow.start_radius, loop.lag_steps)
     else:
         named = claims.within_domain(domain, domain.box, rational(1))
     return witnessed((conditions.within(*each, design, design.forms) for each in named.items()), design)

@@ -47,7 +47,7 @@ def _with_old_bounds(design: Design, old: Certificate) -> Design:
     """The level is only just provable with the domain and observer that it was found with, so keep those."""
     if old.format == 1 or not old.sampling or list(design.setting.degrees) != old.proof.get("degrees"):
         return design
-    if not _covers_the_rig(old, design.setting):
+    if old.proof.get("shift") or not _covers_the_rig(old, design.setting):  # only released versions made a shift
         return design
     try:
         loop = first_loop(old, old.sampling)

@@ -35,9 +35,9 @@ def with_sampling(certificate: Certificate, design: Design, bounds: Bounds) -> C
     level = highest = design.level
     if not loop.is_of_the_state:
         level = _highest_start(design, loop, loop.starting_steps, design.level)
-        highest = _highest_end(design, loop, loop.shift_steps, design.level)
+        highest = _highest_end(design, loop, loop.lag_steps, design.level)
         first["witnesses"] |= _moved("start", design, loop, loop.starting_steps, level, design.level)
-        first["witnesses"] |= _moved("outer", design, loop, loop.shift_steps, design.level, highest)
+        first["witnesses"] |= _moved("outer", design, loop, loop.lag_steps, design.level, highest)
     try:
         guards, witnesses = _guards(design, loop, level, highest)
     except Rejected:  # the region is proven all the same, but no rig could tell that it is inside
@@ -72,7 +72,7 @@ def with_sampling(certificate: Certificate, design: Design, bounds: Bounds) -> C
             **certificate.proof,
             **first,
             "axes": loop.estimator.axes.astype(float).tolist(),
-            "shift": None if loop.shift is None else loop.shift.astype(float).tolist(),
+            "shift": None,
             **({"lag": lag.to_json()} if lag else {}),
             "start_level": level,
             "later": stages[1:],
@@ -148,15 +148,10 @@ def _settled(design: Design, bounds: Bounds) -> tuple[float, Stored, Settled]:
 def _guards(design: Design, loop: Sampled, level: float, highest: float) -> tuple[GuardLevels, Stored]:
     rounding = float(loop.rounding(loop.lyapunov))
     handover = _highest_start(design, loop, loop.guarded_steps, EXPLORED_SHARE * level)
-    shifted_steps = np.hstack([loop.guarded_steps, loop.shift_steps])
-    if loop.shift is not None:
-        handover = min(handover, _highest_start(design, loop, shifted_steps, design.level))
     trip = max(_highest_end(design, loop, loop.judged_steps, highest), highest * _MARGIN)
     if handover - rounding < _LEAST_SHARE * level:
         raise Rejected("no estimate is safely inside")
     witnesses = _moved("handover", design, loop, loop.guarded_steps, handover, level)
-    if loop.shift is not None:
-        witnesses |= _moved("handback", design, loop, shifted_steps, handover, design.level)
     witnesses |= _moved("trip", design, loop, loop.judged_steps, highest, trip)
     return GuardLevels(CATCH_SHARE * (handover - rounding), handover - rounding, trip + rounding), witnesses
 

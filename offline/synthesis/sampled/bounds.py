@@ -26,43 +26,41 @@ from offline.synthesis.designs.algebra import FormAlgebra
 from offline.synthesis.designs.design import Bounds, Design
 from offline.synthesis.designs.rays import Rays
 from offline.synthesis.sampled.input_gains import input_gains
-from offline.synthesis.sampled.observer import design_observer, error_axes, guessed_sums, is_aligned
-from offline.synthesis.sampled.shift import best_shift
+from offline.synthesis.sampled.observer import design_observer, error_axes, guessed_sums
 from offline.synthesis.sampling import sampling_of
 
 SLACK = 1.05  # around the region, in a new domain
 _SAMPLED_SLACK = 1.025  # there each share of slack costs several of the disturbances
 _LEAST_SLACK, _MOST_SLACK, _MOST_USUAL_SLACK = 1.012, 1.3, 1.12
-_MOST_SHIFTED = 1.6  # a domain that the shift widens by more never settles
+_MOST_LAGGED = 1.6  # a domain that a lag widens by more never settles
 _USED_SHARE = 0.75  # of an input's range: a controller that asks for less is clamped nearer to what it asks
 
 
-def find_bounds(design: Design, earlier: Bounds | None = None, slack: float | None = None) -> Bounds | None:
+def find_bounds(design: Design, earlier: Bounds | None = None) -> Bounds | None:
     """None where the region is too large for the model or the sampling. `earlier` is for the same setting."""
     setting = design.setting
-    slack = slack or (_SAMPLED_SLACK if setting.hardware else SLACK)
     try:
         if setting.is_exact:
             return earlier or Bounds(_enclosed(design, None), setting.input_limits)
         if setting.hardware:
-            return _sampled_bounds(design, earlier, slack)
+            return _sampled_bounds(design, earlier)
         region = _Extents(design)
         needed = np.append(region.along(np.eye(setting.n)), np.abs(region.demands).max(axis=1, initial=1e-30))
         domain = earlier and earlier.inclusion.domain
         if earlier and domain and _fits(region, needed, domain, domain.box, 1):
             return earlier
-        frame = region.frame * region.radius(design.chart.inverse) * slack
-        return Bounds(_enclosed(design, _domain(needed * slack, frame)), setting.input_limits)
+        frame = region.frame * region.radius(design.chart.inverse) * SLACK
+        return Bounds(_enclosed(design, _domain(needed * SLACK, frame)), setting.input_limits)
     except (Rejected, np.linalg.LinAlgError, ValueError, OverflowError):
         return None
 
 
 class _Extents:
-    """Of the states at the ticks: the region, and what the shift adds. Exact for a quadratic V, else from samples."""
+    """Of the states at the ticks: the region, and what a lag adds. Exact for a quadratic V, else from samples."""
 
     def __init__(self, design: Design, loop: Sampled | None = None) -> None:
         rays, n, self.frame = Rays(design), design.setting.n, design.chart.frame
-        self._shifts = loop.shift_steps.astype(float) if loop else np.zeros((n, n))
+        self._lags = loop.lag_steps.astype(float) if loop else np.zeros((n, n))
         self._edge, self._root = rays.points(rays.edge), None
         if design.lyapunov.degree == 2:
             self._root = np.linalg.inv(np.linalg.cholesky(design.lyapunov.quadratic_part() / design.level)).T
@@ -70,14 +68,12 @@ class _Extents:
         self.demands = np.array([[(u := law(inside)).min(), u.max()] for law in design.controller]).reshape(-1, 2)
         if self._root is not None and all(law.degree == 1 for law in design.controller):
             self.demands = np.outer(np.linalg.norm(design.gains @ self._root, axis=1), [-1, 1])
-        if loop and loop.shift is not None:
-            self.demands += np.outer(loop.offsets.astype(float), [-1, 1])
 
     def along(self, rows: Array) -> Array:
         own = (
             np.abs(self._edge @ rows.T).max(axis=0) if self._root is None else np.linalg.norm(rows @ self._root, axis=1)
         )
-        return own + np.abs(rows @ self._shifts).sum(axis=1)
+        return own + np.abs(rows @ self._lags).sum(axis=1)
 
     def radius(self, axes: Array) -> float:
         own = (
@@ -85,7 +81,7 @@ class _Extents:
             if self._root is None
             else np.linalg.norm(axes @ self._root, 2)
         )
-        return float(own + np.linalg.norm(np.abs(axes @ self._shifts).sum(axis=1)))
+        return float(own + np.linalg.norm(np.abs(axes @ self._lags).sum(axis=1)))
 
 
 def _fits(region: _Extents, needed: Array, domain: Domain, box: Array, radius: object, loosely: bool = False) -> bool:
@@ -124,23 +120,19 @@ def _lag(design: Design, domain: Domain, first: Lag | None) -> Lag | None:
     return Lag.from_json(input_gains(setting.model, setting.units[n:]), setting.model, seconds, domain.box[n:])
 
 
-def _sampled_bounds(design: Design, earlier: Bounds | None, slack: float) -> Bounds:
-    """The shift depends on the observer, which depends on the domain, which must hold the shift. So go round."""
-    gradients = _gradients(design)
+def _sampled_bounds(design: Design, earlier: Bounds | None) -> Bounds:
+    """What a lag adds to the region depends on the domain, which must hold it. So go round."""
     bounds = earlier
     if earlier and earlier.loop and earlier.sampling:
-        estimator = earlier.loop.estimator
-        if not is_aligned(estimator, gradients):
-            estimator = _estimator(design, estimator.tick, earlier.sampling, gradients)
-        bounds = _with_loop(design, estimator, earlier.sampling, earlier.clamps)
+        bounds = _with_loop(design, earlier.loop.estimator, earlier.sampling, earlier.clamps)
     for attempt in range(6):
         loop = bounds.loop if bounds else None
         region = _Extents(design, loop)
         if bounds and _holds(design, region, bounds, loosely=attempt > 0):
             return bounds
-        if region.radius(design.chart.inverse) > _MOST_SHIFTED * _Extents(design).radius(design.chart.inverse):
+        if region.radius(design.chart.inverse) > _MOST_LAGGED * _Extents(design).radius(design.chart.inverse):
             break
-        bounds = _new_bounds(design, region, gradients, slack + 0.02 * attempt, bounds)
+        bounds = _new_bounds(design, region, _gradients(design), _SAMPLED_SLACK + 0.02 * attempt, bounds)
     raise Rejected("no domain holds the observer's error")
 
 
@@ -192,7 +184,7 @@ def _new_bounds(design: Design, region: _Extents, gradients: Array, slack: float
     flow = _flow(design, region, inputs, slack, before)
     wraps = [name in setting.problem.angles for name in setting.model.states]
     noise = reading_errors(sampling, flow, wraps)
-    observer = design_observer(flow, sampling, noise.astype(float), gradients, setting.is_shifted)
+    observer = design_observer(flow, sampling, noise.astype(float), gradients)
     sampling = replace(sampling, observer=observer)
     return _with_loop(design, _estimator(design, Tick.of(flow, sampling), sampling, gradients), sampling, clamps)
 
@@ -268,12 +260,8 @@ def _estimator(design: Design, tick: Tick, sampling: Sampling, gradients: Array)
 
 
 def _with_loop(design: Design, estimator: Estimator, sampling: Sampling, clamps: tuple[Interval, ...]) -> Bounds:
-    n = design.setting.n
-    shift = None
-    if design.setting.is_shifted:
-        shift = rationals(_short(best_shift(estimator, design.gains, design.lyapunov.quadratic_part())), n, n)
     clamp = rationals(clamps[0], 2) - rational(_held(design).item()) if design.setting.saturates else None
-    loop = _weighted(design, Sampled(estimator, design.lyapunov, design.controller, shift, (), clamp))
+    loop = _weighted(design, Sampled(estimator, design.lyapunov, design.controller, None, (), clamp))
     return Bounds(estimator.tick.flow.inclusion, clamps, loop, sampling)
 
 

@@ -17,13 +17,10 @@ from offline.synthesis.sampling import singles
 
 _BOLDNESS = np.geomspace(0.03, 3e3, 11)  # the pushes' variance against their bound's square: they need not average out
 _MOST_FEEDBACK = 0.6
-_NOISE_UNDER_SHIFT = 0.25  # a shift takes up most of what the readings' errors do, but not a lasting push
-_NOISE_BESIDE_FRICTION = 0.4  # friction's push lasts at the equilibrium too, where it sets the ultimate bound
 _LONGEST_RESPONSE = 2**12
-_MOST_TURN = 0.04  # rad, of the controller's gradient away from the axes
 
 
-def design_observer(flow: Flow, sampling: Sampling, noise: Array, gradients: Array, is_shifted: bool) -> Observer:
+def design_observer(flow: Flow, sampling: Sampling, noise: Array, gradients: Array) -> Observer:
     """`noise` bounds each reading's error, and is 0 for a state that has none. `gradients` are the controller's."""
     increment, gain = (np.vectorize(float)(each) for each in flow.exponentials[:2])
     n, scales = len(increment), flow.domain.box[: len(increment)].astype(float)
@@ -39,10 +36,6 @@ def design_observer(flow: Flow, sampling: Sampling, noise: Array, gradients: Arr
     step, read = (np.eye(n) + increment) * scales / scales[:, None], np.eye(n)[noise > 0]
     errors, rows = (noise / scales)[noise > 0], np.vstack([np.eye(n), gradients * scales])
 
-    noise_weight = _NOISE_UNDER_SHIFT if is_shifted else 1.0
-    if len(flow.inclusion.signs):
-        noise_weight = min(noise_weight, _NOISE_BESIDE_FRICTION)
-
     def stray(correction: Array) -> float:
         kept, sources = np.eye(n) - correction @ read, np.hstack([columns[:, :n], pushes])
         ahead = [rows @ np.linalg.matrix_power(step, k) for k in range(sampling.delay_ticks + 1)]
@@ -54,7 +47,6 @@ def design_observer(flow: Flow, sampling: Sampling, noise: Array, gradients: Arr
                 np.abs(ahead[-1] @ correction * errors),
             ]
         )
-        sums[n:, -len(errors) :] *= noise_weight
         direct, fed_back = sums[:, n:].sum(axis=1), sums[:, :n] @ slopes
         if not np.isfinite(sums).all() or np.abs(np.linalg.eigvals(fed_back[:n])).max() > _MOST_FEEDBACK:
             return np.inf
@@ -109,11 +101,6 @@ def error_axes(estimator: Estimator, gradients: Array) -> Array:
     root = scales[:, None] * np.linalg.cholesky(spread + 1e-4 * np.diag(np.diag(spread)))
     axes = np.linalg.qr((gradients @ root).T, mode="complete").Q.T @ np.linalg.inv(root)
     return axes / np.abs(axes * scales).max(axis=1, keepdims=True)
-
-
-def is_aligned(estimator: Estimator, gradients: Array) -> bool:
-    along = np.abs(gradients @ estimator.steps.astype(float)) * estimator.error[: estimator.n].astype(float)
-    return bool(np.all(along[:, len(gradients) :].sum(axis=1) <= _MOST_TURN * along.sum(axis=1)))
 
 
 def guessed_sums(step: Numbers, inputs: Numbers, outputs: Numbers, scales: Numbers) -> Numbers:

@@ -15,10 +15,7 @@ _QUICK_GRAM_SIZE, _QUICK_DEGREE = 85, 6
 
 
 def at_degrees(setting: Setting, lyapunov: int, controller: int) -> Setting:
-    is_quadratic = (lyapunov, controller) == (2, 1)
-    return replace(
-        setting, lyapunov_degree=lyapunov, controller_degree=controller, is_shifted=setting.is_shifted and is_quadratic
-    )
+    return replace(setting, lyapunov_degree=lyapunov, controller_degree=controller)
 
 
 def rungs(setting: Setting) -> list[Setting]:

@@ -28,7 +28,6 @@ NEARLY_ENOUGH = 0.8  # a step or two make up the rest, and a region that was shr
 _SHRINKING, _MOST_SHRINKINGS = 0.6, 14  # of the level, down to a thirtieth of the radius
 HOPELESS_AT_ANY_DEGREE = 0.1  # of the disturbances: no higher degree has been seen to make up for so much
 _LIKELIEST, _NEAR_SHARE = 2, 0.1  # first designs, as ranked at this share of the way to the edge
-FAR_OFF = 0.05  # of the disturbances: a quadratic search gains two to four times on its start, and not sixteen
 _NEAR_ORIGIN = 1e-3  # of the level: where only the linear terms count
 _AMPLE_SEVERITY, _SHARE_AT_ORIGIN = 1.1, 0.7  # with less to spare at the origin, a region can grow only at this share
 
@@ -96,7 +95,7 @@ def sized(design: Design) -> Design | None:
 def share_withstood(design: Design, setting: Setting) -> float:
     """By this V and controller at their best level, in another setting of the same machine. From surveys alone."""
     own = design.setting
-    like = replace(setting, is_shifted=own.is_shifted) if own.hardware or not setting.hardware else setting.rehearsal
+    like = setting if own.hardware or not setting.hardware else setting.rehearsal
     chart = Chart(at_degrees(like, own.lyapunov_degree, own.controller_degree), design.chart.frame)
     found = sized(replace(design, chart=chart, bounds=None))
     return found.severity if found else 0.0
@@ -111,14 +110,13 @@ def _disturbed(nominal: Design) -> Design | None:
         return replace(nominal, severity=1.0)
     if not nominal.setting.has_inner_set:
         return _sized_without_inner_set(nominal)
-    return withstanding(replace(nominal, level=_FIRST_SHARE * nominal.level))
+    return _withstanding(replace(nominal, level=_FIRST_SHARE * nominal.level))
 
 
-def withstanding(design: Design, inner_share: float = _FIRST_INNER_SHARE) -> Design | None:
+def _withstanding(design: Design) -> Design | None:
     """The design at the highest level, up to its own, at which it withstands nearly all, or else the most."""
-    best, bounds, trial = None, design.bounds, replace(design, inner=inner_share * design.level)
+    best, bounds, trial = None, design.bounds, replace(design, inner=_FIRST_INNER_SHARE * design.level)
     for _ in range(_MOST_SHRINKINGS):
-        share = _SHRINKING
         if found := find_bounds(trial, bounds):
             bounds, seen = found, survey(trial, found)
             trial = replace(trial, severity=min(1.0, _SHARE_OF_SURVEY * seen.severity), bounds=bounds)
@@ -128,9 +126,7 @@ def withstanding(design: Design, inner_share: float = _FIRST_INNER_SHARE) -> Des
                 best = trial
             if best and best.severity >= NEARLY_ENOUGH:
                 break
-            if trial.severity < FAR_OFF and not design.setting.hardware:
-                share = _SHRINKING**3  # each try encloses the model anew, and the next few would be far off too
-        trial = replace(trial, level=share * trial.level, inner=share * trial.inner).rounded()
+        trial = replace(trial, level=_SHRINKING * trial.level, inner=_SHRINKING * trial.inner).rounded()
     return best
 
 
@@ -170,9 +166,13 @@ def _grown(design: Design, first_failure: Callable[[Design], float]) -> Design |
     return None
 
 
-def lifted(design: Design, setting: Setting) -> Design:
-    """The design as a start for `setting`, with the same region. The first step adds the terms that V lacks."""
+def carried(design: Design, setting: Setting) -> Design | None:
+    """The design as a start for another stage, with the same V and controller. A step adds the terms that they lack."""
     chart = Chart(setting, design.chart.frame)
+    if setting.hardware is not design.setting.hardware:
+        return _withstanding(replace(design, chart=chart, bounds=None))
+    if setting.lyapunov_degree == design.setting.lyapunov_degree:
+        return replace(design, chart=chart)
     if design.lyapunov.degree > 2:
         return replace(design, chart=chart, bounds=None)
     # From a quadratic that step would be short. `V + V^k` has the same level sets, and is of full degree.
@@ -185,14 +185,13 @@ def lifted(design: Design, setting: Setting) -> Design:
 
 
 def earlier_in(setting: Setting, certificate: Certificate) -> Design | None:
-    """A certificate's design on the rung that it is of, and with no shift if it did better without."""
-    setting = replace(setting, is_shifted=setting.estimates and certificate.proof.get("shift", ()) is not None)
+    """A certificate's design, on the rung that it is of."""
     return next(
-        filter(None, (earlier_design(certificate, rung) for rung in rungs(setting) + spare_rungs(setting))), None
+        filter(None, (_earlier_design(certificate, rung) for rung in rungs(setting) + spare_rungs(setting))), None
     )
 
 
-def earlier_design(certificate: Certificate, setting: Setting) -> Design | None:
+def _earlier_design(certificate: Certificate, setting: Setting) -> Design | None:
     """If the certificate is of the same kind. Only its functions and levels are read, and nothing rests on them."""
     fixed, lyapunov = setting.problem.synthesis.lyapunov, certificate.lyapunov.local
     controller = tuple(law.local for law in certificate.controller.values())

@@ -2,9 +2,7 @@
 
 import functools
 import itertools
-import json
-import os
-import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,10 +10,13 @@ import pytest
 import offline
 from firmware_bridge.bundles import layout
 from offline import region
+from offline.synthesis import certify
+from offline.synthesis.proving.reproving import proven_again
 from offline.synthesis.search import degrees, progress
 
 # The search is local, and it stops once a step gains 0.1% of the radius. Two searches of one optimum differ by this.
 TOLERANCE = 0.99
+STORED = Path(__file__).parents[2] / "stored" / "format-2-features"
 VAN_DER_POL = {"model": {"x": "-y", "y": "x + (x^2 - 1)*y"}}
 
 
@@ -102,19 +103,12 @@ def test_ctrl_c_brings_the_best_certificate_so_far(van_der_pol):
     assert volume_after(len(lines) // 4) < volume_after(len(lines) - 1) == pytest.approx(region.volume(whole), rel=0.02)
 
 
-def test_several_starts_give_the_same_bytes_on_one_core_and_on_two(monkeypatch):
-    options = {"lyapunov_degree": 2, "iterations": 5}
-    tables = {"model": {"x": "v", "v": "sin(x) + u"}, "inputs": ["u"], "limits": {"u": 0.5}, "synthesis": options}
-    monkeypatch.setattr(os, "cpu_count", lambda: 2)
-    on_two, own_steps = searched(tables, time=1e6)
-
-    def fail(*arguments, **options):
-        raise OSError
-
-    monkeypatch.setattr(subprocess, "Popen", fail)
-    on_one, all_steps = searched(tables, time=1e6)
-    assert len(own_steps) < len(all_steps)  # the other process did its share
-    assert json.dumps(on_one.to_json()) == json.dumps(on_two.to_json())
+def test_a_released_proof_with_a_shift_is_a_start():
+    start = offline.load_certificate(STORED / "shift.json")
+    problem = offline.load_problem(STORED / "shift.toml")
+    for certificate in (certify(problem, problem.model, start), proven_again(problem, problem.model, start)):
+        assert start.proof["shift"] and certificate.proof["shift"] is None
+        assert offline.verify(certificate) and region.volume(certificate) > 0.97 * region.volume(start)
 
 
 def test_a_start_with_a_damaged_proof_is_only_ignored():
