@@ -34,8 +34,10 @@ def with_price_of_settling(run: Run, watcher: Watcher) -> Run:
 
 def _price(problem: Problem, certificate: Certificate) -> str:
     unhurried = replace(problem, synthesis=replace(problem.synthesis, settle_seconds=None))
+    # A search from the hurried design would stay near it. One with a band only tells that sums of squares have failed.
+    start = certificate if certificate.recovery and certificate.recovery.band is not None else None
     try:
-        other = with_recovery(certify(unhurried, certificate.model, certificate, advise=False))
+        other = with_recovery(certify(unhurried, certificate.model, start, advise=False))
     except Refusal:
         return "A search without that key found nothing."
     share = figures(certificate).volume / figures(other).volume
