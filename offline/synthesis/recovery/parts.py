@@ -22,6 +22,7 @@ from offline.synthesis.recovery.starts import Arrival, Homecoming, cut_until, ro
 
 MOST_CUTS = 4  # on the way to a cell of plants that has no home
 _MOST_CHEAP_CUTS = 6  # however quick the loop, a cell costs a tenth of a second to write down
+_CHEAP_CUTS_IF_ROUND = 2  # a set takes several times as long to enter such a home, so no further cell is cheap
 # Of a range: a cell costs as much as any other, and the last ones add least.
 _TOLERANCE_OF_A_HEADLINE, _TOLERANCE = 0.015, 0.1
 _WORK_IN_A_SECOND = 80_000  # of checking: substeps in a time constant, times coordinates squared
@@ -67,13 +68,17 @@ def find_parts(
     certain = functools.cache(lambda: loop_for(replace(whole, columns=whole.columns[:, :0], groups=())))
 
     def homes(box: Box) -> list[Homecoming] | None:
+        nonlocal cheap_cuts
         if (cell := doubt.cell(box)) is None:
             return []
         loop, like_it = loop_for(cell), math.prod(float(2 / (high - low)) for low, high in box.values())
         may_cut = guide.harm.any() and like_it < 2**cheap_cuts
         if may_cut and _width_at_rest(loop, guide) > _WORTH_A_CUT * _width_at_rest(certain(), guide):
             return None
-        return _homecoming(loop, guide, reach)
+        found = _homecoming(loop, guide, reach)
+        if found and found[0].dwelling.home.is_round:
+            cheap_cuts = min(cheap_cuts, _CHEAP_CUTS_IF_ROUND)
+        return found
 
     return cut_until(homes, guide.harm, most_cuts if guide.harm.any() else 0)
 
