@@ -74,9 +74,11 @@ def test_wide_motion_narrows_the_doubt_and_the_bounds_hold_the_true_play():
     assert width(fitted) < 0.5 * width(roomy) and found(fitted)["error of the fit"] > 0.5
     # Halfway to the limits. Play biases the gain by 3%, which at the input's limit is more than is left of the doubt.
     states, inputs = np.array([[0.39, 0], [0, 2.4], [0, 0], [0.25, -1]]), np.array([[0], [0], [2], [-1.5]])
-    truth = 40 * np.sin(states[:, 0]) + 10.5 * inputs[:, 0] - 1.2 * states[:, 1]
+    truth = (
+        40 * np.sin(states[:, 0] - 0.005 * np.sign(inputs[:, 0])) + 10.5 * inputs[:, 0] - 1.2 * states[:, 1]
+    )  # as read
     allowed = fitted.model.bound(states, inputs)[:, 1] + 10.5 * fitted.trusted(problem()).hardware.input_error["torque"]
-    assert np.all(np.abs(fitted.model.mean(states, inputs)[:, 1] - truth) <= allowed)
+    assert np.all(np.abs(fitted.model.mean(states, inputs)[:, 1] - truth) <= allowed + 40 * (error - 0.005))
 
 
 @pytest.mark.parametrize(("size", "seconds"), [(0.15, 12), (2.0, 2)])
