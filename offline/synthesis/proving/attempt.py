@@ -95,9 +95,10 @@ def merit_of(setting: Setting, certificate: Certificate) -> float:
 
 def _unbeaten(setting: Setting, start: Certificate | None, designs: list[Design]) -> Certificate | None:
     """The start's own V and controller, proven for this model, where the search has found nothing better."""
-    earlier = earlier_in(setting, start) if start else None
+    if not (start and (earlier := earlier_in(setting, start))):
+        return None
     best = max((design for design in designs if design.severity == 1), key=merit, default=None)
-    if not (start and earlier and best) or gains_on(start, setting, designs):
+    if not best or gains_on(start, setting, designs):
         return None
     again = proven_in(setting, start)
     has_held = again and volume(again) >= volume(start) * min(estimated_volume(best) / estimated_volume(earlier), 1)
@@ -107,11 +108,14 @@ def _unbeaten(setting: Setting, start: Certificate | None, designs: list[Design]
 def _best_certificate(designs: list[Design]) -> Certificate | None:
     """A proof may have to lower its design's level far, and then a lesser design can do better."""
     best, to_beat = None, -math.inf
-    for design in fallbacks(sorted((design for design in designs if design.severity == 1), key=merit)):
-        if merit(design) < to_beat + _WORTH_A_PROOF:
+    held = [design for design in designs if design.severity == 1]
+    for design in fallbacks(sorted(held, key=merit) if len(held) > 1 else held):
+        if best and merit(design) < to_beat + _WORTH_A_PROOF:
             break
         if certificate := checked_proof(design):
             top = certificate.proof["level"]
+            if best is None and top > (1 - _WORTH_A_PROOF) * design.level:  # merit goes at most as the radius does
+                return certificate
             proven = merit(replace(design, level=top, inner=design.inner * top / design.level))
             if proven > to_beat:
                 best, to_beat = certificate, proven
