@@ -2,7 +2,8 @@
 
     (1 - w) log(mean radius) + w log(reach of the positions from rest) - a penalty for a large inner set
 
-with w = `reach_weight`. Until then it maximises the share of the disturbances withstood.
+with w = `reach_weight`, and under sampled control less what `ultimate_bound` charges.
+Until then it maximises the share of the disturbances withstood.
 """
 
 import math

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from offline.checker.squares import Rejected
 from offline.polynomial import Array
 from offline.region import headline_states
 from offline.synthesis.designs.design import Design
@@ -52,14 +53,19 @@ def _cost(setting: Setting, bounds: Array | None, reach: Array) -> float:
 
 
 def _bounds(design: Design, gains: Array) -> Array | None:
-    rig, usual = _observed(design.setting)
+    if (observed := _observed(design.setting)) is None:
+        return np.zeros(len(design.setting.room))
+    rig, usual = observed
     correction = np.array(design.observer.correction) if design.observer else usual
     steady = steady_state(LinearLoop.of(rig, gains, correction))
     return steady.bounds if steady else None
 
 
 @functools.lru_cache(maxsize=8)  # every design of a search asks for its setting's
-def _observed(setting: Setting) -> tuple[Rig, Array]:
-    """With an observer for designs that have none, as in a rehearsal."""
-    rig = rig_of(replace(setting, hardware=setting.problem.hardware))
-    return rig, correction_for(rig, np.ones(1 + len(rig.plant.driven)))
+def _observed(setting: Setting) -> tuple[Rig, Array] | None:
+    """With an observer for designs that have none. None where there is no estimate, and so no charge."""
+    try:
+        rig = replace(rig_of(replace(setting, hardware=setting.problem.hardware)), haste=1.0)
+        return rig, correction_for(rig, np.ones(1 + len(rig.plant.driven)))
+    except (Rejected, np.linalg.LinAlgError, ValueError):
+        return None

@@ -13,6 +13,7 @@ import offline
 from firmware_bridge import SafeController, make_bundle
 from firmware_bridge.bundles.coverage import uncovered
 from firmware_bridge.machine.rig_config import rig_config
+from offline.certificate import certificate_from_json
 from offline.checker.recovery.takeover import Settled
 from offline.synthesis import with_recovery
 from offline.synthesis.proving.reproving import squares_of
@@ -89,6 +90,13 @@ def test_a_settled_cell_has_the_observer_s_error_the_lag_and_any_queued_input():
     assert np.abs(expected - machine)[0].sum() > certificate.sampling.state_error[0]
     assert np.abs(machine)[1].sum() > 0
     assert np.abs(queued).sum() == 1.5
+
+
+@pytest.mark.parametrize("delay", [0, 2])
+def test_a_settled_cell_has_a_row_for_each_queued_input(delay):
+    data = edited(data_of("taken-over"), (*SAMPLING, "delay_ticks"), becomes(delay))
+    settled = Settled.of(certificate_from_json(data, "edited"))
+    assert len(settled.centre) == len(settled.frame) == len(settled.steps) == 4 + delay
 
 
 @pytest.mark.parametrize("half_period", [7, 25, 60, 150])
