@@ -18,7 +18,9 @@ from offline.problems.model import Model
 
 _SAME = 1e-6  # of the effect of one prior deviation
 _PROBES = 60
-_PIN_STEP = 1 / 16  # fits to like data then have the same pins, without which neither ellipsoid could hold the other
+# Fits to like data must have the same pins, or neither ellipsoid could hold the other. So of the parameters that serve
+# about as well the first is pinned, and at a round value.
+_AS_NARROW, _PIN_STEP = 1.5, 1 / 16
 
 
 def probes(model: Model, about: Array, limits: Array, seen: Array, angles: Sequence[int]) -> Readings:
@@ -53,11 +55,12 @@ def twin_moves(slopes: Array, free: Mask, parameters: int) -> dict[int, Array]:
 
 
 def pin(slopes: Array, factor: Array, parameters: int) -> tuple[Mask, Array]:
-    """Which weights stay free, and the factor of the twins. The pins are those that leave the others narrowest."""
+    """Which weights stay free, and the factor of the twins. The pins are those that leave the others narrow."""
     free = np.ones(len(factor), dtype=bool)
     while free.sum() > 1 and (moves := twin_moves(slopes, free, parameters)):
         options = {index: factor - np.outer(move, factor[index]) for index, move in moves.items()}
-        best = min(options, key=lambda index: float(np.linalg.norm(options[index][:parameters])))
+        widths = {index: float(np.linalg.norm(option[:parameters])) for index, option in options.items()}
+        best = next(index for index, width in widths.items() if not width > _AS_NARROW * min(widths.values()))
         free[best], factor = False, options[best]
     return free, factor
 
