@@ -52,8 +52,8 @@ def unlike_synth(run: Run, fitted: Fit) -> str:
 
 def fell_back(tried: Round, certificate: Certificate) -> str:
     return (
-        f"The certificate of round {tried.number} failed its trial, so the run fell back to what the data support: "
-        f"{headline(certificate)}{_kept_within(certificate, tried.narrowed)}."
+        f"The certificate of round {tried.number} was no longer valid after its trial, so the run fell back to what "
+        f"the data support: {headline(certificate)}{_kept_within(certificate, tried.narrowed)}."
     )
 
 

@@ -31,7 +31,7 @@ _WORTH_A_SEARCH = 0.75  # of it: after a greater loss, another V may well do bet
 
 def try_out(session: Session) -> None:
     if len(session.trials) >= MOST_TRIALS:
-        raise Refusal(f"{MOST_TRIALS} certificates in a row failed their trial, so none is issued.")
+        raise Refusal(f"{MOST_TRIALS} certificates in a row were no longer valid after their trial, so none is issued.")
     try:
         _go_to_the_edge(session)
     except RigFault as error:
