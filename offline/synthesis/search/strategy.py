@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from offline.certificate import Certificate
 from offline.problems.problem import Synthesis
-from offline.synthesis.designs.design import Chart, Design
+from offline.synthesis.designs.design import Design
 from offline.synthesis.designs.setting import Setting
 from offline.synthesis.search.alternation import FINE, MIDDLING, ROUGH, alternate
 from offline.synthesis.search.degrees import rungs, spare_rungs
@@ -33,7 +33,7 @@ def find_designs(setting: Setting, start: Certificate | None, watch: Watch) -> l
     """From the worst to the best."""
     if setting.problem.synthesis.lyapunov and not setting.model.inputs and not setting.has_inner_set:
         return first_designs(setting)  # only the level is free, and proving finds it
-    designs = _from_earlier(setting, start, watch) if start else []
+    designs = _from_earlier(setting, start, watch) if start and not _is_outgrown(start, setting) else []
     if not _holds(designs):
         designs = _from_lqr(setting, watch)
     for rung in spare_rungs(setting):
@@ -54,10 +54,13 @@ def _from_earlier(setting: Setting, start: Certificate, watch: Watch) -> list[De
     if not (earlier := earlier_in(setting, start)):
         return []
     higher = [rung for rung in rungs(setting) if rung.lyapunov_degree > earlier.setting.lyapunov_degree]
-    stages = [earlier.setting, *higher]
-    if is_far_surer(setting.model, start):  # then its trimming was for a region that can now grow
-        stages = _with_trimming(stages)
-    return _through(stages, resumed(replace(earlier, chart=Chart(stages[0], earlier.chart.frame))), watch)
+    return _through([earlier.setting, *higher], resumed(earlier), watch)
+
+
+def _is_outgrown(start: Certificate, setting: Setting) -> bool:
+    """A trimmed region is thin, and steps widen it too slowly to use a far surer model."""
+    is_alike = (start.states, start.inputs) == (setting.model.states, setting.model.inputs)
+    return _is_trimmed(setting) and is_alike and is_far_surer(setting.model, start)
 
 
 def _with_trimming(stages: list[Setting]) -> list[Setting]:
