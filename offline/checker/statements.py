@@ -295,6 +295,11 @@ def _assumed_of_the_parameters(certificate: Certificate, where: str) -> Iterator
         "model's mean. One at a time, each may differ from its mean by at most: "
         f"{', '.join(f'{name} {down(reach)}' for name, reach in reaches)}."
     )
+    if fixed := [name for name, row in zip(deviations.names, deviations.factor, strict=True) if not row.any()]:
+        yield (
+            f"With {', '.join(fixed)} fixed, these are the values that give the machine's motion. They need not be its "
+            "own, since parameters can change together without changing the motion."
+        )
 
 
 def _assumed_with_an_observer(certificate: Certificate, sampling: Sampling) -> Iterator[str]:
