@@ -76,7 +76,7 @@ def find_parts(
         if may_cut and _width_at_rest(loop, guide) > _WORTH_A_CUT * _width_at_rest(certain(), guide):
             return None
         found = _homecoming(loop, guide, reach)
-        if found and found[0].dwelling.home.is_round:
+        if found and found[0].dwelling.home.is_round and cheap_cuts < _MOST_CHEAP_CUTS:  # else there is time to spare
             cheap_cuts = min(cheap_cuts, _CHEAP_CUTS_IF_ROUND)
         return found
 
