@@ -46,6 +46,8 @@ def assumptions(certificate: Certificate) -> Iterator[str]:
             yield f"- {name} is read in steps of {steps[i]:.6g}" + (f", and within {error:g}." if error else ".")
         elif sampling.sensors is None and i not in derived and name not in certificate.inputs:
             yield f"- {name} is read " + (f"to within {error:g}." if error else "exactly.")
+        if sampling.state_offset and sampling.state_offset[i]:
+            yield f"  Of the error in {name}, all but {sampling.varying_error[i]:g} is constant."
     for sensor in sampling.sensors or ():
         errors = {key: getattr(sensor, key) for key in ("step", "offset", "noise", "error")}
         listed = ", ".join(f"{key} {value:g}" for key, value in errors.items() if value) or "no error"

@@ -148,6 +148,13 @@ def test_the_opening_comment_promises_no_more_than_the_certificate(tmp_path):
     assert f"lag of {certificate.sampling.lag[0]:g} s" in opening
 
 
+def test_the_opening_comment_says_how_much_of_a_reading_s_error_must_be_constant(tmp_path, unproven):
+    certificate = offline.load_certificate(ROOT / "tests/stored/format-3-saturating/taken-over.json")
+    sampling = dataclasses.replace(certificate.sampling, state_offset=(0.003, 0.0))
+    opening = export_header(dataclasses.replace(certificate, sampling=sampling), tmp_path).read_text().split("*/")[0]
+    assert re.findall("Of the error in .*", opening) == ["Of the error in theta, all but 0.001 is constant."]
+
+
 def test_a_name_stays_a_comment_and_the_header_compiles_alone_as_c_and_c_plus_plus(tmp_path, unproven):
     certificate = dataclasses.replace(observed_certificate(pendulum(**ENCODER)), name="é */ x /*/ ??/\n#error \\")
     path = export_header(certificate, tmp_path)
