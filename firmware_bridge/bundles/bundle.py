@@ -49,13 +49,19 @@ class Bundle:
 
     @property
     def in_format_2(self) -> Bundle | None:
-        """For older firmware: the same, with the recovery's wider limits at all times. A band cannot be put so."""
-        if self.format != 3 or self.band is not None:
+        """For older firmware: the same, with the recovery's trip level at all times. It has no band, and one clamp."""
+        if self.format != 3 or self.band is not None or self._has_a_wider_clamp:
             return None
         fields = {name: self.header[name] for name in layout.HEADER.names or ()}
         fields.update(format=2, trip_level=self.recovery["trip_level"], jump_counts=self.recovery["jump_counts"])
         rest = self.data[layout.RECOVERY_AT + layout.RECOVERY.itemsize :]
         return Bundle(layout.seal(fields, self.data[layout.HEADER.itemsize : layout.RECOVERY_AT] + rest))
+
+    @property
+    def _has_a_wider_clamp(self) -> bool:
+        header = self.header
+        ends = [(header[f"input_{end}"], header[f"limit_{end}"]) for end in ("low", "high")]
+        return not header["input_as_state"] and any((near != far).any() for near, far in ends)
 
     def is_reported_as(self, crc: int | None) -> bool:
         """Whether a rig that reports this CRC runs this bundle, in whichever format it could take it."""

@@ -120,7 +120,7 @@ def _of_the_emulation(path: Path, certificate: Certificate) -> Iterator[str]:
         return
     errors, lags = (
         dict(zip(names, bounds, strict=False))
-        for names, bounds in ((certificate.states, sampling.state_error), (certificate.inputs, sampling.lag or ()))
+        for names, bounds in ((certificate.states, sampling.varying_error), (certificate.inputs, sampling.lag or ()))
     )
     for name, bound in _noise_bounds(emulation).items():
         if bound > errors.get(name, 0.0):

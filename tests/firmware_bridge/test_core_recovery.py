@@ -16,7 +16,7 @@ from firmware_bridge.bundles.swing_plan import with_swing
 from firmware_bridge.host import safe
 from firmware_bridge.link.protocol import Request, Result, decode_frame, encode_frame
 from firmware_bridge.link.route import Route
-from offline import InputError, Refusal
+from offline import InputError, Refusal, load_certificate
 from tests.firmware_bridge.bench import Bench, chain, pendulum
 from tests.firmware_bridge.recovering import TRIP, recovering
 
@@ -226,3 +226,11 @@ def test_a_stored_bundle_of_format_3_explores_and_rides_out_a_push(name):
     push(bench)
     bench.run(2)
     assert client.status().mode == Mode.HOLDING and client.status().level_share < 0.1
+
+
+def test_a_wider_clamp_has_no_form_for_older_firmware():
+    stored = Path(__file__).parents[1] / "stored/format-3-saturating"
+    wider, plain = (
+        pack_unverified(load_certificate(stored / f"{name}.json")) for name in ("wider-clamp", "taken-over")
+    )
+    assert wider.in_format_2 is None and plain.in_format_2.format == 2

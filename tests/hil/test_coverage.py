@@ -79,6 +79,8 @@ def test_a_state_with_no_sensor_is_named_and_the_files_own_noise_is_covered(tmp_
     assert "any error in reading w" in text and "to cover [emulation] noise" in text and "noise on x" not in text
     quiet = replace(run.certificate, sampling=replace(run.certificate.sampling, state_error=(0, 0)))
     assert "[emulation] noise on x" in " ".join(coverage(run.problem, quiet, run.problem_path))
+    steady = replace(run.certificate, sampling=replace(run.certificate.sampling, state_offset=(0.01, 0)))
+    assert "[emulation] noise on x" in " ".join(coverage(run.problem, steady, run.problem_path))
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """A few seeds of the soak in benchmarks/wrong_priors.py, that its judge can fail, and the drivers that it emulates."""
 
+import re
+
 import numpy as np
 import pytest
 
@@ -61,7 +63,11 @@ def test_a_large_bias_is_taken_for_a_wrong_zero_and_covered(tmp_path):
     case = wrong_priors.random_case(47)
     ending = wrong_priors.ending(case.tables, case, tmp_path / "run")
     assert case.fault == "bias" and ending.verdict == TRUE
-    assert [each.effect for each in ending.run.rounds[-1].bench.measurements] == ["zero"]
+    zero, *others = ending.run.rounds[-1].bench.measurements
+    bias = float(re.search(r"torque \+ ([\d.]+)", case.tables["plant"]["omega"])[1])
+    assert zero.effect == "zero" and zero.size == pytest.approx(-bias / 0.5886, rel=0.1)  # over m g l
+    # A wrong zero pushes by the cosine of the angle, so it leaves a little of a constant bias.
+    assert all(each.effect == "other forces" and each.size < bias * (1 - np.cos(np.radians(30))) for each in others)
 
 
 @pytest.mark.slow

@@ -48,11 +48,14 @@ static bool header_is_sane(const upright_bundle *bundle, unsigned leaves) {
 }
 
 /* The observer takes each queued input to be the one that acts, so no later clamp may change it. */
-static bool extension_is_sane(const upright_header *h, const upright_extension *extension) {
+static bool extension_is_sane(const upright_bundle *bundle) {
+    const upright_header *h = &bundle->data.header;
+    const upright_extension *extension = &bundle->extension;
+    bool may_widen = h->format >= 3 && !bundle->recovery.is_banded;
     for (unsigned j = 0; j < h->inputs; j++) {
         bool as_limited = h->input_low[j] == h->limit_low[j] && h->input_high[j] == h->limit_high[j];
         bool is_within = h->input_low[j] >= h->limit_low[j] && h->input_high[j] <= h->limit_high[j];
-        if (!(h->format >= 3 ? is_within : as_limited) && !h->input_as_state) return false;
+        if (!(may_widen ? is_within : as_limited) && !h->input_as_state) return false;
     }
     return extension->guard_tries >= 1 && extension->guard_tries <= UPRIGHT_MAX_GUARD_TRIES &&
            extension->nonlinear_terms <= UPRIGHT_MAX_NONLINEAR_TERMS;
@@ -163,8 +166,8 @@ upright_result upright_bundle_open(upright_bundle *bundle, uint32_t length, uint
         bundle->step_at = (uint16_t)((recovery_at + recovery_bytes) / 4u);
         if (words < bundle->step_at) return RESULT_BAD_BUNDLE;
         memcpy(&bundle->extension, bundle->data.bytes + sizeof *h, sizeof bundle->extension);
-        if (!extension_is_sane(h, &bundle->extension)) return RESULT_BAD_BUNDLE;
         memcpy(&bundle->recovery, bundle->data.bytes + recovery_at, recovery_bytes);
+        if (!extension_is_sane(bundle)) return RESULT_BAD_BUNDLE;
         if (recovery_bytes && !recovery_is_sane(h, &bundle->recovery)) return RESULT_BAD_BUNDLE;
         bundle->correction_at = (uint16_t)(bundle->step_at + variables * (variables + h->inputs));
         bundle->monomials_at = (uint16_t)(bundle->correction_at + variables * variables);

@@ -13,6 +13,7 @@ import hil.loop.certifying
 import offline
 from firmware_bridge import Mode, load_bundle, make_bundle
 from offline import InputError, Refusal, region
+from tests.made_once import FEW_STEPS
 
 pytestmark = pytest.mark.usefixtures("no_report")
 
@@ -103,7 +104,8 @@ def test_a_round_that_does_no_better_keeps_the_last_certificate(rig_file, monkey
 
     monkeypatch.setattr(hil.loop.certifying, "certify", certify)
     notes = []
-    rig = rig_file("seconds = 2", "seconds = 5")  # enough for the fit to lie within the prior, which then covers it
+    # Long and far enough for the fit to lie within the prior, which then covers it.
+    rig = rig_file("seconds = 2", "seconds = 5", f"iterations = {FEW_STEPS}", f"iterations = {3 * FEW_STEPS}")
     run = hil.learn(rig, rounds=1, out="run", progress=lambda progress: notes.append(progress.note))
     assert run.rounds[1].outcome == "kept" and any("so it is kept" in note for note in notes)
     assert results("run")["certificate.json"] == results("run")["round-0/certificate.json"]
