@@ -15,9 +15,9 @@ _MULTIPLIER_MARGIN = 0.01  # as a share of the main Gram matrix's
 _LEAST_MARGIN = 1e-10  # below this, rounding to the user's coordinates would undo the proof
 _AMPLE_MARGIN = 1e-6  # far above that rounding, so the solver need not look for more
 _MARGIN_GAP = 0.9  # only the margin's sign matters
-_BOUND_MARGIN = 1e-6  # kept in a least bound, so that its witness is ample too
 _BOUND_GAP = 0.002  # as fine as the levels that the bound goes into
 _STEP_MARGIN = 1e-6  # without it, a search trades the last of the decay at the origin for a little volume
+_BOUND_MARGIN = _STEP_MARGIN / 10  # a bound on V cannot have more margin than the steps have left in V
 _STEP_GAP = 0.4  # a step that gives up this share of its gain stays well inside the cones
 
 Multipliers = Mapping[str, Mapping[str, Form]]  # by condition, then by fact

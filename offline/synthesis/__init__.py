@@ -18,7 +18,7 @@ from offline.synthesis.advice.symptoms import plain_refusal
 from offline.synthesis.advice.trials import certificate_or_advice
 from offline.synthesis.designs.numerics import numeric_context
 from offline.synthesis.designs.setting import Setting, make_setting
-from offline.synthesis.proving.attempt import attempt, merit_of
+from offline.synthesis.proving.attempt import attempt, merit_of, squares_serve
 from offline.synthesis.recovery.alone import worth
 from offline.synthesis.recovery.beside_squares import with_recovery as with_recovery
 from offline.synthesis.recovery.own_law import prove_law
@@ -107,8 +107,10 @@ def certify(
 
 
 def is_better(problem: Problem, new: Certificate, old: Certificate) -> bool:
-    """Whether `new` is no smaller, and has more of what the search maximises."""
+    """Whether `new` is no smaller, and has more of what the search maximises. The proofs rank as in `attempt`."""
     if any(each.recovery and each.recovery.band is not None for each in (new, old)):
+        if squares_serve(new) or squares_serve(old):
+            return squares_serve(new)
         return worth(new) > worth(old) + LEAST_GAIN
     setting = make_setting(problem, new.model)
     return merit_of(setting, new) > merit_of(setting, old) + LEAST_GAIN and volume(new) >= volume(old)

@@ -40,7 +40,7 @@ def attempt(
     if squares_apply(setting) and not has_failed_before:
         by_squares = _by_squares(setting, squares, report, deadlines)
         needs_a_guard = needs_a_guard or problem.exploration.swing_up or problem.exploration.policy == "paper"
-        if by_squares.certificate and _comes_nearer(by_squares.certificate):
+        if by_squares.certificate and squares_serve(by_squares.certificate):
             return by_squares
     if needs_a_guard:
         return by_squares
@@ -56,8 +56,10 @@ def squares_apply(setting: Setting) -> bool:
     return setting.problem.sensors is None and not (setting.problem.expression_limits or setting.model.disturbances)
 
 
-def _comes_nearer(certificate: Certificate) -> bool:
-    """Whether a rig could catch the machine, which is then proven to end nearer than it may start."""
+def squares_serve(certificate: Certificate) -> bool:
+    """Whether a rig could catch the machine in their region, and it is proven to end nearer than it may start."""
+    if certificate.recovery and certificate.recovery.band is not None:
+        return False
     if certificate.sampling is None:
         return True
     headlines = headline_states(certificate.model, certificate.angles)

@@ -21,7 +21,7 @@ from offline.synthesis.recovery.linear_plant import LinearPlant
 from offline.synthesis.recovery.parts import Ranges, find_parts, find_ranges
 from offline.synthesis.recovery.starts import Homecoming
 
-SMALL_BOUND = 0.08  # of a state's reach from rest: a smaller ultimate bound is worth neither region nor time
+SMALL_BOUND = 0.1  # of a state's reach from rest: a smaller ultimate bound is worth neither region nor time
 _MOST_CUTS = 2  # on the way to a cell of plants
 _MOST_CUTS_OF_A_SETTLED_SET = 8
 

@@ -2,12 +2,13 @@
 
 import time
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 
 import offline
 from offline.problems.changes import scaled_doubt
-from offline.synthesis import certify
+from offline.synthesis import certify, is_better
 from offline.synthesis.advice import trials
 from offline.synthesis.advice.causes import FACTORS, causes_of
 from offline.synthesis.designs.setting import make_setting
@@ -152,3 +153,12 @@ def test_only_a_surer_model_or_a_better_rig_is_easier(sampled):
     assert is_no_easier_with(scaled_doubt(problem.model, 0.95), state_error={"x": 0.02})
     assert not is_no_easier_with(scaled_doubt(problem.model, 0.5))
     assert not is_no_easier_with(problem.model, rate_hz=100)
+
+
+def test_a_region_with_a_guard_ranks_above_a_recovery_alone_however_good():
+    stored = Path(__file__).parents[2] / "stored/format-3"
+    problem, both = offline.load_problem(stored / "both.toml"), offline.load_certificate(stored / "both.json")
+    wide = replace(both.recovery, ranges=tuple((2 * low, 2 * high) for low, high in both.recovery.ranges))
+    banded = replace(both, recovery=replace(wide, band=(0.1,)))
+    assert is_better(problem, both, banded) and not is_better(problem, banded, both)
+    assert is_better(problem, banded, replace(both, sampling=replace(both.sampling, guards=None)))
