@@ -26,11 +26,10 @@ def test_a_deadband_is_measured_and_covered_with_no_change_to_the_file(deadband)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("extra", "verdict"), [("300*max(ANGLE - 0.5, 0)", BEYOND), ("300*max(ANGLE - 0.3, 0)", INSIDE)]
-)
-def test_the_judge_tells_inside_the_data_from_beyond(deadband, tmp_path, extra, verdict):
+@pytest.mark.parametrize(("share", "verdict"), [(1.01, BEYOND), (0.6, INSIDE)])
+def test_the_judge_tells_inside_the_data_from_beyond(deadband, tmp_path, share, verdict):
     case, endings = deadband
+    extra = f"300*max(ANGLE - {share * endings['plain'].run.covered['theta'][1]}, 0)"
     tables = {**case.tables, "plant": {"theta": "omega", "omega": f"{case.tables['plant']['omega']} + {extra}"}}
     (tmp_path / "run.toml").write_text(wrong_priors.file_text(tables))
     assert wrong_priors.attacked(endings["plain"].run, tables, tmp_path / "run")[0] == verdict
