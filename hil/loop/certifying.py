@@ -25,12 +25,14 @@ from offline.problems.model import Model
 from offline.problems.problem import Problem
 from offline.region import volume
 from offline.synthesis import Interrupted, certify, is_better, with_recovery
+from offline.synthesis.proving.attempt import squares_serve
 from offline.synthesis.proving.reproving import proven_again
 from offline.synthesis.search.novelty import is_worth_a_search
 from offline.synthesis.search.progress import Deadlines
 
 _AS_LARGE = 0.995  # of a region's volume: after a greater loss, a search may win it back
 _ALL_BUT_AS_LARGE = 0.999
+_WORTH_ENDING_THE_TRIALS = 0.9
 
 
 class Contradicted(Refusal):
@@ -59,7 +61,6 @@ def add_round(session: Session, basis: Basis, advise: bool = True, needs_region:
     found: Certificate | Refusal
     try:
         problem, start = basis.fitted.trusted(basis.prior), rounds[-1].certificate if rounds else None
-        searches = max(basis.run.settings.rounds + 1 - len(rounds), 1)
         found = certify(
             problem,
             basis.fitted.model,
@@ -67,7 +68,7 @@ def add_round(session: Session, basis: Basis, advise: bool = True, needs_region:
             certifying(session.watcher, len(rounds)),
             advise=advise,
             needs_a_guard=needs_region,
-            deadlines=Deadlines.after(problem.synthesis.time, session.began, searches),
+            deadlines=_deadlines(session, basis),
         )
     except Refusal as refusal:
         found = refusal if rounds else Refusal(f"{refusal}{messages.unlike_synth(basis.run, basis.fitted)}")
@@ -75,8 +76,11 @@ def add_round(session: Session, basis: Basis, advise: bool = True, needs_region:
         with contextlib.suppress(UprightError):  # the best certificate of a broken-off search may still be kept
             _adopt(session, basis, interrupted.certificate, began)
         raise
-    if isinstance(found, Certificate) and not (rounds or found.recovery) and basis.run.settings.rounds:
-        found = _proven_with_headroom(session, basis, found) or found
+    if isinstance(found, Certificate) and not found.recovery and basis.run.settings.rounds:
+        if not rounds:
+            found = _proven_with_headroom(session, basis, found) or found
+        elif rounds[-1].is_on_trial:
+            found = _shaped_for_headroom(session, basis, found) or found
     _adopt(session, basis, found, began)
 
 
@@ -103,6 +107,22 @@ def _proven_with_headroom(session: Session, basis: Basis, certificate: Certifica
         return None
     again = proven_under(session, basis, certificate, len(basis.run.rounds), roomy)
     return again if again and volume(again) >= _ALL_BUT_AS_LARGE * volume(certificate) else None
+
+
+def _shaped_for_headroom(session: Session, basis: Basis, certificate: Certificate) -> Certificate | None:
+    """A V that only just holds may hold at no level under the next trial's fit, and each new V needs a new trial."""
+    problem, roomy = basis.fitted.trusted(basis.prior), with_headroom(basis.fitted.model)
+    report, deadlines = certifying(session.watcher, len(basis.run.rounds)), _deadlines(session, basis)
+    with contextlib.suppress(Refusal):
+        found = certify(problem, roomy, certificate, report, advise=False, needs_a_guard=True, deadlines=deadlines)
+        if squares_serve(found) and volume(found) >= _WORTH_ENDING_THE_TRIALS * volume(certificate):
+            return found
+    return None
+
+
+def _deadlines(session: Session, basis: Basis) -> Deadlines:
+    searches = max(basis.run.settings.rounds + 1 - len(basis.run.rounds), 1)
+    return Deadlines.after(basis.prior.synthesis.time, session.began, searches)
 
 
 def _last_searched(problem: Problem, rounds: Sequence[Round]) -> Certificate:

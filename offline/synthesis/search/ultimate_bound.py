@@ -20,6 +20,7 @@ from offline.synthesis.recovery.lqg import BOUND, NOISE, OTHER_STATES, correctio
 
 _SHARPNESS = 8  # of the corners of the cost, which must have a slope
 _UNSTABLE = 10.0  # more than any stable loop costs
+_MOST_STATES = 4  # with six, the cost is so curved in the weakest gains that V-steps stall in a tiny region
 _NUDGE = 0.01  # of a gain, or of a reach, for its slope
 
 
@@ -64,6 +65,8 @@ def _bounds(design: Design, gains: Array) -> Array | None:
 @functools.lru_cache(maxsize=8)  # every design of a search asks for its setting's
 def _observed(setting: Setting) -> tuple[Rig, Array] | None:
     """With an observer for designs that have none. None where there is no estimate, and so no charge."""
+    if setting.n > _MOST_STATES:
+        return None
     try:
         rig = replace(rig_of(replace(setting, hardware=setting.problem.hardware)), haste=1.0)
         return rig, correction_for(rig, np.ones(1 + len(rig.plant.driven)))

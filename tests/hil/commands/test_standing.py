@@ -11,10 +11,12 @@ import pytest
 
 import hil
 import hil.loop.certifying
+import hil.loop.trial
 import hil.runs.standing
 import offline
 from firmware_bridge import Mode, load_bundle
 from hil.cli.learning import _explored_line
+from hil.loop.headroom import has_headroom
 from hil.report.summary import state_table
 from hil.runs import log_parts
 from hil.runs.measures import range_text, release_text
@@ -234,3 +236,13 @@ def test_the_last_certificate_of_an_unfinished_run_must_stand_too(upright):
         hil.learn(arm("0.08*max(theta - 22*deg, 0)"), rounds=1, out="run", progress=interrupt)
     ran = upright("export", "run/round-1/certificate.json")
     assert ran.status == 1 and "no longer support" in ran.err
+
+
+def test_after_a_failed_trial_the_next_certificate_has_headroom_for_its_own(learned, monkeypatch):
+    verdicts, is_covered = [False], hil.loop.trial.is_covered
+    monkeypatch.setattr(hil.loop.trial, "is_covered", lambda *each: verdicts.pop() if verdicts else is_covered(*each))
+    monkeypatch.setattr(hil.loop.trial, "proven_under", lambda *_: None)  # as for a V that only just holds
+    shutil.copytree(learned.folder, "run")
+    run = hil.learn(learned.problem_path, rounds=3, out="run", resume=True)
+    assert [each.tried for each in run.rounds[3:]] == [False, True]
+    assert has_headroom(run.certificate.model, run.fit.model)
