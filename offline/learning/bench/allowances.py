@@ -15,6 +15,7 @@ from offline.learning.diagnosis.causes.effects import TIMING, Effect, Kind
 from offline.learning.findings import Finding
 from offline.learning.gp import rms
 from offline.learning.measured import Bench, Measurement, with_room
+from offline.learning.regression.breakaway import BREAKAWAY, dry_friction
 from offline.learning.signals.motion import Layout, Motion
 from offline.polynomial import Array
 from offline.problems.encoders import encoders
@@ -142,15 +143,9 @@ class Allowances:
 
     def assume_breakaway(self, velocity: int, model: Model) -> None:
         """Friction at rest can be twice that in motion, and a log need not show it. The file said nothing of either."""
-        states = model.operating_point[: len(model.states)] + np.outer(
-            [1e-9, -1e-9], np.eye(len(model.states))[velocity]
-        )
-        friction, gains = (
-            abs(np.diff(model.mean(states)[:, velocity]).item()) / 2,
-            np.abs(model.linearization()[1][velocity]),
-        )
+        friction, gains = dry_friction(model, velocity)[velocity], np.abs(model.linearization()[1][velocity])
         if gains.any():
-            self._least_pushes[self._problem.inputs[gains.argmax()]] = friction / gains.max()
+            self._least_pushes[self._problem.inputs[gains.argmax()]] = (BREAKAWAY - 1) * friction / gains.max()
 
     def add_remainder(self, left: Remainder, motions: Sequence[Motion], model: Model, floors: Array) -> None:
         """`floors` are errors of the readings that are too small to tell from the model's own."""

@@ -9,6 +9,7 @@ from offline.learning.diagnosis import causes
 from offline.learning.diagnosis.causes.effects import FORCES, Effect, Kind, acting_inputs
 from offline.learning.findings import Check
 from offline.learning.gp import rms
+from offline.learning.regression.breakaway import BREAKAWAY, dry_friction
 from offline.learning.regression.linearised import linearised
 from offline.learning.result import Fit
 from offline.learning.signals.motion import Layout
@@ -58,6 +59,7 @@ def drive_effects(
 
 def with_forces(problem: Problem, fitted: Fit, effects: Sequence[Effect]) -> Fit:
     """The fit with limits short of the forces that its model lacks."""
+    effects = [each for each in effects if not _may_be_sticking(each, fitted)]
     found, equations = causes.findings_of(problem, effects), [each.state for each in fitted.equations]
     powers = [causes.power_advice(problem, each, equations) for each in effects if each.kind == Kind.POWER]
     others = fitted.check.findings
@@ -67,6 +69,15 @@ def with_forces(problem: Problem, fitted: Fit, effects: Sequence[Effect]) -> Fit
     check, hints = Check((*found, *others)), (*powers, *fitted.hints)
     notes = (*fitted.notes, *causes.limit_notes(problem, effects))
     return dataclasses.replace(fitted, check=check, trusted_limits=limits, hints=hints, notes=notes)
+
+
+def _may_be_sticking(effect: Effect, fitted: Fit) -> bool:
+    """A machine stops where it goes farthest, and friction at rest then passes for a stiff pull."""
+    if effect.kind != Kind.PULL:
+        return False
+    model = fitted.model
+    velocity, rows = model.rate_state(effect.state), [model.states.index(each.state) for each in fitted.equations]
+    return velocity is not None and all(effect.peaks <= (1 + BREAKAWAY) * dry_friction(model, velocity)[rows])
 
 
 def _visits(pull: Effect, signals: causes.Signals) -> int:

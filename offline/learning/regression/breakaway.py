@@ -10,8 +10,19 @@ from dataclasses import replace
 import numpy as np
 
 from offline.learning.regression.misfit import Candidate
+from offline.polynomial import Array
 from offline.problems.changes import inline_table
+from offline.problems.model import Model
 from offline.problems.problem import Problem
+
+BREAKAWAY = 2.0  # times the friction in motion
+
+
+def dry_friction(model: Model, velocity: int) -> Array:
+    """Its size in each equation, at the equilibrium and while that velocity is not 0."""
+    n = len(model.states)
+    forth, back = model.mean(model.operating_point[:n] + np.outer([1e-9, -1e-9], np.eye(n)[velocity]))
+    return np.abs(forth - back) / 2
 
 
 def advice(problem: Problem, state: str, lacking: Mapping[Candidate, float]) -> str:

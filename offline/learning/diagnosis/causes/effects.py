@@ -51,6 +51,7 @@ class Effect:
     side: int = 0
     shape: float = 0.0
     sizes: tuple[float, ...] = ()  # the weights of its `columns`; for a force, one for each uncertain equation
+    peaks: tuple[float, ...] = ()  # of a pull: its largest mean over a window, in each of those equations
     is_large: bool = False  # whether a pull leaves the model's confidence interval, or is a fair share of the rate
     band_ends: tuple[tuple[int, float], ...] = ()  # each side on which a power does, and from how far out
 

@@ -158,6 +158,8 @@ def _weighed(effect: Effect, residuals: Residuals, left: Array, signals: Signals
     if effect.kind != Kind.PULL:
         return effect
     (column,) = columns(signals, effect, [])
+    depths = [np.max(each.averages @ column / each.averages.sum(axis=1)) for each in residuals.equations]
+    effect = dataclasses.replace(effect, peaks=tuple(np.abs(effect.sizes) * depths))
     parts = zip(residuals.equations, effect.sizes, residuals.split(left), residuals.units, strict=True)
     for each, size, part, unit in parts:
         beyond = np.abs(each.errors) > each.band + _NOISES * max(rms(part) * unit, each.least_noise)

@@ -92,6 +92,16 @@ def test_a_cable_gives_a_limit_short_of_it_and_refutes_if_it_comes_back(side, fa
     assert 0.2 < near < 0.23 and side * near in fitted.trusted_limits["theta"] and far == math.radians(45)
 
 
+@pytest.mark.parametrize(("friction", "is_a_cable"), [(0.01, True), (0.08, False)])
+def test_a_pull_that_friction_at_rest_could_give_is_no_cable(friction, is_a_cable):
+    def plant(t, p, v, u):
+        return 19.28 * math.sin(p) + 5.13 * (u - friction * np.sign(v) + 1.5 * max(p - 0.23, 0))
+
+    fitted = offline.fit(problem(), bench_log(0, plant=plant))
+    assert ("theta" in fitted.trusted_limits) == is_a_cable
+    assert is_a_cable or (not fitted.refuted and fitted.bench.input_error["torque"] > 0.9 * friction)
+
+
 def test_a_steep_force_is_trusted_only_as_far_as_the_band_holds_it():
     fitted = offline.fit(problem(), log_of(lambda t, p, u: u + 150 * p**7))
     angles = np.linspace(*fitted.trusted_limits["theta"], 50)
