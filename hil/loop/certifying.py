@@ -32,7 +32,7 @@ from offline.synthesis.search.progress import Deadlines
 
 _AS_LARGE = 0.995  # of a region's volume: after a greater loss, a search may win it back
 _ALL_BUT_AS_LARGE = 0.999
-_WORTH_ENDING_THE_TRIALS = 0.9
+_WORTH_ENDING_THE_TRIALS = 0.9  # of a region's volume, after a search with headroom
 
 
 class Contradicted(Refusal):

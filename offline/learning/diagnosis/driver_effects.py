@@ -14,6 +14,7 @@ from offline.learning.regression.linearised import linearised
 from offline.learning.result import Fit
 from offline.learning.signals.motion import Layout
 from offline.log import Log
+from offline.problems.model import Model
 from offline.problems.problem import Problem
 
 _SETTLED = 0.02  # of what the effects do to the inputs: a second estimate that moves them less needs no further fit
@@ -59,8 +60,9 @@ def drive_effects(
 
 def with_forces(problem: Problem, fitted: Fit, effects: Sequence[Effect]) -> Fit:
     """The fit with limits short of the forces that its model lacks."""
-    effects = [each for each in effects if not _may_be_sticking(each, fitted)]
-    found, equations = causes.findings_of(problem, effects), [each.state for each in fitted.equations]
+    equations = [each.state for each in (fitted._as_filed or fitted).equations]  # in which the effects were sought
+    effects = [each for each in effects if not _may_be_sticking(each, fitted.model, equations)]
+    found = causes.findings_of(problem, effects)
     powers = [causes.power_advice(problem, each, equations) for each in effects if each.kind == Kind.POWER]
     others = fitted.check.findings
     if any(each.name == "range" and not each.ok for each in found):  # their advice, to widen the prior, would hide it
@@ -71,12 +73,11 @@ def with_forces(problem: Problem, fitted: Fit, effects: Sequence[Effect]) -> Fit
     return dataclasses.replace(fitted, check=check, trusted_limits=limits, hints=hints, notes=notes)
 
 
-def _may_be_sticking(effect: Effect, fitted: Fit) -> bool:
+def _may_be_sticking(effect: Effect, model: Model, equations: Sequence[str]) -> bool:
     """A machine stops where it goes farthest, and friction at rest then passes for a stiff pull."""
     if effect.kind != Kind.PULL:
         return False
-    model = fitted.model
-    velocity, rows = model.rate_state(effect.state), [model.states.index(each.state) for each in fitted.equations]
+    velocity, rows = model.rate_state(effect.state), [model.states.index(name) for name in equations]
     return velocity is not None and all(effect.peaks <= (1 + BREAKAWAY) * dry_friction(model, velocity)[rows])
 
 
