@@ -245,7 +245,7 @@ def test_an_observed_certificate_holds_within_its_doubt_and_is_refuted_beyond(ma
 def test_the_observer_is_simulated_as_the_rig_runs_it(magnet):
     certificate, rig = levitator(), magnet(0.98)
     starts, step = region.boundary(certificate, 4), certificate.sampling.encoders[0].step
-    run = simulation(close_loop(certificate, rig), (Outcome.LOST,), 0.3 * certificate.level)
+    run = simulation(close_loop(certificate, rig), (Outcome.LOST,), 0.1 * certificate.level)
     ends, controller = run(starts - certificate.equilibrium), SafeController(certificate)
     for state, end, time_s in zip(starts, ends.states, ends.times_s, strict=True):
         controller.reset(state)
