@@ -131,7 +131,7 @@ def test_a_flat_ellipsoid_another_form_and_shared_parameters():
 
 @pytest.mark.slow
 def test_a_larger_certificate_yields_to_the_newest_fit(upright):
-    run = hil.learn(arm("0.8*theta^5"), rounds=2, out="run")
+    run = hil.learn(arm("theta^5"), rounds=2, out="run")
     assert [each.outcome for each in run.rounds] == ["prior", "improved", "replaced"]
     assert region.volume(run.certificate) < region.volume(run.rounds[1].certificate)
     assert lies_within(run.fit.model, run.certificate.model)
