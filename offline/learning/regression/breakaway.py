@@ -45,7 +45,7 @@ def with_breakaway(problem: Problem, state: str, lacking: Mapping[Candidate, flo
     gains = np.abs(model.linearization()[1][model.states.index(state)])
     if not gains.any():
         return problem
-    name, needed = model.inputs[gains.argmax()], float(f"{friction / gains.max():.2g}")
+    name, needed = model.inputs[gains.argmax()], float(f"{(BREAKAWAY - 1) * friction / gains.max():.2g}")
     more = needed - hardware.ripple.get(name, 0.0)
     if more <= 0:
         return problem
